@@ -1,0 +1,89 @@
+"""Input checks that raise on concrete values and give NaN on traced ones."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .errors import InputError
+
+# A JAX or a NumPy array. Concrete work stays in NumPy, because each eager JAX operation compiles.
+Tensor: TypeAlias = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if is_traced(*trees) else np
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy views of the concrete arrays in `tree`."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def to_device(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+
+
+def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> Float[Tensor, "..."]:
+    """`value` in float64, with a last axis of length `width` if that is given."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError("jaxr3bp needs float64: call jax.config.update('jax_enable_x64', True)")
+    xp = namespace(value)
+    try:
+        array = xp.asarray(value)
+        if xp.iscomplexobj(array) or array.dtype.kind in "OUS":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if width is not None and array.shape[-1:] != (width,):
+        raise InputError(f"{name} must have shape (..., {width}), not {array.shape}")
+    return array
+
+
+def as_number(value: Any, name: str) -> float:
+    """One finite, concrete number."""
+    if is_traced(value):
+        raise InputError(f"{name} must be a concrete number: this function cannot be traced in it")
+    array = as_float(value, name)
+    if array.shape != () or not np.isfinite(array):
+        raise InputError(f"{name} must be one finite number, not {value}")
+    return float(array)
+
+
+def as_count(value: Any, name: str, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)
+
+
+def within(value: ArrayLike, low: Any, high: Any, name: str, where: str) -> Float[Tensor, "..."]:
+    """`value` in float64. Outside [low, high] it raises, or becomes NaN under a JAX transformation."""
+    array = as_float(value, name)
+    inside = (array >= low) & (array <= high)
+    if is_traced(inside):
+        # A product, unlike a selection, makes the derivative NaN too.
+        return array * jnp.where(inside, 1.0, jnp.nan)
+    if not np.all(inside):
+        bad = array[~np.asarray(inside)].flat[0]
+        raise InputError(f"{name} {bad:g} is outside {where}: the valid range is {low:.6g} to {high:.6g}")
+    return array
+
+
+def finite(value: ArrayLike, name: str) -> Float[Tensor, "..."]:
+    array = as_float(value, name)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, and holds NaN or infinity")
+    return array
+
+
+def wrap(angle: Float[Tensor, "..."], period: float = 2 * np.pi) -> Float[Tensor, "..."]:
+    """The representative of `angle` nearest to zero."""
+    return (angle + period / 2) % period - period / 2

@@ -1,0 +1,1 @@
+"""Propagation, the variational flow and section crossings."""

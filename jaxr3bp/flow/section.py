@@ -1,0 +1,42 @@
+"""Surfaces of section."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..core.arrays import Tensor, finite, namespace
+from ..core.errors import InputError
+
+COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
+
+
+class Section(eqx.Module):
+    """The plane `coordinate = value`, for one of x, y, z, vx, vy, vz.
+
+    A crossing counts if the coordinate rises (`direction=1`) or falls (`-1`) in forward time, whichever
+    way the orbit is integrated, and if x lies within `x_range`. A start on the plane is no crossing.
+    """
+
+    axis: Float[Tensor, ""]
+    value: Float[Tensor, ""]
+    direction: Float[Tensor, ""]
+    x_range: Float[Tensor, "2"]
+
+    def __init__(
+        self,
+        coordinate: str,
+        value: ArrayLike = 0.0,
+        *,
+        direction: int = 0,
+        x_range: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+    ):
+        if coordinate not in COORDINATES:
+            raise InputError(f"a section's coordinate must be one of {', '.join(COORDINATES)}, not {coordinate!r}")
+        if direction not in (-1, 0, 1):
+            raise InputError(f"a section's direction must be -1, 0 or 1, not {direction!r}")
+        self.axis = np.float64(COORDINATES.index(coordinate))
+        self.value = finite(value, "a section's value")
+        self.direction = np.float64(direction)
+        self.x_range = namespace(x_range).array(x_range, dtype=float)
+        if self.value.shape != () or self.x_range.shape != (2,):
+            raise InputError("a section takes one value and one pair (low, high) as its x_range")

@@ -1,0 +1,96 @@
+"""One Taylor step of the RTBP, by its own recurrences (Jorba and Zou, Exp. Math. 14, 2005).
+
+Each coordinate is an array of its own, because XLA does not vectorise across slices and stacks.
+Positions are measured from the smaller primary, which saves digits there.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+DEFAULT_ORDER = 16
+
+Lanes = Float[Array, "*lanes"]
+Series = Sequence[Lanes]
+
+
+@jax.custom_jvp
+def stored(value: Lanes, one: Lanes) -> Lanes:
+    """`value`, computed once.
+
+    XLA recomputes cheap operations in every consumer, but stores a quotient. Dividing by a one that it
+    cannot see through makes the step several times faster.
+    """
+    return lax.div(value, one)
+
+
+@stored.defjvp
+def _stored_jvp(primals: Any, tangents: Any) -> tuple[Lanes, Lanes]:
+    # XLA would turn a quotient by a broadcast into a product, so this one depends on the tangent.
+    return stored(*primals), lax.div(tangents[0], lax.max(primals[1], -abs(tangents[0])))
+
+
+def _total(terms: Iterable[Any]) -> Any:
+    return functools.reduce(lax.add, terms)
+
+
+def _product(left: Series, right: Series, k: int) -> Lanes:
+    return _total(lax.mul(left[j], right[k - j]) for j in range(k + 1))
+
+
+def position_series(state: Sequence[Lanes], mu: Lanes, order: int) -> list[list[Lanes]]:
+    """Taylor coefficients 0 to `order` of x, y and z."""
+    one = jnp.sign(lax.stop_gradient(mu))
+    x, y, z = position = [[state[axis], state[axis + 3]] for axis in range(3)]
+    far: list[Lanes] = []  # r² to the larger primary
+    near: list[Lanes] = []
+    far_pull: list[Lanes] = []  # mass / r³
+    near_pull: list[Lanes] = []
+    pull: list[Lanes] = []
+    for k in range(order - 1):
+        pairs = [lax.mul(axis[j], axis[k - j]) for axis in position for j in range((k + 1) // 2)]
+        middles = [0.5 * axis[k // 2] ** 2 for axis in position if k % 2 == 0]
+        near.append(stored(2 * _total(pairs + middles), one))
+        far.append(stored(near[k] + 2 * x[k] + (k == 0), one))
+        if k == 0:
+            bodies = [(1 - mu, far, far_pull, 1 / far[0]), (mu, near, near_pull, 1 / near[0])]
+        for mass, square, power, inverse in bodies:
+            if k == 0:
+                power.append(stored(mass * inverse * jnp.sqrt(inverse), one))
+            else:
+                terms = (lax.mul(lax.mul(0.5 * j / k - 1.5, square[k - j]), power[j]) for j in range(k))
+                power.append(stored(_total(terms) * inverse, one))
+        pull.append(stored(far_pull[k] + near_pull[k], one))
+        frame = (
+            x[k] + 2 * (k + 1) * y[k + 1] - far_pull[k] + (1 - mu if k == 0 else 0),
+            y[k] - 2 * (k + 1) * x[k + 1],
+            0.0,
+        )
+        for axis, force in zip(position, frame):
+            axis.append(stored((force - _product(axis, pull, k)) * (1 / ((k + 1) * (k + 2))), one))
+    return position
+
+
+def horner(series: Series, step: Lanes) -> Lanes:
+    return functools.reduce(lambda total, coefficient: total * step + coefficient, reversed(series))
+
+
+def derivative(series: Series) -> list[Lanes]:
+    return [k * coefficient for k, coefficient in enumerate(series) if k]
+
+
+def evaluate(position: Sequence[Series], step: Lanes) -> list[Lanes]:
+    return [horner(axis, step) for axis in (*position, *map(derivative, position))]
+
+
+def step_size(position: Sequence[Series], tolerance: Lanes) -> Lanes:
+    """The step at which the last term of the velocity falls to `tolerance`."""
+    order = len(position[0]) - 1
+    lower, top = (functools.reduce(lax.max, (abs(axis[k]) for axis in position)) for k in (order - 1, order))
+    # The lower term only guards against a chance zero of the top one.
+    return jnp.exp(jnp.log(tolerance / (order * jnp.maximum(top, lower))) / (order - 1))

@@ -1,0 +1,71 @@
+"""The Taylor step as a diffrax solver."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import as_count
+from ..core.errors import InputError
+from ..model.rtbp import RTBP
+from .series import DEFAULT_ORDER, evaluate, position_series
+
+
+class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
+    t0: Any
+    t1: Any
+    position: Float[Array, "3 terms"]
+    origin: Float[Array, "6"]
+    direction: Float[Array, ""]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, "6"]:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        return self.origin + jnp.stack(evaluate([list(axis) for axis in self.position], (t0 - self.t0) * self.direction))
+
+
+class Taylor(diffrax.AbstractAdaptiveSolver):
+    """An adaptive Taylor method for `diffrax.ODETerm(system)`, with dense output of the same order.
+
+    Passed to `propagate`, it sets the order of the tuned batch loop.
+    """
+
+    degree: int = eqx.field(static=True, default=DEFAULT_ORDER)
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = _TaylorPolynomial
+
+    def __check_init__(self) -> None:
+        as_count(self.degree, "the Taylor degree", 4, 30)
+
+    def order(self, terms: Any) -> int:
+        # The velocity is the derivative of the position's polynomial.
+        return self.degree - 1
+
+    def error_order(self, terms: Any) -> int:
+        return self.degree - 1
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        leaves = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, RTBP))
+        systems = [leaf for leaf in leaves if isinstance(leaf, RTBP)]
+        if len(systems) != 1 or jnp.shape(y0) != (6,):
+            raise InputError("the Taylor solver takes diffrax.ODETerm(system) and one state of shape (6,)")
+        mu, step = jnp.asarray(systems[0].mu), terms.contr(t0, t1)
+        origin = np.eye(6)[0] * (1 - mu)
+        position = position_series(list(y0 - origin), mu, self.degree)
+        table = jnp.array(position)
+        last_term = table[:, -1] * step ** (self.degree - 1)
+        error = jnp.concatenate([last_term * step, self.degree * last_term])
+        dense = {"position": table, "origin": origin, "direction": jnp.sign(step)}
+        return origin + jnp.stack(evaluate(position, step)), error, dense, None, diffrax.RESULTS.successful

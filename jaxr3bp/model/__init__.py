@@ -1,0 +1,1 @@
+"""The RTBP, its libration points and named systems."""

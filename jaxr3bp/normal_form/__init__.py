@@ -1,0 +1,1 @@
+"""The Birkhoff normal form at a collinear point."""

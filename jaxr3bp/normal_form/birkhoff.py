@@ -1,0 +1,137 @@
+"""The Birkhoff Hamiltonian and its coordinates."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_count, as_float, as_number, finite, is_traced, namespace, to_device
+from ..core.batching import pointwise
+from ..core.errors import InputError
+from ..model.libration import libration_point
+from ..model.rtbp import RTBP
+from . import series
+from .lie import Normalisation, linear_change, normalise, transform_variables
+
+DEFAULT_ORDER = 16
+MAX_ORDER = 24
+# Where the two series undo each other worse than this, relatively, they have stopped converging.
+_ROUND_TRIP_LIMIT = 0.03
+
+
+class BirkhoffHamiltonian(eqx.Module):
+    """The scaled energy (H - H_L) / γ² as a polynomial in the actions (q·p, J_p, J_v)."""
+
+    coefficients: Float[Tensor, "n n n"]
+
+    def __call__(self, actions: ArrayLike) -> Float[Array, "*batch"]:
+        return _energy(self.coefficients, as_float(actions, "actions", width=3))
+
+    def frequencies(self, actions: ArrayLike) -> Float[Array, "*batch 3"]:
+        """The rates (λ, ν_p, ν_v) at these actions."""
+        return to_device(_frequencies(self.coefficients, as_float(actions, "actions", width=3)))
+
+    def terms(self) -> dict[tuple[int, ...], float]:
+        """The coefficient of each triple of exponents, by rising degree."""
+        exponents = [e for e in np.ndindex(self.coefficients.shape) if 0 < sum(e) < len(self.coefficients)]
+        return {e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))}
+
+
+@jax.jit
+def _energy(coefficients: Float[Array, "n n n"], actions: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
+    saddle, planar, vertical = jnp.moveaxis(series.powers(actions, len(coefficients) - 1), -2, 0)
+    return jnp.einsum("abc,...a,...b,...c->...", coefficients, saddle, planar, vertical)
+
+
+_frequencies = pointwise(jax.grad(_energy, argnums=1), (1,), lanes=256)
+
+
+class NormalForm(eqx.Module):
+    """The Birkhoff Hamiltonian at L1 or L2, and the change of coordinates in both directions.
+
+    Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
+    canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
+    """
+
+    system: RTBP
+    point: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    hamiltonian: BirkhoffHamiltonian
+    origin: Float[Tensor, "6"]
+    linear: Float[Tensor, "6 6"]
+    forward: Float[Tensor, "monomials 6"]
+    inverse: Float[Tensor, "monomials 6"]
+
+    def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
+        points = finite(as_float(coordinates, "coordinates", width=6), "coordinates")
+        if not cartesian:
+            if not is_traced(points) and (points[..., 2::2] < 0).any():
+                raise InputError("the actions J_p and J_v must be zero or more")
+            points = to_cartesian(points)
+        return to_device(self._converged(self.states(points), "coordinates"))
+
+    def from_state(self, state: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
+        points = self._converged(self.coordinates(finite(as_float(state, "state", width=6), "state")), "states")
+        return to_device(points if cartesian else to_polar(points))
+
+    def states(self, cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+        """`to_state` for Cartesian input, with NaN for each point beyond the series' reach."""
+        return self.origin + _checked_series(self.forward, self.inverse, cartesian) @ self.linear.T
+
+    def coordinates(self, state: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+        """`from_state` with Cartesian output, and NaN for each point beyond the series' reach."""
+        local = (state - self.origin) @ namespace(self.linear).linalg.inv(self.linear).T
+        return _checked_series(self.inverse, self.forward, local)
+
+    def _converged(self, values: Float[Tensor, "*batch 6"], name: str) -> Float[Tensor, "*batch 6"]:
+        if not is_traced(values) and (lost := np.isnan(values).any(axis=-1).sum()):
+            raise InputError(f"{lost} of the {name} lie too far from {self.point} for the normal form to converge")
+        return values
+
+
+_evaluate = pointwise(series.evaluate, (1,), lanes=32)
+
+
+def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+    images = _evaluate(there, points)
+    xp = namespace(images)
+    error = abs(_evaluate(back, images) - points).max(axis=-1, keepdims=True)
+    return images * xp.where(error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan)
+
+
+def to_cartesian(polar: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+    xp = namespace(polar)
+    radii, angles = xp.sqrt(2 * polar[..., 2::2]), polar[..., 3::2]
+    pairs = xp.stack([radii * xp.cos(angles), -radii * xp.sin(angles)], axis=-1)
+    return xp.concatenate([polar[..., :2], pairs.reshape(*polar.shape[:-1], 4)], axis=-1)
+
+
+def to_polar(cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+    xp = namespace(cartesian)
+    x, y = cartesian[..., 2::2], cartesian[..., 3::2]
+    pairs = xp.stack([(x**2 + y**2) / 2, xp.arctan2(-y, x) % (2 * np.pi)], axis=-1)
+    return xp.concatenate([cartesian[..., :2], pairs.reshape(*cartesian.shape[:-1], 4)], axis=-1)
+
+
+def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
+    as_number(system.mu, "the mass ratio of a normal form")
+    return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER))
+
+
+def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
+    """The Hamiltonian alone, several times faster than `normal_form`.
+
+    >>> birkhoff_hamiltonian(RTBP(0.5), order=4).frequencies([0, 0, 0]).round(4).tolist()
+    [3.7833, 2.8834, 2.8284]
+    """
+    return BirkhoffHamiltonian(_normalise(system, point, order).coefficients)
+
+
+def normal_form(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> NormalForm:
+    """Normalise the Hamiltonian at L1 or L2 up to degree `order` in the coordinates."""
+    done = _normalise(system, point, order)
+    forward, inverse = (series.real_series(done.algebra, transform_variables(done, inverse=way)) for way in (False, True))
+    centre = libration_point(system, point)
+    linear = centre.gamma * linear_change(centre.rates)
+    return NormalForm(system, point, int(order), BirkhoffHamiltonian(done.coefficients), centre.state, linear, forward, inverse)

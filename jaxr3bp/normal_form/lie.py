@@ -1,0 +1,110 @@
+"""Birkhoff normalisation at L1 or L2 by Lie series (Jorba, Exp. Math. 8, 1999)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.errors import SolveError
+from ..core.progress import progress
+from ..model.libration import libration_point, side_of_smaller_primary
+from ..model.rtbp import RTBP
+from .algebra import Algebra, Part, Polynomial
+
+SMALLEST_DIVISOR = 1e-7
+
+# Each real centre pair (x, y) is (ξ + η, i(ξ - η)) / √2.
+_CENTRE = np.array([[1, 1], [1j, -1j]]) / np.sqrt(2)
+REAL_FROM_COMPLEX = np.kron(np.diag([1, 0, 0]), np.eye(2)) + np.kron(np.diag([0, 1, 1]), _CENTRE)
+
+
+class Normalisation(NamedTuple):
+    algebra: Algebra
+    coefficients: Float[np.ndarray, "n n n"]  # of (qp)^a J_p^b J_v^c
+    generators: dict[int, Part]
+
+
+def linear_change(rates: Float[np.ndarray, "3"]) -> Float[np.ndarray, "6 6"]:
+    """From (q, p, x_p, y_p, x_v, y_v) to the local, scaled (x, y, z, vx, vy, vz)."""
+    saddle, planar, vertical = rates
+    c2 = vertical**2
+    s1 = np.sqrt(2 * saddle * ((4 + 3 * c2) * saddle**2 + 4 + 5 * c2 - 6 * c2**2))
+    s2 = np.sqrt(planar * ((4 + 3 * c2) * planar**2 - 4 - 5 * c2 + 6 * c2**2))
+    along = (saddle**2 - 2 * c2 - 1) / s1
+    position = np.array(
+        [
+            [2 * saddle / s1, -2 * saddle / s1, 0, 2 * planar / s2, 0, 0],
+            [along, along, -(planar**2 + 2 * c2 + 1) / s2, 0, 0, 0],
+            [0, 0, 0, 0, 1 / np.sqrt(vertical), 0],
+        ]
+    )
+    linear_flow = np.kron(np.diag([saddle, 0, 0]), np.diag([1, -1])) + np.kron(np.diag([0, planar, vertical]), [[0, 1], [-1, 0]])
+    return np.vstack([position, position @ linear_flow])
+
+
+def _expand_hamiltonian(algebra: Algebra, system: RTBP, point: str) -> Polynomial:
+    """H about the point, through the recurrence of the Legendre terms T_n = ρⁿ P_n(x / ρ)."""
+    side, centre, mu = side_of_smaller_primary(point), libration_point(system, point), system.mu
+    x, y, z = linear_change(centre.rates)[:3] @ REAL_FROM_COMPLEX
+    x, y, z = algebra.linear(x, 0), algebra.linear(y, 0), algebra.linear(z, 1)
+    radius_squared = algebra.zeros(2, 0)
+    for axis, parity in ((x, 0), (y, 0), (z, 1)):
+        algebra.add_products(radius_squared, axis[None], (1, parity), axis[None], (1, parity))
+    quadratic = algebra.zeros(2, 0)
+    quadratic[algebra.index(np.eye(3, dtype=int).repeat(2, axis=1))] = centre.rates
+    parts, terms = {2: quadratic}, [np.ones(1, dtype=complex), x]
+    ratio = centre.gamma / (1 - side * centre.gamma)
+    for n in range(2, algebra.order + 1):
+        term = algebra.zeros(n, 0)
+        algebra.add_products(term, (2 * n - 1) / n * x[None], (1, 0), terms[-1][None], (n - 1, 0))
+        algebra.add_products(term, (1 - n) / n * radius_squared[None], (2, 0), terms[-2][None], (n - 2, 0))
+        terms.append(term)
+        if n > 2:
+            parts[n] = -(side**n * mu + (-1) ** n * (1 - mu) * ratio ** (n + 1)) / centre.gamma**3 * term
+    return Polynomial(0, parts)
+
+
+def normalise(system: RTBP, point: str, order: int) -> Normalisation:
+    algebra = Algebra(order)
+    hamiltonian = _expand_hamiltonian(algebra, system, point)
+    rates = libration_point(system, point).rates * np.array([1, 1j, 1j])
+    coefficients = np.zeros((order // 2 + 1,) * 3)
+    generators = {}
+    for degree in range(2, order + 1):
+        exponents, part = algebra.exponents(degree, 0), hamiltonian.parts[degree]
+        imbalance = exponents[:, ::2] - exponents[:, 1::2]
+        kept = ~imbalance.any(axis=1)
+        coefficients[tuple(exponents[kept, ::2].T)] = part[kept].real
+        if degree == 2:
+            continue
+        divisors = np.where(kept, np.inf, imbalance @ rates)
+        worst = abs(divisors).argmin()
+        if abs(divisors[worst]) < SMALLEST_DIVISOR:
+            _, planar, vertical = imbalance[worst]
+            raise SolveError(
+                f"resonance at degree {degree}: {planar} ν_p {vertical:+} ν_v = {abs(divisors[worst]):.1e}, "
+                f"so at this mass ratio the order must be {degree - 1} or less"
+            )
+        generators[degree] = np.where(kept, 0, part / np.where(kept, 1, divisors))
+        hamiltonian = algebra.lie_transform(hamiltonian, generators[degree], degree, order)
+        # Rounding leaves dust on the terms just removed.
+        hamiltonian.parts[degree] = np.where(kept, part, 0)
+    return Normalisation(algebra, coefficients, generators)
+
+
+def transform_variables(normalisation: Normalisation, *, inverse: bool) -> list[Polynomial]:
+    """The linear q, ξ_p and ξ_v as series in the normal variables, or the other way round.
+
+    The other three variables follow by conjugation and by time reversal.
+    """
+    algebra, series = normalisation.algebra, []
+    degrees = sorted(normalisation.generators, reverse=inverse)
+    with progress("coordinate series", 3 * len(degrees)) as bar:
+        for variable, parity in ((0, 0), (2, 0), (4, 1)):
+            function = Polynomial(parity, {1: algebra.linear(np.eye(6)[variable], parity)})
+            for degree in degrees:
+                generator = normalisation.generators[degree] * (-1 if inverse else 1)
+                function = algebra.lie_transform(function, generator, degree, algebra.order)
+                bar.update()
+            series.append(function)
+    return series

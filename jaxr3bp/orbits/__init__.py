@@ -1,0 +1,1 @@
+"""Invariant objects: the NHIM, periodic orbits and their manifolds."""

@@ -1,0 +1,1 @@
+"""The series form of the scattering map, its fits and its dynamics."""

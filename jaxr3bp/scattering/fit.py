@@ -1,0 +1,203 @@
+"""The default fit: least squares on both equations of the SSM, polished on the true map error."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+from ..connections.channel import Channel
+from ..core.arrays import as_count, as_number, namespace, within, wrap
+from ..core.descent import descend
+from ..core.errors import InputError, SolveError
+from ..core.progress import progress
+from .samples import MapSamples, sample_map
+from .ssm import AnnulusSeries, ScatteringMap, apply_series
+
+DEFAULT_HARMONICS = 32
+DEFAULT_DEGREE = 18
+MAX_HARMONICS = 128
+MAX_DEGREE = 48
+MAX_MATRIX_ENTRIES = 2 * 10**8
+# The map has a square-root singularity at the channel's fold, so the series stops short of it.
+_DOMAIN_FRACTION = 0.93
+# A default fit gives up domain, a few times, until its error is this small.
+_WANTED_ERROR = 1e-4
+_SHRINK_FACTORS = (1.0, 0.85, 0.7, 0.5)
+_HELD_OUT_POINTS = 256
+_HELD_OUT_SHARE = 8  # one row in this many, for a table
+_WORST_CONDITION = 1e10
+
+
+def fit_scattering_map(
+    source: Channel | MapSamples,
+    *,
+    harmonics: int | None = None,
+    degree: int | None = None,
+    max_action: float | None = None,
+    polish: int = 10,
+) -> ScatteringMap:
+    """Fit the SSM to a channel, or to a table of points.
+
+    `harmonics` is the paper's N, the highest multiple of φ′, and `degree` its L, the degree in I.
+    For a table they default to what its rows can support. `polish` counts optax steps.
+    """
+    as_count(polish, "polish", 0, 10_000)
+    if harmonics is not None:
+        as_count(harmonics, "harmonics", 2, MAX_HARMONICS)
+    if degree is not None:
+        as_count(degree, "degree", 0, MAX_DEGREE)
+    if isinstance(source, MapSamples):
+        kept = source if max_action is None else source.take(source.action <= as_number(max_action, "max_action"))
+        return _fit_table(kept, harmonics, degree, polish)
+    harmonics, degree = harmonics or DEFAULT_HARMONICS, DEFAULT_DEGREE if degree is None else degree
+    if source.max_action == 0:
+        raise SolveError(f"channel {source.number} does not continue out of the plane, so it has no map to fit")
+    if max_action is not None:
+        top = float(within(max_action, 1e-9, source.max_action, "max_action", "the channel's domain"))
+        return _fit_channel(source, top, harmonics, degree, polish)
+    shrinks = _SHRINK_FACTORS if (harmonics, degree) == (DEFAULT_HARMONICS, DEFAULT_DEGREE) else (1.0,)
+    for factor in shrinks:
+        try:
+            fit = _fit_channel(source, factor * _DOMAIN_FRACTION * float(source.max_action), harmonics, degree, polish)
+        except SolveError:
+            if factor == shrinks[-1]:
+                raise
+            continue
+        # No series beats the normal form's own error, which I = 1000 J magnifies.
+        if fit.error.max() <= max(_WANTED_ERROR, 1000 * source.nhim.error):
+            break
+    return fit
+
+
+def _fit_channel(channel: Channel, top: float, harmonics: int, degree: int, polish: int) -> ScatteringMap:
+    actions = top * (1 + chebyshev.chebpts1(max(degree + 6, 12))) / 2
+    phases = np.linspace(0, np.pi, max(3 * harmonics // 2, 16), endpoint=False)
+    _check_size(len(actions) * len(phases), harmonics, degree)
+    random = np.random.default_rng(0)
+    # The error peaks at the ends of the domain, so the test includes them.
+    test_actions = top * np.clip(random.uniform(-0.02, 1.05, _HELD_OUT_POINTS), 1e-3, 1)
+    with progress(f"sampling channel {channel.number}", 2) as bar:
+        seen = sample_map(channel, actions[:, None], phases)
+        bar.update()
+        unseen = sample_map(channel, test_actions, random.uniform(0, 2 * np.pi, _HELD_OUT_POINTS))
+    return _fit(seen, unseen, np.array([0.0, top]), harmonics, degree, polish)
+
+
+def _fit_table(samples: MapSamples, harmonics: int | None, degree: int | None, polish: int) -> ScatteringMap:
+    tori = len(np.unique(samples.action.round(9)))
+    if len(samples) < 2 * _HELD_OUT_SHARE or tori < 2:
+        raise InputError(f"a fit needs {2 * _HELD_OUT_SHARE} points on 2 actions or more, not {len(samples)} on {tori}")
+    domain = np.array([samples.action.min(), samples.action.max()])
+    # Sorted first, so that the order of the rows does not change the result.
+    rows = np.random.default_rng(0).permutation(np.lexsort((samples.phase, samples.action)))
+    unseen, seen = (samples.take(part) for part in np.split(rows, [len(rows) // _HELD_OUT_SHARE]))
+    if degree is None:
+        degree = min(DEFAULT_DEGREE, tori - 1, int(np.sqrt(len(seen)) / 2))
+    if harmonics is None:
+        harmonics = int(np.clip(len(seen) // (3 * degree + 3), 2, DEFAULT_HARMONICS))
+    _check_size(len(seen), harmonics, degree)
+    return _fit(seen, unseen, domain, harmonics, degree, polish)
+
+
+def _check_size(points: int, harmonics: int, degree: int) -> None:
+    if 2 * points * (harmonics + 1) * (degree + 1) > MAX_MATRIX_ENTRIES:
+        raise InputError(
+            f"a fit of {points:,} points with N = {harmonics} and L = {degree} is over the limit of "
+            f"{MAX_MATRIX_ENTRIES:,} matrix entries: use fewer points or terms"
+        )
+
+
+def phase_drop(samples: MapSamples) -> Float[np.ndarray, "n"]:
+    """φ - φ′, on the branch whose mean lies in [0, 2π)."""
+    drop = samples.phase - samples.new_phase
+    centre = np.angle(np.exp(1j * drop).sum()) % (2 * np.pi)
+    return centre + wrap(drop - centre)
+
+
+class _Basis:
+    """Columns for the mean, then for the waves, of an `AnnulusSeries` at given points."""
+
+    def __init__(self, action: np.ndarray, phase: np.ndarray, domain: np.ndarray, harmonics: int, degree: int):
+        scale = 2 / (domain[1] - domain[0])
+        x = scale * (action - domain[0]) - 1
+        self.domain, self.mean = domain, chebyshev.chebvander(x, degree)
+        slopes = scale * chebyshev.chebval(x, chebyshev.chebder(np.eye(degree + 1))).T
+        # The factor I counts towards the degree.
+        self.radial = (action[:, None] * self.mean)[:, :degree]
+        self.radial_slope = (self.mean + action[:, None] * slopes)[:, :degree]
+        n = 2 * np.arange(1, harmonics // 2 + 1)
+        cos, sin = np.cos(n * phase[:, None]), np.sin(n * phase[:, None])
+        self.angular, self.angular_slope = np.hstack([cos, sin]), np.hstack([-n * sin, n * cos])
+
+    @staticmethod
+    def columns(mean: np.ndarray, radial: np.ndarray, angular: np.ndarray) -> Float[np.ndarray, "n coefficients"]:
+        return np.hstack([mean, (radial[:, :, None] * angular[:, None]).reshape(len(mean), -1)])
+
+    def series(self, coefficients: Float[np.ndarray, "coefficients *values"]) -> AnnulusSeries:
+        return jax.tree.map(np.asarray, _unpack(coefficients, self.mean.shape[1], self.angular.shape[1] // 2, self.domain))
+
+
+def _unpack(coefficients: Any, terms: int, harmonics: int, domain: Any) -> AnnulusSeries:
+    xp, values = namespace(coefficients), coefficients.shape[1:]
+    waves = xp.concatenate([coefficients[terms:], xp.zeros((2 * harmonics, *values))])
+    return AnnulusSeries(coefficients[:terms], waves.reshape(terms, 2, harmonics, *values), domain)
+
+
+def _least_squares(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution, and the triangular factor of the matrix."""
+    count = matrix.shape[1]
+    factor = np.linalg.qr(np.column_stack([matrix, values]), mode="r")
+    pivots = abs(np.diag(factor)[:count])
+    if len(pivots) < count or pivots.min() * _WORST_CONDITION < pivots.max():
+        raise InputError(f"these points do not determine {count} coefficients: lower the degree or the harmonics")
+    return scipy.linalg.solve_triangular(factor[:count, :count], factor[:count, count:]), factor[:count, :count]
+
+
+def fit_details(samples: MapSamples, domain: np.ndarray, harmonics: int, degree: int) -> AnnulusSeries | None:
+    if samples.details is None:
+        return None
+    basis = _Basis(samples.action, samples.phase, domain, harmonics, degree)
+    return basis.series(_least_squares(basis.columns(basis.mean, basis.radial, basis.angular), samples.details)[0])
+
+
+def _fit(seen: MapSamples, unseen: MapSamples, domain: np.ndarray, harmonics: int, degree: int, polish: int) -> ScatteringMap:
+    basis, drop = _Basis(seen.action, seen.new_phase, domain, harmonics, degree), phase_drop(seen)
+    action_rows = basis.columns(0 * basis.mean, basis.radial, basis.angular_slope)
+    phase_rows = basis.columns(basis.mean, basis.radial_slope, basis.angular)
+    solution, factor = _least_squares(np.vstack([action_rows, phase_rows]), np.concatenate([seen.new_action - seen.action, drop]))
+    coefficients = solution[:, 0]
+    if polish:
+        whitening = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
+        points = np.stack([seen.action, seen.phase, seen.new_action, seen.phase - drop])
+        coefficients = np.asarray(_polish(coefficients, whitening, points, domain, polish, (degree + 1, harmonics // 2)))
+    details = fit_details(seen, domain, harmonics, degree)
+    return with_error(ScatteringMap(basis.series(coefficients), details, np.zeros(2), seen.problem, seen.channel), unseen)
+
+
+def with_error(fit: ScatteringMap, unseen: MapSamples) -> ScatteringMap:
+    error = fit.error_on(unseen)
+    if np.isnan(error).any():
+        raise SolveError("the fitted series is not a map on its whole domain: use more terms or a smaller domain")
+    return eqx.tree_at(lambda fit: fit.error, fit, error)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _polish(
+    start: Array, whitening: Array, points: Float[Array, "4 n"], domain: Array, steps: Array, shape: tuple[int, int]
+) -> Float[Array, "coefficients"]:
+    """L-BFGS on the squared error of the map itself. Whitened, its Hessian is nearly the identity."""
+    import optax  # slow to import, and a cached fit does without it
+
+    def loss(change: Array) -> Array:
+        series = _unpack(start + whitening @ change, *shape, domain)
+        images = jax.vmap(apply_series, (None, 0, 0))(series, points[0], points[1])
+        return ((jnp.stack(images) - points[2:]) ** 2).sum() / 2
+
+    optimizer = optax.lbfgs(learning_rate=1.0, linesearch=None, scale_init_precond=False)
+    return start + whitening @ descend(loss, jnp.zeros_like(start), optimizer, steps)

@@ -1,0 +1,63 @@
+"""Tables of points and their images under a scattering map."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..connections.channel import Channel
+from ..core.arrays import finite
+from ..core.errors import InputError
+from ..model.problem import Problem
+
+# What a transfer needs to know about the orbit behind each point.
+DETAILS = ("time", "flight_time", "departure_phase", "arrival_phase", "log_closest_larger", "log_closest_smaller")
+
+
+class MapSamples(eqx.Module):
+    """Points (action, phase) and their images, as flat arrays. They may come from any source."""
+
+    action: Float[np.ndarray, "n"]
+    phase: Float[np.ndarray, "n"]
+    new_action: Float[np.ndarray, "n"]
+    new_phase: Float[np.ndarray, "n"]
+    details: Float[np.ndarray, "n 6"] | None
+    problem: Problem | None = eqx.field(static=True)
+    channel: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        action: ArrayLike,
+        phase: ArrayLike,
+        new_action: ArrayLike,
+        new_phase: ArrayLike,
+        *,
+        details: Float[np.ndarray, "n 6"] | None = None,
+        problem: Problem | None = None,
+        channel: int | None = None,
+    ):
+        columns = [np.asarray(finite(column, "each sample")) for column in (action, phase, new_action, new_phase)]
+        if len({column.shape for column in columns}) > 1:
+            raise InputError(f"the four columns must have one shape, not {[column.shape for column in columns]}")
+        if (columns[0] < 0).any() or (columns[2] < 0).any():
+            raise InputError("the actions of a sampled map must be zero or more")
+        self.action, self.phase, self.new_action, self.new_phase = (column.ravel() for column in columns)
+        self.details, self.problem, self.channel = details, problem, channel
+
+    def __len__(self) -> int:
+        return len(self.action)
+
+    def take(self, index: np.ndarray) -> "MapSamples":
+        columns = (column[index] for column in (self.action, self.phase, self.new_action, self.new_phase))
+        details = None if self.details is None else self.details[index]
+        return MapSamples(*columns, details=details, problem=self.problem, channel=self.channel)
+
+
+def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamples:
+    """The exact map at each point. The two arguments broadcast, so `action[:, None], phase` is a grid."""
+    source = np.broadcast_arrays(finite(action, "action"), finite(phase, "phase"))
+    match = channel.certain_match(*(part.ravel() for part in source))
+    details = np.column_stack([match.time, match.leg_times.sum(axis=1), match.unknowns[:, [0, 3]], np.log(match.closest)])
+    return MapSamples(
+        *(part.ravel() for part in source), *match.torus_points()[2:],
+        details=details, problem=channel.problem, channel=channel.number,
+    )

@@ -1,0 +1,140 @@
+"""The standard scattering map (SSM) of Delshams, Gidea and Roldan: a series for the generating function.
+
+With 𝓛 = Iφ′ + Ω(I) + L(I, φ′) and ω = Ω′, the map is φ = φ′ + ω + ∂L/∂I and I′ = I + ∂L/∂φ′.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..core.arrays import Tensor, finite, is_traced, to_device, within, wrap
+from ..core.batching import pointwise
+from ..core.errors import InputError, SolveError
+from ..core.newton import Newton
+from ..model.problem import Problem
+from .samples import MapSamples
+
+_NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.4)
+
+
+class AnnulusSeries(eqx.Module):
+    """mean(I) + I·Σ (c_k(I) cos 2kφ + s_k(I) sin 2kφ), with Chebyshev polynomials over `domain`.
+
+    The symmetry z -> -z leaves only even harmonics, and on the planar orbit φ means nothing.
+    """
+
+    mean: Float[Tensor, "terms *values"]
+    waves: Float[Tensor, "terms 2 harmonics *values"]
+    domain: Float[Tensor, "2"]
+
+    def at(self, action: Float[Array, ""]) -> tuple[Float[Array, "*values"], Float[Array, "2 harmonics *values"]]:
+        x = (2 * action - self.domain[0] - self.domain[1]) / (self.domain[1] - self.domain[0])
+        _, basis = jax.lax.scan(
+            lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), (jnp.ones_like(x), x), length=len(self.mean)
+        )
+        return jnp.tensordot(basis, self.mean, axes=1), action * jnp.tensordot(basis, self.waves, axes=1)
+
+    def __call__(self, action: Float[Array, ""], phase: Float[Array, ""]) -> Float[Array, "*values"]:
+        mean, waves = self.at(action)
+        return mean + fourier_sum(waves, phase)
+
+    def padded(self, terms: int, harmonics: int) -> "AnnulusSeries":
+        """The same function with more coefficients, so that several series can be stacked."""
+        more, rest = (0, terms - len(self.mean)), [(0, 0)] * (self.mean.ndim - 1)
+        waves = np.pad(self.waves, [more, (0, 0), (0, harmonics - self.waves.shape[2]), *rest])
+        return AnnulusSeries(np.pad(self.mean, [more, *rest]), waves, self.domain)
+
+
+def fourier_sum(waves: Float[Array, "2 harmonics *values"], phase: Float[Array, ""]) -> Float[Array, "*values"]:
+    """Horner's rule in exp(2iφ), which needs one sine and one cosine."""
+    turn = jnp.exp(2j * phase)
+
+    def include(total: Complex[Array, "*values"], wave: Complex[Array, "*values"]) -> Any:
+        return (total + wave) * turn, None
+
+    start = jnp.zeros(waves.shape[2:], dtype=complex)
+    return jax.lax.scan(include, start, waves[0] - 1j * waves[1], reverse=True, unroll=4)[0].real
+
+
+def _angle_equation(new_phase: Float[Array, "1"], parameters: Any) -> Any:
+    unperturbed, slopes = parameters
+    return new_phase + fourier_sum(slopes, new_phase[0]) - unperturbed, jnp.zeros(0)
+
+
+def apply_series(series: AnnulusSeries, action: Float[Array, ""], phase: Float[Array, ""]) -> tuple[Array, Array]:
+    """(I′, φ′) at one point, with φ′ unwrapped. The series' mean is ω, and its waves are L."""
+    (omega, waves), (_, slopes) = jax.jvp(series.at, (action,), (jnp.ones_like(action),))
+    new_phase = _NEWTON.solve(_angle_equation, (phase - omega)[None], (phase - omega, slopes)).value[0]
+    _, gain = jax.jvp(lambda angle: fourier_sum(waves, angle), (new_phase,), (jnp.ones_like(new_phase),))
+    return action + gain, new_phase
+
+
+def oscillation(series: AnnulusSeries, action: Float[Array, ""], new_phase: Float[Array, ""]) -> Float[Array, ""]:
+    return fourier_sum(series.at(action)[1], new_phase)
+
+
+apply_batch = pointwise(apply_series, (0, 0), lanes=128)
+series_batch = pointwise(lambda series, action, phase: series(action, phase), (0, 0), lanes=128)
+_profiles = pointwise(lambda series, action: series.at(action), (0,), lanes=128)
+_oscillations = pointwise(oscillation, (0, 0), lanes=128)
+
+
+class ScatteringMap(eqx.Module):
+    """A fitted scattering map σ, symplectic by construction. Call it with (action, phase).
+
+    `error` is the largest miss in I and in φ on points that the fit did not see.
+    """
+
+    series: AnnulusSeries
+    details: AnnulusSeries | None
+    error: Float[Tensor, "2"]
+    problem: Problem | None = eqx.field(static=True)
+    channel: int | None = eqx.field(static=True)
+
+    @property
+    def domain(self) -> Float[Tensor, "2"]:
+        """The least and the greatest action that the map takes."""
+        return self.series.domain
+
+    def __call__(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array]:
+        new_action, new_phase = apply_batch(self.series, self.checked(action), finite(phase, "phase"))
+        if not is_traced(new_phase) and np.isnan(new_phase).any():
+            raise SolveError("the series is not a map at some of these points: fit it on a smaller domain")
+        return to_device((new_action, new_phase % (2 * np.pi)))
+
+    def omega(self, action: ArrayLike) -> Float[Array, "*batch"]:
+        """ω(I), the mean of φ - φ′ over a torus."""
+        return to_device(_profiles(self.series, self.checked(action))[0])
+
+    def oscillation(self, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
+        """L(I, φ′), the part of the generating function that has no mean."""
+        return to_device(_oscillations(self.series, self.checked(action), finite(new_phase, "new_phase")))
+
+    def fourier(self, action: ArrayLike) -> tuple[Float[Array, "*batch harmonics"], Float[Array, "*batch harmonics"]]:
+        """A_n and B_n for n = 2, 4, …, where I′ - I = Σ A_n cos nφ′ + B_n sin nφ′."""
+        waves = _profiles(self.series, self.checked(action))[1]
+        n = 2 * np.arange(1, waves.shape[-1] + 1)
+        return to_device((n * waves[..., 1, :], -n * waves[..., 0, :]))
+
+    def time(self, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
+        """The real time from Σ to Σ of the orbit behind σ(action, phase)."""
+        return to_device(series_batch(self.orbit_details(), self.checked(action), finite(phase, "phase"))[..., 0])
+
+    def error_on(self, samples: MapSamples) -> Float[np.ndarray, "2"]:
+        """The largest miss in I and in φ. It is NaN if the series is not a map at one of the points."""
+        if self.problem and samples.problem:
+            self.problem.require_same(samples.problem)
+        new_action, new_phase = apply_batch(self.series, self.checked(samples.action), samples.phase)
+        return np.array([abs(new_action - samples.new_action).max(), abs(wrap(new_phase - samples.new_phase)).max()])
+
+    def orbit_details(self) -> AnnulusSeries:
+        if self.details is None:
+            raise InputError("this map was fitted to a bare table and has no orbit times: fit it to a channel")
+        return self.details
+
+    def checked(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
+        return within(action, self.domain[0], self.domain[1], "the action", "the scattering map's domain")

@@ -1,0 +1,1 @@
+"""Plans, pseudo-orbits and true orbits between tori."""
