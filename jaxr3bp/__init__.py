@@ -1,2 +1,38 @@
+"""jaxr3bp: the spatial restricted three-body problem in JAX.
+
+Importing turns on JAX's float64 mode and changes nothing else.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 import jax
+
+from .core.version import VERSION
+
+__version__ = VERSION
+
 jax.config.update("jax_enable_x64", True)
+
+if TYPE_CHECKING:
+    from . import paper as paper
+    from . import plot as plot
+    from .api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    """Load the library on first use, so that the command line's help does not wait for it."""
+    if name == "Taylor":
+        return importlib.import_module(".flow.solver", __name__).Taylor
+    if name in ("paper", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    if name == "__all__" or not name.startswith("_"):
+        api = importlib.import_module(".api", __name__)
+        globals().update({export: getattr(api, export) for export in api.__all__}, __all__=api.__all__)
+        if name in globals():
+            return globals()[name]
+    raise AttributeError(f"module 'jaxr3bp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "paper", "plot", "__version__"]

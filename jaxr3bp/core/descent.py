@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 Parameters = TypeVar("Parameters")
 
 
-def descend(loss: Callable[[Parameters], Float[Array, ""]], start: Parameters, optimizer: Any, steps: ArrayLike) -> Parameters:
-    """The best parameters seen in `steps` steps. A step to a NaN loss or gradient falls back towards them."""
+def descend(
+    loss: Callable[[Parameters], Float[Array, ""]], start: Parameters, optimizer: Any, steps: ArrayLike
+) -> tuple[Parameters, Float[Array, ""]]:
+    """The best parameters seen, and their loss. A step to a NaN loss or gradient falls back towards them."""
     import optax  # slow to import
 
     optimizer = optax.with_extra_args_support(optimizer)
@@ -28,4 +30,4 @@ def descend(loss: Callable[[Parameters], Float[Array, ""]], start: Parameters, o
         halfway = jax.tree.map(lambda a, b: (a + b) / 2, now, best)
         return *choose(sound, (optax.apply_updates(now, updates), new_state), (halfway, state)), best, least
 
-    return jax.lax.fori_loop(0, steps + 1, step, (start, optimizer.init(start), start, jnp.inf))[2]
+    return jax.lax.fori_loop(0, steps + 1, step, (start, optimizer.init(start), start, jnp.inf))[2:]

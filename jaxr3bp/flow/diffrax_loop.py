@@ -57,14 +57,24 @@ def integrate(
             passed = seeking & ~polishing & (now.side * height(y[0]) < 0) & (y[0] != point).any()
             return passed | ~(system.distances(y[0]) > radii).all()
 
-        span = jnp.where(polishing, -height(point) / (normal @ system.vector_field(point)), duration - now.time)
+        span = jnp.where(
+            polishing, -height(point) / (normal @ system.vector_field(point)), duration - now.time
+        )
         span = jnp.where((now.status == RUNNING) & jnp.isfinite(span), span, 0.0)
         track = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: system.distances(y[0]))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(variational_field), solver, 0.0, span, None, now.values,
+            diffrax.ODETerm(variational_field),
+            solver,
+            0.0,
+            span,
+            None,
+            now.values,
             stepsize_controller=diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance),
             saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t1=True), track]),
-            event=diffrax.Event(interrupt), adjoint=diffrax.ForwardMode(), max_steps=max_steps, throw=False,
+            event=diffrax.Event(interrupt),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=max_steps,
+            throw=False,
         )
         assert solution.ts is not None and solution.ys is not None
         values = jax.tree.map(lambda saved: saved[0], solution.ys[0])
@@ -76,18 +86,30 @@ def integrate(
         status = judge(
             settings,
             valid=jnp.isfinite(values[0]).all() & (~landed | (abs(height(values[0])) < 1e-10)),
-            closest=closest, crossings=crossings, steps=steps,
+            closest=closest,
+            crossings=crossings,
+            steps=steps,
             out_of_time=~polishing & (solution.result == diffrax.RESULTS.successful),
         )
         return _Orbit(
-            values, now.time + solution.ts[0][0], status, steps, closest, jnp.where(landed, -now.side, now.side),
-            crossings, jnp.where(passed, _POLISHING_STEPS, jnp.maximum(now.polishing - 1, 0)),
+            values,
+            now.time + solution.ts[0][0],
+            status,
+            steps,
+            closest,
+            jnp.where(landed, -now.side, now.side),
+            crossings,
+            jnp.where(passed, _POLISHING_STEPS, jnp.maximum(now.polishing - 1, 0)),
         )
 
     zero, closest = jnp.zeros(()), system.distances(state)
     valid = jnp.isfinite(state.sum() + duration + system.mu + settings.level)
-    status = judge(settings, valid=valid, closest=closest, crossings=zero, out_of_time=duration == 0, steps=zero)
+    status = judge(
+        settings, valid=valid, closest=closest, crossings=zero, out_of_time=duration == 0, steps=zero
+    )
     side = starting_side(height(state), normal @ system.vector_field(state), duration)
-    first = _Orbit((state, jnp.asarray(seeds[:6])), zero, status, jnp.array(0), closest, side, zero, jnp.array(0))
+    first = _Orbit(
+        (state, jnp.asarray(seeds[:6])), zero, status, jnp.array(0), closest, side, zero, jnp.array(0)
+    )
     last = jax.lax.while_loop(lambda now: now.status == RUNNING, advance, first)
     return Outcome(last.values[0], last.time, last.status, last.steps, last.closest, last.values[1])

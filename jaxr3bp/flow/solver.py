@@ -26,7 +26,9 @@ class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, "6"]:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        return self.origin + jnp.stack(evaluate([list(axis) for axis in self.position], (t0 - self.t0) * self.direction))
+        return self.origin + jnp.stack(
+            evaluate([list(axis) for axis in self.position], (t0 - self.t0) * self.direction)
+        )
 
 
 class Taylor(diffrax.AbstractAdaptiveSolver):
@@ -56,7 +58,9 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
         leaves = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, RTBP))
         systems = [leaf for leaf in leaves if isinstance(leaf, RTBP)]
         if len(systems) != 1 or jnp.shape(y0) != (6,):

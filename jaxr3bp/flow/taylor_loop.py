@@ -1,5 +1,6 @@
 """The tuned path: adaptive Taylor steps on a chunk of orbits at once, each with its own clock."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -41,7 +42,19 @@ def integrate(
     durations: Float[Array, "lanes"],
     packed: Float[Array, "lanes settings"],
 ) -> Outcome:
-    settings = Settings(*packed.T)
+    inputs = jnp.column_stack([states, durations, packed])
+    run = functools.partial(_integrate, order, columns)
+    if jax.default_backend() != "cpu":
+        return run(inputs)
+    # Traced first, so that the hint lands on this call and on none inside it. The call takes a single
+    # array, because jaxlib 0.10 aborts on a hinted call once one of its arguments falls out of use.
+    call = jax.make_jaxpr(jax.jit(run))(inputs)
+    with set_xla_metadata(**_ONE_NATIVE_FUNCTION):
+        return Outcome(*jaxpr_as_fun(call)(inputs))
+
+
+def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"]) -> Outcome:
+    states, durations, settings = inputs[:, :6], inputs[:, 6], Settings(*inputs.T[7:])
     zero = jnp.zeros(len(durations))
     origin = np.eye(6)[0] * (1 - settings.mu[:, None])
     level = settings.level - jnp.where(settings.axis == 0, 1 - settings.mu, 0.0)
@@ -56,7 +69,9 @@ def integrate(
         state=start,
         tangents=[row[:, None] + zero for row in np.eye(7)[:6, :columns] + shift],
         time=zero,
-        status=judge(settings, valid=valid, closest=closest, crossings=zero, out_of_time=durations == 0, steps=zero),
+        status=judge(
+            settings, valid=valid, closest=closest, crossings=zero, out_of_time=durations == 0, steps=zero
+        ),
         steps=zero.astype(int),
         closest=closest,
         side=starting_side(_pick(start, settings.axis) - level, rate, durations),
@@ -71,7 +86,9 @@ def integrate(
             frozen = jax.lax.stop_gradient(position)
             left = durations - now.time
             # The cap keeps tangents accurate at an equilibrium, where the state's own series vanishes.
-            size = jnp.minimum(step_size(frozen, settings.tolerance), linear_reach / _linear_rate(now.state, settings))
+            size = jnp.minimum(
+                step_size(frozen, settings.tolerance), linear_reach / _linear_rate(now.state, settings)
+            )
             step = jnp.where(size >= abs(left), left, size * jnp.sign(durations))
             step, crossed = jax.lax.cond(
                 seeking,
@@ -86,7 +103,9 @@ def integrate(
             return jax.jvp(lambda state: move(state, settings.mu), (now.state,), (tangent,), has_aux=True)
 
         if columns:
-            state, tangents, report = jax.vmap(move_tangent, out_axes=(None, 0, None))(now.tangents, mu_tangents)
+            state, tangents, report = jax.vmap(move_tangent, out_axes=(None, 0, None))(
+                now.tangents, mu_tangents
+            )
         else:
             (state, report), tangents = move(now.state, settings.mu), now.tangents
         step, arrived, crossed, nearest = report
@@ -94,26 +113,23 @@ def integrate(
         closest = [jnp.minimum(*pair) for pair in zip(now.closest, nearest)]
         crossings, steps = now.crossings + counted, now.steps + 1
         status = judge(
-            settings, valid=jnp.isfinite(step), closest=closest, crossings=crossings, out_of_time=arrived, steps=steps
+            settings,
+            valid=jnp.isfinite(step),
+            closest=closest,
+            crossings=crossings,
+            out_of_time=arrived,
+            steps=steps,
         )
         time = jnp.where(arrived, durations, now.time + step)
-        after = _Chunk(state, tangents, time, status, steps, closest, jnp.where(crossed, -now.side, now.side), crossings)
+        after = _Chunk(
+            state, tangents, time, status, steps, closest, jnp.where(crossed, -now.side, now.side), crossings
+        )
         return jax.tree.map(lambda new, old: jnp.where(now.status == RUNNING, new, old), after, now)
 
-    last = _run_natively(lambda now: jax.lax.while_loop(lambda now: (now.status == RUNNING).any(), advance, now), first)
+    last = jax.lax.while_loop(lambda now: (now.status == RUNNING).any(), advance, first)
     sensitivity = jnp.stack(last.tangents).transpose(2, 0, 1) - shift
     state, nearest = jnp.stack(last.state, axis=1) + origin, jnp.stack(last.closest, axis=1)
     return Outcome(state, last.time, last.status, last.steps, nearest, sensitivity)
-
-
-def _run_natively(loop: Any, first: _Chunk) -> _Chunk:
-    if jax.default_backend() != "cpu":
-        return loop(first)
-    # Traced first, so that the hint lands on the call and not on each call inside it.
-    traced = jax.make_jaxpr(loop)(first)
-    leaves, structure = jax.tree.flatten(first)
-    with set_xla_metadata(**_ONE_NATIVE_FUNCTION):
-        return jax.tree.unflatten(structure, jax.jit(jaxpr_as_fun(traced))(*leaves))
 
 
 def _pick(rows: Sequence[Lanes], index: Lanes) -> Lanes:
@@ -142,7 +158,9 @@ def _nearest(position: Sequence[Series], step: Lanes) -> list[Lanes]:
         bend = curvature + 2 * offset * position[0][2]
         vertex = -(slope + offset * position[0][1]) / (bend * step)
         fraction = jnp.where((bend > 0) & (vertex < 1), jnp.maximum(vertex, 0.0), 1.0)
-        nearest.append(_distances([horner(axis[:_NEAREST_TERMS], fraction * step) for axis in position])[body])
+        nearest.append(
+            _distances([horner(axis[:_NEAREST_TERMS], fraction * step) for axis in position])[body]
+        )
     return nearest
 
 

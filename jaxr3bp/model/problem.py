@@ -4,6 +4,11 @@ import dataclasses
 from collections.abc import Iterable
 
 from ..core.errors import InputError
+from .systems import SUN_EARTH
+
+# The problem of Delshams, Gidea and Roldan, and the ends of their transfer: the command line's defaults.
+JACOBI = float(3.00088 - SUN_EARTH.jacobi_offset("shifted"))
+START, TARGET, PHASE = 1.0, 7.0, 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,3 +29,11 @@ class Problem:
                     f"these objects belong to different problems: {name} is {getattr(self, name)} for one "
                     f"and {getattr(other, name)} for the other"
                 )
+
+
+def is_papers(problem: Problem) -> bool:
+    return (
+        abs(problem.mu / SUN_EARTH.mu - 1) < 1e-9
+        and problem.point == "L1"
+        and abs(problem.jacobi - JACOBI) < 1e-7
+    )

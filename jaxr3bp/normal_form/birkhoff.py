@@ -35,7 +35,9 @@ class BirkhoffHamiltonian(eqx.Module):
     def terms(self) -> dict[tuple[int, ...], float]:
         """The coefficient of each triple of exponents, by rising degree."""
         exponents = [e for e in np.ndindex(self.coefficients.shape) if 0 < sum(e) < len(self.coefficients)]
-        return {e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))}
+        return {
+            e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))
+        }
 
 
 @jax.jit
@@ -48,7 +50,7 @@ _frequencies = pointwise(jax.grad(_energy, argnums=1), (1,), lanes=256)
 
 
 class NormalForm(eqx.Module):
-    """The Birkhoff Hamiltonian at L1 or L2, and the change of coordinates in both directions.
+    """The Birkhoff Hamiltonian at L1 or L2 to degree `order`, and the change of coordinates both ways.
 
     Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
     canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
@@ -63,6 +65,14 @@ class NormalForm(eqx.Module):
     forward: Float[Tensor, "monomials 6"]
     inverse: Float[Tensor, "monomials 6"]
 
+    def __init__(self, system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER):
+        done, centre = _normalise(system, point, order), libration_point(system, point)
+        self.system, self.point, self.order = system, point, int(order)
+        self.hamiltonian = BirkhoffHamiltonian(done.coefficients)
+        self.origin, self.linear = centre.state, centre.gamma * linear_change(centre.rates)
+        self.forward = series.real_series(done.algebra, transform_variables(done, inverse=False))
+        self.inverse = series.real_series(done.algebra, transform_variables(done, inverse=True))
+
     def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
         points = finite(as_float(coordinates, "coordinates", width=6), "coordinates")
         if not cartesian:
@@ -72,7 +82,9 @@ class NormalForm(eqx.Module):
         return to_device(self._converged(self.states(points), "coordinates"))
 
     def from_state(self, state: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
-        points = self._converged(self.coordinates(finite(as_float(state, "state", width=6), "state")), "states")
+        points = self._converged(
+            self.coordinates(finite(as_float(state, "state", width=6), "state")), "states"
+        )
         return to_device(points if cartesian else to_polar(points))
 
     def states(self, cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
@@ -86,18 +98,24 @@ class NormalForm(eqx.Module):
 
     def _converged(self, values: Float[Tensor, "*batch 6"], name: str) -> Float[Tensor, "*batch 6"]:
         if not is_traced(values) and (lost := np.isnan(values).any(axis=-1).sum()):
-            raise InputError(f"{lost} of the {name} lie too far from {self.point} for the normal form to converge")
+            raise InputError(
+                f"{lost} of the {name} lie too far from {self.point} for the normal form to converge"
+            )
         return values
 
 
 _evaluate = pointwise(series.evaluate, (1,), lanes=32)
 
 
-def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+def _checked_series(
+    there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]
+) -> Float[Tensor, "*batch 6"]:
     images = _evaluate(there, points)
     xp = namespace(images)
     error = abs(_evaluate(back, images) - points).max(axis=-1, keepdims=True)
-    return images * xp.where(error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan)
+    return images * xp.where(
+        error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan
+    )
 
 
 def to_cartesian(polar: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
@@ -119,19 +137,12 @@ def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
     return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER))
 
 
-def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
-    """The Hamiltonian alone, several times faster than `normal_form`.
+def birkhoff_hamiltonian(
+    system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER
+) -> BirkhoffHamiltonian:
+    """The Hamiltonian alone, several times faster than a whole `NormalForm`.
 
     >>> birkhoff_hamiltonian(RTBP(0.5), order=4).frequencies([0, 0, 0]).round(4).tolist()
     [3.7833, 2.8834, 2.8284]
     """
     return BirkhoffHamiltonian(_normalise(system, point, order).coefficients)
-
-
-def normal_form(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> NormalForm:
-    """Normalise the Hamiltonian at L1 or L2 up to degree `order` in the coordinates."""
-    done = _normalise(system, point, order)
-    forward, inverse = (series.real_series(done.algebra, transform_variables(done, inverse=way)) for way in (False, True))
-    centre = libration_point(system, point)
-    linear = centre.gamma * linear_change(centre.rates)
-    return NormalForm(system, point, int(order), BirkhoffHamiltonian(done.coefficients), centre.state, linear, forward, inverse)

@@ -38,7 +38,9 @@ def linear_change(rates: Float[np.ndarray, "3"]) -> Float[np.ndarray, "6 6"]:
             [0, 0, 0, 0, 1 / np.sqrt(vertical), 0],
         ]
     )
-    linear_flow = np.kron(np.diag([saddle, 0, 0]), np.diag([1, -1])) + np.kron(np.diag([0, planar, vertical]), [[0, 1], [-1, 0]])
+    linear_flow = np.kron(np.diag([saddle, 0, 0]), np.diag([1, -1])) + np.kron(
+        np.diag([0, planar, vertical]), [[0, 1], [-1, 0]]
+    )
     return np.vstack([position, position @ linear_flow])
 
 

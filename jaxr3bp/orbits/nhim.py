@@ -18,7 +18,7 @@ from ..model.libration import libration_point, side_of_smaller_primary
 from ..model.problem import Problem
 from ..model.rtbp import RTBP
 from ..normal_form import series
-from ..normal_form.birkhoff import DEFAULT_ORDER, BirkhoffHamiltonian, NormalForm, normal_form, to_cartesian, to_polar
+from ..normal_form.birkhoff import DEFAULT_ORDER, BirkhoffHamiltonian, NormalForm, to_cartesian, to_polar
 
 ACTION_SCALE = 1000.0  # I = 1000 J_v
 DEFAULT_DELTA = 1e-3
@@ -66,13 +66,21 @@ class LocalManifold(NamedTuple):
     level: EnergyLevel
     series: Float[Tensor, "planar 6 vertical"]
 
-    def state(self, planar_action: Array, planar_phase: Array, vertical: Float[Array, "2"]) -> Float[Array, "6"]:
+    def state(
+        self, planar_action: Array, planar_phase: Array, vertical: Float[Array, "2"]
+    ) -> Float[Array, "6"]:
         """`vertical` is √I·(cos φ_v, sin φ_v), which is smooth at I = 0."""
-        planar = jnp.sqrt(2 * jnp.maximum(planar_action, 0)) * jnp.array([jnp.cos(planar_phase), -jnp.sin(planar_phase)])
-        return series.evaluate_restricted(self.series, planar, np.sqrt(2 / ACTION_SCALE) * np.array([1, -1]) * vertical)
+        planar = jnp.sqrt(2 * jnp.maximum(planar_action, 0)) * jnp.array(
+            [jnp.cos(planar_phase), -jnp.sin(planar_phase)]
+        )
+        return series.evaluate_restricted(
+            self.series, planar, np.sqrt(2 / ACTION_SCALE) * np.array([1, -1]) * vertical
+        )
 
 
-def _local_state(branch: LocalManifold, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
+def _local_state(
+    branch: LocalManifold, action: Array, planar_phase: Array, phase: Array
+) -> Float[Array, "6"]:
     vertical = jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)])
     return branch.state(branch.level.torus(action)[0], planar_phase, vertical)
 
@@ -110,13 +118,21 @@ class NHIM(eqx.Module):
         self.jacobi = np.float64(as_number(jacobi, "the Jacobi constant") - offset)
         self.energy = (centre.jacobi - self.jacobi) / (2 * centre.gamma**2)
         if self.energy <= 0:
-            raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
-        self.delta = np.float64(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
-        self.normal_form = system if isinstance(system, NormalForm) else normal_form(system, point, order=order)
-        self.max_action = ACTION_SCALE * _first_root(self.normal_form.hamiltonian.coefficients[0, 0], self.energy)
+            raise InputError(
+                f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}"
+            )
+        self.delta = np.float64(
+            within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach")
+        )
+        self.normal_form = (
+            system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
+        )
+        self.max_action = ACTION_SCALE * _first_root(
+            self.normal_form.hamiltonian.coefficients[0, 0], self.energy
+        )
         self.error = np.float64(np.nan)
         self.error = self._measure_error()
-        self._judge_error(offset)
+        self.check_accuracy(convention)
 
     @property
     def system(self) -> RTBP:
@@ -128,7 +144,9 @@ class NHIM(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        return Problem(float(self.system.mu), self.point, float(self.jacobi), self.normal_form.order, float(self.delta))
+        return Problem(
+            float(self.system.mu), self.point, float(self.jacobi), self.normal_form.order, float(self.delta)
+        )
 
     @property
     def level(self) -> EnergyLevel:
@@ -156,7 +174,9 @@ class NHIM(eqx.Module):
 
     def inner_map(self, action: ArrayLike, phase: ArrayLike, turns: ArrayLike = 1) -> tuple[Array, Array]:
         """F, the return map to φ_p = 0, applied `turns` times."""
-        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (2 * np.pi)
+        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (
+            2 * np.pi
+        )
         return to_device((self._action(action) + 0 * phase, phase))
 
     def inner_flow(
@@ -164,11 +184,20 @@ class NHIM(eqx.Module):
     ) -> tuple[Array, Array]:
         """(φ_p, φ_v) after `time` on the torus."""
         turned = self._torus(action)[..., 2:] * finite(time, "time")[..., None]
-        angles = finite(planar_phase, "planar_phase") + turned[..., 0], finite(phase, "phase") + turned[..., 1]
+        angles = (
+            finite(planar_phase, "planar_phase") + turned[..., 0],
+            finite(phase, "phase") + turned[..., 1],
+        )
         return to_device(tuple(angle % (2 * np.pi) for angle in angles))
 
     def state(
-        self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, *, q: ArrayLike = 0.0, p: ArrayLike = 0.0
+        self,
+        action: ArrayLike,
+        planar_phase: ArrayLike,
+        phase: ArrayLike,
+        *,
+        q: ArrayLike = 0.0,
+        p: ArrayLike = 0.0,
     ) -> Float[Array, "*batch 6"]:
         """The RTBP state at this energy. With q = p = 0 it lies on the torus."""
         return self.normal_form.to_state(self._cartesian(action, planar_phase, phase, q, p), cartesian=True)
@@ -182,16 +211,26 @@ class NHIM(eqx.Module):
         """The local manifold in the form that the Newton solves use."""
         form = self.normal_form
         distance = float(self.delta) * side_of_smaller_primary(self.point) * (-1 if outward else 1)
-        table = form.linear @ series.restrict(np.asarray(form.forward), *((0.0, -distance) if stable else (distance, 0.0)))
+        table = form.linear @ series.restrict(
+            np.asarray(form.forward), *((0.0, -distance) if stable else (distance, 0.0))
+        )
         table[0, :, 0] += form.origin
         return LocalManifold(self.level, table)
 
     def local_manifold(
-        self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, *, stable: bool = False, outward: bool = False
+        self,
+        action: ArrayLike,
+        planar_phase: ArrayLike,
+        phase: ArrayLike,
+        *,
+        stable: bool = False,
+        outward: bool = False,
     ) -> Float[Array, "*batch 6"]:
         """States on the branch towards the smaller primary, or on the `outward` one."""
         angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
-        return to_device(_local_states(self.branch(stable=stable, outward=outward), self._action(action), *angles))
+        return to_device(
+            _local_states(self.branch(stable=stable, outward=outward), self._action(action), *angles)
+        )
 
     def manifold(
         self,
@@ -208,7 +247,9 @@ class NHIM(eqx.Module):
         start = self.local_manifold(action, planar_phase, phase, stable=stable, outward=outward)
         return propagate(self.system, start, finite(time, "time") * (-1 if stable else 1), **options)
 
-    def flow_error(self, action: ArrayLike, time: float = np.pi, *, phases: int = 8) -> Float[Array, "*batch"]:
+    def flow_error(
+        self, action: ArrayLike, time: float = np.pi, *, phases: int = 8
+    ) -> Float[Array, "*batch"]:
         """The largest distance between the inner flow and the RTBP flow after `time`, on a grid of phases."""
         actions = self._action(action)[..., None, None]
         grid = np.linspace(0, 2 * np.pi, phases, endpoint=False)
@@ -226,8 +267,12 @@ class NHIM(eqx.Module):
     def _torus(self, action: ArrayLike, saddle: Tensor = 0.0) -> Float[Tensor, "*batch 4"]:
         return _torus(self.level, self._action(action), saddle)
 
-    def _cartesian(self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any) -> Float[Tensor, "*batch 6"]:
-        q, p, planar_phase, phase = (finite(value, "each coordinate") for value in (q, p, planar_phase, phase))
+    def _cartesian(
+        self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any
+    ) -> Float[Tensor, "*batch 6"]:
+        q, p, planar_phase, phase = (
+            finite(value, "each coordinate") for value in (q, p, planar_phase, phase)
+        )
         planar = self._torus(action, q * p)[..., 0]
         xp = namespace(planar, planar_phase, phase)
         # Rounding can leave J_p just under zero on the vertical Lyapunov orbit.
@@ -247,7 +292,9 @@ class NHIM(eqx.Module):
         error = np.max(np.asarray(self.flow_error(actions, time))) / (self.gamma * np.exp(rate * time))
         return np.float64(np.nan_to_num(error, nan=np.inf))
 
-    def _judge_error(self, offset: float) -> None:
+    def check_accuracy(self, convention: str = "jpl") -> None:
+        """Warn or raise if `error` is too large. The message gives C in `convention`."""
+        offset = self.system.jacobi_offset(convention)
         if self.error <= WARNING_ERROR:
             return
         centre = libration_point(self.system, self.point)
@@ -256,7 +303,11 @@ class NHIM(eqx.Module):
         hint = ""
         if len(table) > 2:
             planar = (table[0, 1, 0] - table[0, 0, 1]) / (table[0, 1, 1] - 2 * table[0, 2, 0])
-            halo = centre.jacobi - 2 * centre.gamma**2 * (table[0, 1, 0] + table[0, 2, 0] * planar) * planar + offset
+            halo = (
+                centre.jacobi
+                - 2 * centre.gamma**2 * (table[0, 1, 0] + table[0, 2, 0] * planar) * planar
+                + offset
+            )
             hint = f", away from the halo bifurcation near C = {halo:.6f}"
         problem = (
             f"the order-{self.normal_form.order} normal form has an error of {self.error:.1e} (local units) at "

@@ -54,7 +54,12 @@ def divided_differences(samples: MapSamples) -> DividedDifferences:
         spectra.append(np.fft.rfft(spline(HALF_CIRCLE), axis=0) / len(HALF_CIRCLE))
     gain = np.pad(2 * np.array(spectra)[:, 1:-1, 0], ((1, 0), (0, 0)))
     nodes = np.append(0.0, tori)
-    return DividedDifferences(tori, _newton_table(nodes, gain.real), _newton_table(nodes, -gain.imag), _newton_table(tori, np.array(spectra)[:, 0, 1].real))
+    return DividedDifferences(
+        tori,
+        _newton_table(nodes, gain.real),
+        _newton_table(nodes, -gain.imag),
+        _newton_table(tori, np.array(spectra)[:, 0, 1].real),
+    )
 
 
 def _newton_table(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -103,8 +108,15 @@ def even_tori(max_action: float, count: int = 7) -> Float[np.ndarray, "count"]:
 
 def newton_series(table: DividedDifferences, harmonics: int, degree: int, top: float) -> AnnulusSeries:
     count = as_count(harmonics, "harmonics", 2, 2 * table.a.shape[1]) // 2
-    terms, domain = as_count(degree, "the degree, with these tori,", 0, len(table.tori)) + 1, np.array([0.0, top])
+    terms, domain = (
+        as_count(degree, "the degree, with these tori,", 0, len(table.tori)) + 1,
+        np.array([0.0, top]),
+    )
     n = 2 * np.arange(1, count + 1)
     # Row 0 vanishes, and each later row has the factor I that the series supplies.
-    waves = [_to_chebyshev(table.tori, part[1:terms, :count] / n, terms, domain) for part in (-table.b, table.a)]
-    return AnnulusSeries(_to_chebyshev(table.tori, table.c[:terms], terms, domain), np.stack(waves, axis=1), domain)
+    waves = [
+        _to_chebyshev(table.tori, part[1:terms, :count] / n, terms, domain) for part in (-table.b, table.a)
+    ]
+    return AnnulusSeries(
+        _to_chebyshev(table.tori, table.c[:terms], terms, domain), np.stack(waves, axis=1), domain
+    )

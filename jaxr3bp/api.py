@@ -1,0 +1,112 @@
+"""The public names of `jaxr3bp`. Each is a promise to users."""
+
+from .connections.channel import Channel, Connection, find_channels
+from .connections.geometry import connection_curves, find_connections, last_homoclinic_action
+from .core.batching import use_devices
+from .core.errors import AccuracyWarning, InputError, SolveError
+from .core.progress import show_progress
+from .flow.job import Status
+from .flow.poincare import poincare_section
+from .flow.propagation import Flow, propagate
+from .flow.section import Section
+from .io.export import summarize, write_csv, write_oem
+from .io.jpl import Catalogue, read_catalogue
+from .io.maps import read_samples
+from .io.storage import load, save
+from .model.libration import libration_point
+from .model.rtbp import RTBP, Units, flip_frame, to_momenta, to_velocities
+from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
+from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
+from .orbits.family import Family, periodic_family
+from .orbits.nhim import NHIM
+from .orbits.periodic import PeriodicOrbit, correct_orbit
+from .scattering.dynamics import (
+    action_gain,
+    iterate_map,
+    phase_shift,
+    phase_shift_bounds,
+    resonances,
+    resonant_orbits,
+    twist,
+)
+from .scattering.fit import fit_scattering_map
+from .scattering.interpolation import divided_differences, interpolate_scattering_map
+from .scattering.kam import kam_curve
+from .scattering.samples import MapSamples, sample_map
+from .scattering.ssm import ScatteringMap
+from .scattering.theorem import check_theorem
+from .transfer.drift import drift_orbit
+from .transfer.optimize import optimize_plan
+from .transfer.plan import Plan
+from .transfer.planning import plan_transfer
+from .transfer.pseudo import pseudo_orbit
+from .transfer.refinement import delta_v_curve, refine
+from .transfer.trajectory import Trajectory
+
+__all__ = [
+    "AccuracyWarning",
+    "BirkhoffHamiltonian",
+    "Catalogue",
+    "Channel",
+    "Connection",
+    "EARTH_MOON",
+    "Family",
+    "Flow",
+    "InputError",
+    "MapSamples",
+    "NHIM",
+    "NormalForm",
+    "PeriodicOrbit",
+    "Plan",
+    "RTBP",
+    "SATURN_TITAN",
+    "SUN_EARTH",
+    "SUN_JUPITER",
+    "ScatteringMap",
+    "Section",
+    "SolveError",
+    "Status",
+    "Trajectory",
+    "Units",
+    "action_gain",
+    "birkhoff_hamiltonian",
+    "check_theorem",
+    "connection_curves",
+    "correct_orbit",
+    "delta_v_curve",
+    "divided_differences",
+    "drift_orbit",
+    "find_channels",
+    "find_connections",
+    "fit_scattering_map",
+    "flip_frame",
+    "interpolate_scattering_map",
+    "iterate_map",
+    "kam_curve",
+    "last_homoclinic_action",
+    "libration_point",
+    "load",
+    "optimize_plan",
+    "periodic_family",
+    "phase_shift",
+    "phase_shift_bounds",
+    "plan_transfer",
+    "poincare_section",
+    "propagate",
+    "pseudo_orbit",
+    "read_catalogue",
+    "read_samples",
+    "refine",
+    "resonances",
+    "resonant_orbits",
+    "sample_map",
+    "save",
+    "show_progress",
+    "summarize",
+    "to_momenta",
+    "to_velocities",
+    "twist",
+    "use_devices",
+    "write_csv",
+    "write_oem",
+]

@@ -1,0 +1,184 @@
+"""What each command prints."""
+
+import contextlib
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..connections.channel import Connection, find_channels
+from ..connections.geometry import find_connections
+from ..core.arrays import as_count, to_host, within
+from ..core.batching import use_devices
+from ..core.errors import InputError
+from ..core.progress import show_progress
+from ..io.cache import compilation_cache, default_directory
+from ..io.files import write_text
+from ..io.jpl import read_catalogue
+from ..io.maps import SOURCE_COLUMNS
+from ..io.tables import format_csv, read_columns
+from ..normal_form.birkhoff import birkhoff_hamiltonian
+from .pipeline import Pipeline, chosen_system, note
+from .transfer import output_folder, transfer
+
+_MAX_CPU_DEVICES = 256
+
+
+def run(arguments: Namespace) -> int:
+    cache = None if arguments.no_cache else default_directory()
+    command = {
+        "transfer": transfer,
+        "normal-form": _normal_form,
+        "homoclinics": _homoclinics,
+        "heteroclinics": _heteroclinics,
+        "scatter": _scatter,
+        "reproduce": _reproduce,
+        "correct": _correct,
+    }[arguments.command]
+    with _devices(arguments.devices), compilation_cache(cache), show_progress(not arguments.quiet):
+        return command(arguments, Pipeline(arguments, cache)) or 0
+
+
+def _devices(count: int | None) -> contextlib.AbstractContextManager[None]:
+    if count is None:
+        return contextlib.nullcontext()
+    if as_count(count, "--devices", 0, _MAX_CPU_DEVICES):
+        # Once JAX has started, the number of CPU devices is fixed.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", count)
+    return use_devices(jax.devices()[: as_count(count, "--devices", 0, jax.device_count()) or None])
+
+
+def _json(document: Any) -> str:
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _normal_form(arguments: Namespace, pipeline: Pipeline) -> None:
+    terms = birkhoff_hamiltonian(pipeline.system, arguments.point, order=arguments.order).terms()
+    if arguments.json:
+        listed = [{"exponents": exponents, "coefficient": value} for exponents, value in terms.items()]
+        sys.stdout.write(
+            _json(
+                {
+                    "mu": float(pipeline.system.mu),
+                    "point": arguments.point,
+                    "order": arguments.order,
+                    "terms": listed,
+                }
+            )
+        )
+        return
+    print("q*p  J_p  J_v  coefficient")
+    for (a, b, c), value in terms.items():
+        print(f"{a:3}  {b:3}  {c:3}  {value: .16e}")
+
+
+def _print_connections(name: str, found: Connection | None, as_json: bool) -> None:
+    fields = (
+        "channel",
+        "flight_time",
+        "state",
+        "time",
+        "action",
+        "phase",
+        "new_action",
+        "new_phase",
+        "transversality",
+        "closest",
+    )
+    columns = [] if found is None else [getattr(to_host(found), field).tolist() for field in fields]
+    rows = [dict(zip(fields, values)) for values in zip(*columns)]
+    if as_json:
+        sys.stdout.write(_json({name: rows}))
+        return
+    print(
+        f"{len(rows)} {name}" + "\nchannel  flight time      phi  phi_new  state on the section" * bool(rows)
+    )
+    for row in rows:
+        state = " ".join(f"{value: .10f}" for value in row["state"])
+        print(
+            f"{row['channel']:7}  {row['flight_time']:11.7f}  {row['phase']:7.4f}  {row['new_phase']:7.4f}  {state}"
+        )
+
+
+def _homoclinics(arguments: Namespace, pipeline: Pipeline) -> None:
+    within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
+    _print_connections(
+        "homoclinics",
+        find_connections(pipeline.channels, arguments.action, arguments.to_action),
+        arguments.json,
+    )
+
+
+def _heteroclinics(arguments: Namespace, pipeline: Pipeline) -> None:
+    within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
+    other = pipeline.nhim_at("L2" if arguments.point == "L1" else "L1")
+    channels = find_channels(pipeline.nhim, other, crossings=arguments.crossings)
+    found = find_connections(channels, arguments.action, arguments.to_action) if channels else None
+    _print_connections("heteroclinics", found, arguments.json)
+
+
+def _scatter(arguments: Namespace, pipeline: Pipeline) -> None:
+    action, phase = read_columns(arguments.points, SOURCE_COLUMNS).T
+    choices: dict[Any, Any] = (
+        {each.number: each for each in pipeline.channels}
+        if arguments.exact
+        else {each.channel: each for each in pipeline.maps}
+    )
+    if arguments.channel not in choices:
+        raise InputError(
+            f"there is no channel {arguments.channel}: choose from {', '.join(map(str, choices))}"
+        )
+    new_action, new_phase = choices[arguments.channel](action, phase)
+    sys.stdout.write(format_csv({"I": action, "phi": phase, "I_new": new_action, "phi_new": new_phase}))
+
+
+def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
+    from ..paper.reproduction import reproduce  # matplotlib is slow to import
+
+    with output_folder(arguments.out):
+        numbers = [fit.channel for fit in pipeline.maps]
+        rows = reproduce(
+            [each for each in pipeline.channels if each.number in numbers], pipeline.maps, arguments.out
+        )
+    print(
+        f"{len(rows)} quantities, {sum(bool(row['reason']) for row in rows)} of them different from the paper's"
+    )
+    print(f"report: {arguments.out / 'report.html'}")
+
+
+def _correct(arguments: Namespace, _: Pipeline) -> int:
+    catalogue = read_catalogue(arguments.file, chosen_system(arguments)).corrected()
+    for index, reason in catalogue.faults.items():
+        note(f"row {index + 1} failed: {reason}")
+    kept = np.flatnonzero(catalogue.orbits.converged)
+    if not len(kept):
+        raise InputError(f"no row of {arguments.file} could be corrected")
+    if arguments.json:
+        orbits = catalogue.orbits[kept]
+        clear = (np.asarray(orbits.closest()) > orbits.system.radii).all(axis=1)
+        columns = {
+            "state": orbits.state,
+            "period": orbits.period,
+            "jacobi": orbits.jacobi,
+            "stability": orbits.stability_index(),
+            "row": kept + 1,
+            "clears_bodies": clear,
+        }
+        listed = [
+            dict(zip(columns, values)) for values in zip(*(column.tolist() for column in columns.values()))
+        ]
+        failed = [{"row": index + 1, "reason": reason} for index, reason in catalogue.faults.items()]
+        text = _json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
+    else:
+        text = catalogue.to_csv()
+    if arguments.out is None:
+        sys.stdout.write(text)
+    elif catalogue.faults and arguments.out.exists() and arguments.out.samefile(arguments.file):
+        raise InputError(f"writing over {arguments.file} would lose its failed rows: choose another --out")
+    else:
+        write_text(arguments.out, text)
+    return 0

@@ -1,0 +1,37 @@
+"""The entry point: parse, run one command, and turn failures into one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..core.errors import AccuracyWarning, InputError, SolveError
+from .arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    from . import commands  # after parsing, so that --help does not wait for it
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", AccuracyWarning)
+            warnings.showwarning = _show_warning
+            return commands.run(arguments)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, SolveError, OSError) as error:
+        reason = (
+            f"{error.filename or 'output'}: {error.strerror}" if isinstance(error, OSError) else str(error)
+        )
+        print(f"jaxr3bp: error: {' '.join(reason.splitlines())}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("jaxr3bp: interrupted", file=sys.stderr)
+        return 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxr3bp: warning: {message}", file=sys.stderr)

@@ -1,0 +1,89 @@
+"""From the problem's flags to its NHIM, channels and maps, through the cache."""
+
+import argparse
+import sys
+from functools import cached_property
+from pathlib import Path
+
+from ..connections.channel import Channel, find_channels
+from ..core.errors import InputError, SolveError
+from ..io.cache import cached
+from ..model.libration import libration_point
+from ..model.problem import JACOBI
+from ..model.rtbp import RTBP
+from ..model.systems import SUN_EARTH, named_system, system_with_mass_ratio
+from ..orbits.nhim import NHIM
+from ..scattering.fit import fit_scattering_map
+from ..scattering.ssm import ScatteringMap
+
+
+def note(text: str) -> None:
+    print(f"jaxr3bp: {text}", file=sys.stderr)
+
+
+def chosen_system(arguments: argparse.Namespace) -> RTBP | None:
+    if arguments.mu is not None:
+        return system_with_mass_ratio(arguments.mu)
+    return None if arguments.system is None else named_system(arguments.system)
+
+
+class Pipeline:
+    def __init__(self, arguments: argparse.Namespace, cache: Path | None):
+        self._arguments, self._cache = arguments, cache
+        self.system = chosen_system(arguments) or SUN_EARTH
+
+    def nhim_at(self, point: str) -> NHIM:
+        jacobi, convention, order = (
+            self._arguments.jacobi,
+            self._arguments.jacobi_convention,
+            self._arguments.order,
+        )
+        if jacobi is None:
+            if abs(self.system.mu / SUN_EARTH.mu - 1) > 0.01:
+                limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
+                raise InputError(
+                    f"this system has no default energy: give --jacobi, a little below {limit:.8f}"
+                )
+            jacobi, convention = JACOBI, "jpl"
+        inputs, fresh = (float(self.system.mu), self.system.units, point, jacobi, convention, order), []
+
+        def compute() -> NHIM:
+            fresh.append(True)
+            return NHIM(self.system, point, jacobi=jacobi, convention=convention, order=order)
+
+        nhim = cached(self._cache, "nhim", inputs, compute)
+        if not fresh:
+            nhim.check_accuracy(convention)
+        return nhim
+
+    @cached_property
+    def nhim(self) -> NHIM:
+        return self.nhim_at(self._arguments.point)
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        found = cached(
+            self._cache, "channels", (self.nhim.problem, self.system.units), lambda: find_channels(self.nhim)
+        )
+        if not found:
+            limit = libration_point(self.system, self.nhim.point).jacobi
+            raise InputError(
+                f"there are no homoclinics at C = {self.nhim.jacobi:.10g} (JPL's convention): the manifolds meet only "
+                f"at lower C, further below the {limit:.10g} of {self.nhim.point}"
+            )
+        return found
+
+    @cached_property
+    def maps(self) -> list[ScatteringMap]:
+        return cached(self._cache, "maps", self.nhim.problem, self._fit_maps)
+
+    def _fit_maps(self) -> list[ScatteringMap]:
+        maps = []
+        for channel in self.channels:
+            try:
+                maps.append(fit_scattering_map(channel))
+            except SolveError as error:
+                note(f"channel {channel.number} is left out: {error}")
+        if not maps:
+            raise SolveError("no channel has a scattering map that a series can fit")
+        return maps

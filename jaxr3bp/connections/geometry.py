@@ -1,0 +1,178 @@
+"""All the connections of one torus, within the channels' domain and beyond their fold."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import as_number, to_device, within
+from ..core.continuation import CurvePoint, null_vector, trace_curve
+from ..core.errors import InputError, SolveError
+from .channel import Channel, Connection, as_connection
+from .matching import (
+    ACTIONS,
+    MIRROR,
+    SOURCE,
+    UNKNOWNS,
+    Match,
+    Route,
+    disc_point,
+    fold_determinant,
+    solve_match,
+)
+from .planar import distinct
+
+_CIRCLE_POINTS = 256
+_SEED_RAYS = 64
+_SEED_STEP = 0.04
+_STEP = 0.15
+_MOST_STEPS = 3000
+
+
+def _join(matches: Sequence[Match], *, stack: bool = False) -> Match:
+    return Match._make((np.stack if stack else np.concatenate)(fields) for fields in zip(*matches))
+
+
+def _trace(
+    route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray
+) -> Iterator[Match]:
+    """Connections that keep one condition, by arclength from `start`."""
+
+    def correct(guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Match]:
+        match = solve_match(
+            route, guess, np.stack([weights, np.pad(normal, (0, 2))]), np.array([target, normal @ guess])
+        )
+        return match.unknowns, match.jacobian[:6], match
+
+    actions = (
+        2 * start.unknowns * np.array([0, 1, 1, 0, 0, 0, 0]),
+        2 * start.unknowns * np.array([0, 0, 0, 0, 1, 1, 0]),
+    )
+    tangent = null_vector(np.vstack([start.jacobian[:5], weights[UNKNOWNS:] @ actions]), heading)
+    points = trace_curve(CurvePoint(start.unknowns, tangent, start), correct, longest=_STEP, shortest=1e-4)
+    return (point.solution for point in itertools.islice(points, _MOST_STEPS))
+
+
+def _closed_curve(route: Route, start: Match, action: float) -> Match:
+    """The curve through `start`, closed by repeating it. One that breaks off is followed both ways."""
+    halves = []
+    for sign in (1, -1):
+        points, farthest = [start], 0.0
+        for match in _trace(route, start, ACTIONS[0], action, sign * np.ones(UNKNOWNS)):
+            gap, step = (np.linalg.norm(match.unknowns - other.unknowns) for other in (start, points[-1]))
+            points.append(match)
+            farthest = max(farthest, float(gap))
+            if gap < 0.8 * step and farthest > 2 * step:
+                return _join([*points, start], stack=True)
+        halves.append(points)
+    return _join([*halves[0][:0:-1], *halves[1]], stack=True)
+
+
+def _seeds(channel: Channel, action: float) -> Float[np.ndarray, "n 7"]:
+    """Solutions on a torus beyond the domain, from the rays that pass between the folds."""
+    phases = np.linspace(0, np.pi, _SEED_RAYS, endpoint=False)
+    unknowns = channel.match(0.95 * channel.max_action, phases).unknowns
+    radius = np.sqrt(0.95 * channel.max_action)
+    while radius < np.sqrt(action) and len(phases):
+        radius = min(radius + _SEED_STEP, np.sqrt(action))
+        found = solve_match(channel.route, unknowns, SOURCE, disc_point(np.asarray(radius**2), phases))
+        phases, unknowns = phases[found.converged], found.unknowns[found.converged]
+    return np.concatenate([unknowns, unknowns * MIRROR])
+
+
+def _curves(channels: Sequence[Channel], action: float) -> list[Match]:
+    curves: list[Match] = []
+    for channel in channels:
+        if action <= channel.max_action:
+            curves.append(channel.certain_match(action, np.linspace(0, 2 * np.pi, _CIRCLE_POINTS + 1)))
+            continue
+        for seed in _seeds(channel, action):
+            if all(np.linalg.norm(curve.unknowns - seed, axis=1).min() > _STEP for curve in curves):
+                curves.append(
+                    _closed_curve(channel.route, solve_match(channel.route, seed, SOURCE, seed[1:3]), action)
+                )
+    return curves
+
+
+def _labelled(channels: Sequence[Channel], match: Match) -> Connection:
+    """Past a fold, a connection belongs to the nearest channel with its orientation."""
+    centres = np.array([channel.guesses[0, 0] for channel in channels])
+    distances = np.linalg.norm((match.unknowns[:, None] - centres)[..., [0, 3]], axis=-1)
+    opposite = fold_determinant(match)[:, None] * np.array([channel.orientation for channel in channels]) < 0
+    return as_connection(
+        match, np.array([channel.number for channel in channels])[(distances + 100 * opposite).argmin(axis=1)]
+    )
+
+
+def _checked(channels: Sequence[Channel], action: float) -> float:
+    if not channels:
+        raise InputError("there are no channels to search: this energy has no planar connection")
+    for channel in channels:
+        channel.problem.require_same(channels[0].problem)
+    return float(
+        within(as_number(action, "the action"), 0.0, channels[0].nhim.max_action, "the action", "the NHIM")
+    )
+
+
+def connection_curves(channels: Sequence[Channel], action: float) -> list[Connection]:
+    """Every connection that leaves one torus, as curves. Beyond their domain, channels merge in one curve."""
+    return [to_device(_labelled(channels, curve)) for curve in _curves(channels, _checked(channels, action))]
+
+
+def _between(channels: Sequence[Channel], action: float, new_action: float) -> Match:
+    if action == 0:
+        planar = _join([channel.match(np.zeros(1), 0.0) for channel in channels])
+        return planar.take(planar.converged & (new_action == 0))
+    guesses = [np.zeros((0, UNKNOWNS))]
+    for curve in _curves(channels, action):
+        misses = curve.torus_points()[2] - new_action
+        before = np.flatnonzero((misses[:-1] < 0) != (misses[1:] < 0))
+        share = (misses[before] / (misses[before] - misses[before + 1]))[:, None]
+        guesses.append((1 - share) * curve.unknowns[before] + share * curve.unknowns[before + 1])
+    found = solve_match(channels[0].route, np.concatenate(guesses), ACTIONS, np.array([action, new_action]))
+    if not found.converged.all():
+        raise SolveError(
+            f"a connection from I = {action:g} to {new_action:g} is too near a tangency to converge"
+        )
+    return distinct(found)
+
+
+def find_connections(
+    channels: Sequence[Channel], action: float, new_action: float | None = None
+) -> Connection:
+    """All orbits of the channels from one torus to another, by default the same one. There may be none."""
+    action = _checked(channels, action)
+    found = _labelled(
+        channels, _between(channels, action, action if new_action is None else _checked(channels, new_action))
+    )
+    order = np.lexsort((found.phase, found.channel))
+    return to_device(Connection._make(field[order] for field in found))
+
+
+def last_homoclinic_action(channels: Sequence[Channel]) -> float:
+    """The largest action at which the channels join a torus to itself."""
+    _checked(channels, 0.0)
+    low = 0.1 * min(float(channel.max_action) for channel in channels if channel.max_action > 0)
+    seeds, highest = _between(channels, low, low), 0.0
+    for index in np.flatnonzero(seeds.unknowns[:, 2] >= 0):
+        start, history = seeds.take(index), []
+        for match in _trace(
+            channels[0].route, start, ACTIONS[0] - ACTIONS[1], 0.0, start.unknowns * (1 - MIRROR)
+        ):
+            history.append(match)
+            if match.torus_points()[0] < low:
+                break
+        highest = max(highest, _peak(_join([start, *history], stack=True)))
+    return highest
+
+
+def _peak(curve: Match) -> float:
+    actions: Float[np.ndarray, "n"] = curve.torus_points()[0]
+    top = int(actions.argmax())
+    if top in (0, len(actions) - 1):
+        return float(actions[top])
+    near = curve.unknowns[top - 1 : top + 2]
+    lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(near, axis=0), axis=1)))
+    a, b, c = np.polyfit(lengths, actions[top - 1 : top + 2], 2)
+    return float(c - b**2 / (4 * a))

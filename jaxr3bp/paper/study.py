@@ -1,0 +1,129 @@
+"""Everything that the paper computes, for any problem. Each result is computed on first use."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..connections.channel import Channel, Connection
+from ..connections.geometry import connection_curves
+from ..core.arrays import finite
+from ..core.errors import InputError, SolveError
+from ..model.problem import PHASE
+from ..scattering.fit import fit_series
+from ..scattering.interpolation import (
+    HALF_CIRCLE,
+    DividedDifferences,
+    divided_differences,
+    even_tori,
+    newton_series,
+)
+from ..scattering.samples import MapSamples, sample_map
+from ..scattering.ssm import AnnulusSeries, ScatteringMap
+from ..scattering.theorem import TheoremCheck, check_theorem
+from ..transfer.planning import plan_transfer
+from ..transfer.pseudo import pseudo_orbit
+from ..transfer.refinement import refine
+from ..transfer.trajectory import Trajectory
+
+LOCAL_TORI = 3
+
+
+class ErrorTables(NamedTuple):
+    """The largest error in (I, φ) for each N and L. NaN marks a series that is not a map on those tori.
+
+    `local` is on the first three tori, `seen` on all that the fit used, and `unseen` halfway between them.
+    """
+
+    harmonics: tuple[int, ...]
+    degrees: tuple[int, ...]
+    local: Float[np.ndarray, "harmonics degrees 2"]
+    seen: Float[np.ndarray, "harmonics degrees 2"]
+    unseen: Float[np.ndarray, "harmonics degrees 2"]
+
+
+def error_tables(
+    channel: Channel, *, least_squares: bool = False, tori: ArrayLike | None = None
+) -> ErrorTables:
+    """The paper's error tables for its own fit, or for least squares on the same points."""
+    actions = even_tori(float(channel.max_action)) if tori is None else np.unique(finite(tori, "tori"))
+    seen = sample_map(channel, actions[:, None], HALF_CIRCLE)
+    unseen = sample_map(channel, (actions - np.diff(actions, prepend=0) / 2)[:, None], HALF_CIRCLE)
+    local, table = seen.take(seen.action <= actions[:LOCAL_TORI].max()), divided_differences(seen)
+    harmonics, degrees = (2, 4, 6, 8, 10), tuple(range(len(actions) + 1))
+    errors = np.full((3, len(harmonics), len(degrees), 2), np.nan)
+    for row, column in np.ndindex(errors.shape[1:3]):
+        for part, (fitted, tested) in enumerate(((local, local), (seen, seen), (seen, unseen))):
+            size, domain = (harmonics[row], degrees[column]), np.array([0, actions[-1]])
+            if size[1] > len(np.unique(fitted.action)) - least_squares:
+                continue
+            series = (
+                fit_series(fitted, domain, *size, polish=0)
+                if least_squares
+                else newton_series(table, *size, actions[-1])
+            )
+            # One shape for all, so that one compiled program serves the whole table.
+            errors[part, row, column] = bare_map(series.padded(len(degrees), max(harmonics) // 2)).error_on(
+                tested
+            )
+    return ErrorTables(harmonics, degrees, *errors)
+
+
+def bare_map(series: AnnulusSeries) -> ScatteringMap:
+    return ScatteringMap(series, None, np.full(2, np.nan), None, None)
+
+
+class Study:
+    def __init__(self, channels: Sequence[Channel], maps: Sequence[ScatteringMap]):
+        if not channels or not maps:
+            raise InputError(
+                "the study needs the channels and their maps, and this energy may have no homoclinics"
+            )
+        for each in (*channels, *maps):
+            channels[0].nhim.problem.require_same(each.problem or channels[0].problem)
+        self.nhim, self.channels, self.maps = channels[0].nhim, list(channels), list(maps)
+        self.fold = min(float(channel.max_action) for channel in channels)
+        self.tori = even_tori(min(self.fold, *(float(fit.domain[1]) / 0.92 for fit in maps)))
+        self.low, self.high, self.merged = float(self.tori[0]), float(self.tori[-1]), 9 * float(self.tori[0])
+
+    @cached_property
+    def samples(self) -> list[MapSamples]:
+        return [sample_map(channel, self.tori[:, None], HALF_CIRCLE) for channel in self.channels]
+
+    @cached_property
+    def differences(self) -> list[DividedDifferences]:
+        return [divided_differences(samples) for samples in self.samples]
+
+    @cached_property
+    def paper_errors(self) -> ErrorTables:
+        return error_tables(self.channels[0], tori=self.tori)
+
+    @cached_property
+    def our_errors(self) -> ErrorTables:
+        return error_tables(self.channels[0], tori=self.tori, least_squares=True)
+
+    @cached_property
+    def merged_curves(self) -> list[Connection]:
+        return connection_curves(self.channels, min(self.merged, float(self.nhim.max_action)))
+
+    @cached_property
+    def theorem(self) -> TheoremCheck:
+        return check_theorem(self.nhim, self.maps, (self.low, self.high))
+
+    @cached_property
+    def dijkstra(self) -> Trajectory | None:
+        """The paper's planner and its pseudo-orbit. On another problem it may find no way."""
+        try:
+            return pseudo_orbit(
+                plan_transfer(
+                    self.nhim, self.maps, start=(self.low, PHASE), target=self.high, planner="dijkstra"
+                )
+            )
+        except SolveError:
+            return None
+
+    @cached_property
+    def fastest(self) -> Trajectory:
+        return refine(plan_transfer(self.nhim, self.maps, start=(self.low, PHASE), target=self.high))

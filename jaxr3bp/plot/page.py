@@ -1,0 +1,75 @@
+"""A self-contained HTML page of text, tables and figures. All text is escaped."""
+
+import base64
+import io
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
+figure { display: inline-block; vertical-align: top; width: 36rem; max-width: 100%; margin: 0.8rem 1rem 0.8rem 0; }
+img { width: 100%; }
+figcaption, caption { font-size: 0.9rem; color: #444; text-align: left; }
+.table { overflow-x: auto; margin: 1.2rem 0; }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; min-width: min(34rem, 100%); }
+th, td { padding: 0.25rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top; }
+th { background: #f2f2f2; }
+"""
+
+
+class Page:
+    def __init__(self, title: str):
+        self.title, self.images = title, dict[str, bytes]()
+        self._parts = [f"<h1>{escape(title)}</h1>"]
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def table(
+        self, header: Sequence[Any], rows: Iterable[Sequence[Any]], caption: str = "", digits: int = 6
+    ) -> None:
+        def line(cells: Sequence[Any], tag: str) -> str:
+            texts = (
+                "–" if cell is None else f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell)
+                for cell in cells
+            )
+            return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+        body = "\n".join([line(header, "th"), *(line(row, "td") for row in rows)])
+        self._parts.append(
+            f'<div class="table"><table><caption>{escape(caption)}</caption>{body}</table></div>'
+        )
+
+    def figure(
+        self,
+        name: str,
+        caption: str,
+        draw: Callable[..., Any],
+        *arguments: Any,
+        spatial: bool = False,
+        **options: Any,
+    ) -> None:
+        figure = Figure(figsize=(6.4, 4.6), layout="constrained")
+        draw(*arguments, ax=figure.add_subplot(projection="3d" if spatial else None), **options)
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=120)
+        self.images[name] = stream.getvalue()
+        source = f"data:image/png;base64,{base64.b64encode(self.images[name]).decode()}"
+        self._parts.append(
+            f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+        )
+
+    def html(self) -> str:
+        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(self.title)}</title><style>{_STYLE}</style>'
+        return (
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
+            + "\n".join(self._parts)
+            + "\n</body></html>\n"
+        )

@@ -1,0 +1,111 @@
+"""Orbits and manifolds in position space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..connections.channel import Connection
+from ..core.arrays import as_float
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from ..orbits.family import Family
+from ..orbits.nhim import NHIM
+from .style import ACTION, BLUE, GREY, Space, axes, channel_colour, legend, shades
+
+
+def orbits(system: RTBP, states: ArrayLike, ax: Any = None, *, view: str | None = None, **style: Any) -> Any:
+    """Curves of states, with time along the last axis but one. `view` is "xyz", "xy", "xz" or "yz"."""
+    space = Space(system, ax, view)
+    first = not space.ax.lines
+    space.draw(as_float(states, "states", width=6), **({"color": BLUE, "linewidth": 0.6} | style))
+    if first:
+        space.mark_primary()
+    legend(space.ax)
+    return space.ax
+
+
+def tori(nhim: NHIM, actions: Sequence[float], ax: Any = None, *, view: str | None = None) -> Any:
+    """A long stretch of inner orbit on each torus. I = 0 and `nhim.max_action` are the Lyapunov orbits."""
+    space, turned = Space(nhim.system, ax, view), np.linspace(0, 36 * 2 * np.pi, 2200)
+    for action, colour in zip(actions, shades(len(actions))):
+        periodic = action in (0, nhim.max_action)
+        states = nhim.state(action, turned, turned * float(nhim.inner_shift(action)) / (2 * np.pi))
+        space.draw(states, color=colour, linewidth=1.8 if periodic else 0.5, label=f"$I$ = {action:.3g}")
+    legend(space.ax)
+    return space.ax
+
+
+def connections(system: RTBP, found: Connection, ax: Any = None, *, view: str | None = None) -> Any:
+    """Each connection from y₋ to y₊, coloured by channel."""
+    space, numbers = Space(system, ax, view), np.ravel(found.channel)
+    times = np.reshape(found.flight_time, (-1, 1)) * np.linspace(0, 1, 1500)
+    states = propagate_on_host(RTBP(system.mu), np.reshape(found.departure, (-1, 1, 6)), times).state
+    for number in np.unique(numbers):
+        space.draw(
+            states[numbers == number], color=channel_colour(number), linewidth=1, label=f"channel {number}"
+        )
+    space.mark_primary()
+    legend(space.ax)
+    return space.ax
+
+
+def connection_curves(curves: Sequence[Connection], ax: Any = None) -> Any:
+    """The phases (φ, φ_p) at which curves of connections leave their tori, shaded by action."""
+    ax = axes(ax, xlabel="source phase $\\phi$ [rad]", ylabel="planar phase $\\phi_p$ at $y_-$ [rad]")
+    levels = [round(float(curve.action[0]), 6) for curve in curves]
+    colours = dict(zip(sorted(set(levels)), shades(len(set(levels)))))
+    for index, (curve, level) in enumerate(zip(curves, levels)):
+        label = f"$I$ = {level:.3g}" if levels.index(level) == index else None
+        ax.plot(
+            curve.phase,
+            np.asarray(curve.planar_phases)[:, 0],
+            ".",
+            markersize=2.5,
+            color=colours[level],
+            label=label,
+        )
+    legend(ax)
+    return ax
+
+
+def connection_ends(curves: Sequence[Connection], marked: Connection | None = None, ax: Any = None) -> Any:
+    """Action and phase at both ends of curves of connections, with some connections `marked`."""
+    ax = axes(ax, xlabel="phase $\\phi$ or $\\phi'$ [rad]", ylabel=ACTION)
+    for curve in curves:
+        number = int(curve.channel[0])
+        ax.plot(
+            curve.phase, curve.action, ".", color=GREY, markersize=2, label=None if ax.lines else "source"
+        )
+        ax.plot(
+            curve.new_phase,
+            curve.new_action,
+            ".",
+            color=channel_colour(number),
+            markersize=3,
+            label=f"image, channel {number}",
+        )
+    if marked is not None:
+        ax.plot(marked.new_phase, marked.new_action, "o", color="black", markersize=5, label="homoclinic")
+    legend(ax)
+    return ax
+
+
+def family(members: Family, ax: Any = None, *, view: str | None = None, count: int = 12) -> Any:
+    """Some orbits of a family, shaded from its start to its end."""
+    chosen = members.orbits[np.unique(np.linspace(0, len(members.orbits) - 1, count).astype(int))]
+    space = Space(chosen.system, ax, view)
+    curves = np.asarray(chosen.states(np.linspace(0, 1, 800)))
+    for index, (curve, jacobi, colour) in enumerate(
+        zip(curves, np.asarray(chosen.jacobi), shades(len(curves)))
+    ):
+        space.draw(
+            curve,
+            color=colour,
+            linewidth=0.9,
+            label=f"$C$ = {jacobi:.4f}" if index in (0, len(curves) - 1) else None,
+        )
+    space.mark_primary()
+    legend(space.ax)
+    return space.ax

@@ -1,0 +1,164 @@
+"""The dynamics of a fitted map: orbits, phase shift, twist and resonances."""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.optimize import brentq
+
+from ..core.arrays import as_count, finite, is_traced, namespace, to_device, wrap
+from ..core.batching import MAX_POINTS, pointwise
+from ..core.errors import InputError
+from ..core.newton import Newton
+from ..core.progress import progress
+from .ssm import AnnulusSeries, ScatteringMap, apply_batch, apply_series, oscillation
+
+_CIRCLE = np.linspace(0, np.pi, 256, endpoint=False)
+
+_twists = pointwise(jax.grad(lambda *point: apply_series(*point)[1], argnums=1), (0, 0), lanes=128)
+_gains = pointwise(jax.grad(oscillation, argnums=2), (0, 0), lanes=128)
+_drifts = pointwise(jax.grad(oscillation, argnums=1), (0, 0), lanes=128)
+
+
+def iterate_map(
+    fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterates: int
+) -> tuple[Array, Array]:
+    """Orbits of σ along a new first axis, starts included. One that leaves the domain is NaN from then on."""
+    xp = namespace(fit, action, phase)
+    point = tuple(xp.broadcast_arrays(fit.checked(action), finite(phase, "phase")))
+    as_count(iterates, "with this many starts, iterates", 0, MAX_POINTS // max(point[0].size, 1))
+    low, high = xp.asarray(fit.domain)
+
+    def step(point: Any, _: None) -> Any:
+        new_action, new_phase = apply_batch(
+            fit.series, xp.where((point[0] >= low) & (point[0] <= high), point[0], np.nan), point[1]
+        )
+        return (new_action, new_phase % (2 * np.pi)), point
+
+    if is_traced(fit, point):
+        return jax.lax.scan(step, point, length=iterates + 1)[1]
+    orbits = np.empty((2, iterates + 1, *point[0].shape))
+    with progress("iterates", iterates + 1) as bar:
+        for index in range(iterates + 1):
+            point, orbits[:, index] = step(point, None)
+            bar.update()
+    return to_device(tuple(orbits))
+
+
+def action_gain(fit: ScatteringMap, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
+    """I′ - I = ∂L/∂φ′ at (I, φ′). Its sign marks the regions of gain and loss."""
+    return to_device(_gains(fit.series, fit.checked(action), finite(new_phase, "new_phase")))
+
+
+def phase_shift(fit: ScatteringMap, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
+    """φ′ - φ = -ω - ∂L/∂I at (I, φ′)."""
+    drift = _drifts(fit.series, fit.checked(action), finite(new_phase, "new_phase"))
+    return to_device(-namespace(drift).asarray(fit.omega(action)) - drift)
+
+
+def phase_shift_bounds(fit: ScatteringMap, action: ArrayLike) -> tuple[Array, Array]:
+    """The enclosure -ω ∓ max |∂L/∂I| of the phase shift on each torus."""
+    spread = abs(_drifts(fit.series, fit.checked(action)[..., None], _CIRCLE)).max(axis=-1)
+    centre = -namespace(spread).asarray(fit.omega(action))
+    return to_device((centre - spread, centre + spread))
+
+
+def twist(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
+    """∂φ′/∂I at fixed φ."""
+    return to_device(_twists(fit.series, fit.checked(action), finite(phase, "phase")))
+
+
+class Resonance(NamedTuple):
+    """The action at which ω / π is `ratio`."""
+
+    ratio: Fraction
+    action: float
+
+    @property
+    def continued_fraction(self) -> list[int]:
+        """[a₀, a₁, …] with ratio = a₀ + 1 / (a₁ + …)."""
+        numerator, denominator, terms = self.ratio.numerator, self.ratio.denominator, []
+        while denominator:
+            terms.append(numerator // denominator)
+            numerator, denominator = denominator, numerator % denominator
+        return terms
+
+
+def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]:
+    """The resonances in the map's domain, the widest (least denominator) first."""
+    actions = np.linspace(*np.asarray(fit.domain), 257)
+    ratios = np.asarray(fit.omega(actions)) / np.pi
+    found = []
+    for denominator in range(1, as_count(max_denominator, "max_denominator", 1, 200) + 1):
+        for numerator in range(
+            math.ceil(ratios.min() * denominator), math.floor(ratios.max() * denominator) + 1
+        ):
+            level = numerator / denominator
+            for index in (
+                np.flatnonzero(np.diff(ratios > level)) if math.gcd(numerator, denominator) == 1 else ()
+            ):
+                action = brentq(
+                    lambda at, level=level: float(fit.omega(at)) / np.pi - level, *actions[index : index + 2]
+                )
+                found.append(Resonance(Fraction(numerator, denominator), action))
+    return found
+
+
+class ResonantOrbit(NamedTuple):
+    """A periodic orbit of σ with φ modulo π. It is elliptic if |`trace`| < 2, and hyperbolic if above."""
+
+    action: Float[np.ndarray, "period"]
+    phase: Float[np.ndarray, "period"]
+    trace: float
+
+
+def _return_equations(point: Float[Array, "2"], parameters: Any) -> Any:
+    series, ratio = parameters
+
+    def step(_: Any, now: Float[Array, "2"]) -> Float[Array, "2"]:
+        inside = (now[0] >= series.domain[0]) & (now[0] <= series.domain[1])
+        return jnp.array(apply_series(series, jnp.where(inside, now[0], jnp.nan), now[1]))
+
+    return jax.lax.fori_loop(0, ratio[1].astype(int), step, point) - point + jnp.array(
+        [0, np.pi * ratio[0]]
+    ), jnp.zeros(0)
+
+
+def _periodic_point(series: AnnulusSeries, guess: Float[Array, "2"], ratio: Float[Array, "2"]) -> Any:
+    return Newton(tolerance=1e-6, max_iterations=40, max_step=0.1).solve(
+        _return_equations, guess, (series, ratio)
+    )
+
+
+_periodic_points = pointwise(_periodic_point, (1, 1), lanes=32)
+
+
+def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOrbit]:
+    """The periodic orbits at a resonance that stay inside the map's domain."""
+    if not isinstance(resonance, Resonance):
+        raise InputError("resonant_orbits takes one of the results of resonances(fit)")
+    period = resonance.ratio.denominator
+    low, high = np.asarray(fit.domain)
+    grid = np.meshgrid(
+        np.clip(resonance.action * np.array([0.93, 1, 1.07]), low, high),
+        np.linspace(0, np.pi, 64, endpoint=False),
+    )
+    roots = _periodic_points(
+        fit.series,
+        np.stack(grid, axis=-1).reshape(-1, 2),
+        np.array([resonance.ratio.numerator, period], dtype=float),
+    )
+    orbits: list[ResonantOrbit] = []
+    for (action, phase), jacobian in zip(roots.value[roots.converged], roots.jacobian[roots.converged]):
+        if all(
+            np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits
+        ):
+            actions, phases = iterate_map(fit, action, phase, period - 1)
+            orbits.append(
+                ResonantOrbit(np.asarray(actions), np.asarray(phases) % np.pi, float(np.trace(jacobian)) + 2)
+            )
+    return sorted(orbits, key=lambda orbit: orbit.trace)

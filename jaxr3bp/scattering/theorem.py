@@ -1,0 +1,85 @@
+"""A numerical check of the hypotheses of Theorem 1 of Delshams, Gidea and Roldan."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import as_count, as_number, to_host, within
+from ..core.errors import InputError
+from ..flow.propagation import propagate_on_host
+from ..orbits.nhim import NHIM
+from .dynamics import action_gain, phase_shift
+from .ssm import ScatteringMap
+
+
+class TheoremCheck(NamedTuple):
+    """Each hypothesis holds on the sampled points if its margin is positive. This is evidence, not a proof."""
+
+    inner_twist: float  # (I.i): the least |dν/dI|, or negative if it changes sign
+    rho1: float  # (I.ii): the largest measured drift of I under the RTBP's inner map
+    rho2: float  # (II.iii): the least, over tori, of the best gain in I, less the fit's error
+    domain: float  # (II.i): how far all maps' domains reach beyond the annulus
+    graph: float  # (II.ii): the least ∂φ/∂φ′, which must be positive for a generating function
+
+    @property
+    def margins(self) -> dict[str, float]:
+        return {
+            "inner twist": self.inner_twist,
+            "global domain": self.domain,
+            "generating function": self.graph,
+            "rho2 - rho1": self.rho2 - self.rho1,
+        }
+
+    @property
+    def holds(self) -> bool:
+        return all(margin > 0 for margin in self.margins.values())
+
+    def __str__(self) -> str:
+        margins = ", ".join(f"{name} {margin:.3g}" for name, margin in self.margins.items())
+        return f"The hypotheses {'hold' if self.holds else 'fail'} on the sampled points ({margins}). This is numerical evidence and no proof."
+
+
+def check_theorem(
+    nhim: NHIM, maps: Sequence[ScatteringMap], annulus: tuple[float, float], *, turns: int = 20
+) -> TheoremCheck:
+    """Measure the margin of each hypothesis on the annulus I₁ <= I <= I₂.
+
+    The theorem bounds the drift ρ₁ for all time. Here it is measured over `turns` turns of the RTBP flow,
+    with q and p set back to zero after each.
+    """
+    low, high = (
+        float(within(as_number(edge, "each edge"), 0, nhim.max_action, "the action", "the NHIM"))
+        for edge in annulus
+    )
+    if not maps or low >= high:
+        raise InputError("the check needs at least one map, and an annulus (low, high) with low < high")
+    actions, phases = np.linspace(low, high, 25), np.linspace(0, np.pi, 128, endpoint=False)
+    slopes = np.diff(np.asarray(nhim.inner_shift(actions))) / np.diff(actions)
+    best, graph = np.zeros(len(actions)), np.inf
+    for fit in maps:
+        if fit.problem is not None:
+            nhim.problem.require_same(fit.problem)
+        inside = (actions >= fit.domain[0]) & (actions <= fit.domain[1])
+        gains = np.asarray(action_gain(fit, actions[inside, None], phases))
+        best[inside] = np.maximum(best[inside], gains.max(axis=1, initial=0) - fit.error[0])
+        shifts = np.asarray(phase_shift(fit, actions[inside, None], phases))
+        graph = min(graph, 1 - (np.roll(shifts, -1, axis=1) - shifts).max(initial=0) / phases[1])
+    # A domain that starts at the planar orbit has no lower edge.
+    domain = min(
+        min(fit.domain[1] - high, low - fit.domain[0] if fit.domain[0] > 0 else np.inf) for fit in maps
+    )
+    drift = _inner_drift(nhim, actions[::4], as_count(turns, "turns", 1, 10_000))
+    return TheoremCheck(
+        float((slopes * np.sign(slopes.sum())).min()), drift, float(best.min()), float(domain), float(graph)
+    )
+
+
+def _inner_drift(nhim: NHIM, actions: np.ndarray, turns: int) -> float:
+    start = actions[:, None]
+    point, drift = (start, 0.0, np.linspace(0, np.pi, 8, endpoint=False)), 0.0
+    for _ in range(turns):
+        end = propagate_on_host(nhim.system, nhim.state(*point), nhim.turn_time(point[0])).state
+        point = to_host(nhim.coordinates(end))[:3]
+        drift = max(drift, float(abs(point[0] - start).max()))
+    return drift

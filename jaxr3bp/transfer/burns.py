@@ -1,0 +1,89 @@
+"""Impulsive burns near the libration point.
+
+A burn before a jump turns the velocity without changing its length, so the energy and the maps still
+hold. It turns it between the vertical and the planar direction that does not excite q. A burn with no
+jump after it is vertical. Either way its Δv is exactly the absolute value of its `size`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, namespace, wrap
+from ..normal_form import series
+from ..normal_form.birkhoff import to_cartesian, to_polar
+from ..orbits.nhim import ACTION_SCALE, NHIM, EnergyLevel
+
+# Plans use the change of a short series across the burn. The shooting then uses the RTBP itself.
+_MODEL_DEGREE = 7
+# Burns stay this close in φ_p to where the planar speed peaks, so that a small turn is enough.
+PHASE_WINDOW = 1.1
+COAST = 0.01  # time flown after a last burn
+
+
+def neutral_direction(nhim: NHIM) -> Float[np.ndarray, "3"]:
+    """The planar direction of Δv that leaves the growing coordinate q alone."""
+    along_x, along_y = np.linalg.inv(nhim.normal_form.linear)[0, 3:5]
+    return np.array([-along_y, along_x, 0.0]) / np.hypot(along_x, along_y)
+
+
+def unit_speed(nhim: NHIM) -> float:
+    """The vertical burn that changes √I by one, in linear theory."""
+    return float(nhim.gamma * np.sqrt(2 * nhim.normal_form.hamiltonian.coefficients[0, 0, 1] / ACTION_SCALE))
+
+
+def kick(
+    state: Float[Tensor, "*batch 6"], size: Tensor, direction: Tensor, keeps_energy: Any
+) -> Float[Tensor, "*batch 6"]:
+    xp = namespace(state, size, direction, keeps_energy)
+    along, up = state[..., 3:] @ direction, state[..., 5]
+    speed = xp.sqrt(along**2 + up**2)
+    sine = size / (2 * speed)  # of half the turn
+    cosine = xp.sqrt(1 - xp.where(keeps_energy, sine, 0.0) ** 2)
+    planar = xp.where(keeps_energy, -size * (along * sine + up * cosine) / speed, 0.0)
+    vertical = xp.where(keeps_energy, size * (along * cosine - up * sine) / speed, size)
+    return (
+        state
+        + planar[..., None] * xp.concatenate([np.zeros(3), direction])
+        + vertical[..., None] * np.eye(6)[5]
+    )
+
+
+class BurnModel(NamedTuple):
+    forward: Float[Tensor, "monomials 6"]
+    inverse: Float[Tensor, "monomials 6"]
+    linear: Float[Tensor, "6 6"]
+    inverse_linear: Float[Tensor, "6 6"]
+    direction: Float[Tensor, "3"]
+
+    def apply(
+        self,
+        level: EnergyLevel,
+        action: Array,
+        phase: Array,
+        planar_phase: Array,
+        size: Array,
+        keeps_energy: Array,
+    ) -> tuple[Array, Array, Array]:
+        """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
+        planar_action, _, planar_rate, vertical_rate = level.torus(action)
+        angle = phase + vertical_rate / planar_rate * planar_phase
+        before = to_cartesian(jnp.array([0, 0, planar_action, planar_phase, action / ACTION_SCALE, angle]))
+        state = self.linear @ series.evaluate(self.forward, before)
+        pair = jnp.stack([state, kick(state, size, self.direction, keeps_energy)]) @ self.inverse_linear.T
+        old, new = jnp.vectorize(lambda point: series.evaluate(self.inverse, point), signature="(n)->(n)")(
+            pair
+        )
+        after = to_polar(before + new - old)
+        new_action, new_planar_phase = ACTION_SCALE * after[4], planar_phase + wrap(after[3] - planar_phase)
+        ratio, pace = level.shift(new_action)
+        new_phase = angle + wrap(after[5] - angle) - ratio * new_planar_phase
+        return new_action, new_phase, planar_phase / planar_rate - pace * new_planar_phase
+
+
+def burn_model(nhim: NHIM) -> BurnModel:
+    form = nhim.normal_form
+    short = (series.truncate(np.asarray(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
+    return BurnModel(*short, form.linear, np.linalg.inv(form.linear), neutral_direction(nhim))

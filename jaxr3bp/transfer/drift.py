@@ -1,0 +1,62 @@
+"""Drift orbits of the inner map and the scattering maps themselves. They are not orbits of the flow."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..core.arrays import as_number
+from ..core.errors import InputError, SolveError
+from ..orbits.nhim import NHIM
+from ..scattering.ssm import ScatteringMap
+from . import optimal, policies
+from .goal import Goal
+from .moves import ScatteringMoves, Step
+
+
+class DriftOrbit(NamedTuple):
+    """`move[k]` leads from point k to the next: 0 is F, and n is σ of channel n."""
+
+    action: Float[np.ndarray, "n+1"]
+    phase: Float[np.ndarray, "n+1"]
+    move: Int[np.ndarray, "n"]
+
+
+def drift_orbit(
+    nhim: NHIM,
+    maps: Sequence[ScatteringMap],
+    *,
+    start: tuple[float, float],
+    target: float,
+    greedy: bool = False,
+    inner_map: bool = True,
+) -> DriftOrbit:
+    """An orbit of {F, σ₁, …} from `start` to or past the action `target`: the shortest, or the greedy one."""
+    if not maps or (greedy and not inner_map):
+        raise InputError("a drift orbit needs at least one map, and a greedy one needs the inner map too")
+    for fit in maps:
+        if fit.problem is not None:
+            nhim.problem.require_same(fit.problem)
+    widest = max(maps, key=lambda fit: float(fit.domain[1]))
+    goal = Goal(float(widest.checked(start[0])), float(widest.checked(target)))
+    moves = ScatteringMoves(nhim, maps, may_turn=inner_map)
+    points = [Step(np.array([goal.start]), np.array([as_number(start[1], "the start phase")]), np.zeros(1))]
+    found = (
+        policies.greedy(moves, points[0], goal.windows())
+        if greedy
+        else optimal.search(moves, points[0], goal.windows())
+    )
+    if found is None:
+        raise SolveError(
+            f"these maps have no drift orbit {goal.describe()}: invariant curves may block the way"
+        )
+    word = [move for turns, index in found.word for move in [0] * turns + [index + 1]]
+    for move in word:
+        points.append(moves.jump(move - 1, *points[-1][:2]) if move else moves.turn(*points[-1][:2]))
+    actions, phases, _ = np.concatenate(points, axis=1)
+    return DriftOrbit(
+        actions,
+        phases % (2 * np.pi),
+        np.array([0, *(fit.channel or n for n, fit in enumerate(maps, 1))])[word],
+    )

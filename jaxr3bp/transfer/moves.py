@@ -1,0 +1,104 @@
+"""The moves open to a planner, on batches of points: turns around the libration point, and jumps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..orbits.nhim import NHIM
+from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
+
+# Leaving out turns brings an orbit past the point with a larger |q·p|. The maps hold up to about this.
+MAX_SADDLE_PRODUCT = 1e-4
+_TABLE_POINTS = 8193
+
+Points = Float[np.ndarray, "n"]
+
+
+class Step(NamedTuple):
+    """Where a move leads. A move that is not allowed gives NaN."""
+
+    action: Points
+    phase: Points
+    time: Points
+
+
+class Itinerary(NamedTuple):
+    """What a planner finds. The word holds (turns before the jump, index of the map)."""
+
+    start: int
+    word: list[tuple[int, int]]
+    final_turns: int
+
+
+class Moves:
+    """The inner map F and the transition maps τ, with real times."""
+
+    may_turn = True
+
+    def __init__(
+        self,
+        nhim: NHIM,
+        maps: Sequence[ScatteringMap],
+        *,
+        skip_turns: bool = False,
+        clearance: tuple[float, float] = (0.0, 0.0),
+    ):
+        self.maps, self._clearance = list(maps), np.array(clearance)
+        self.top = max(float(fit.domain[1]) for fit in maps)
+        # Linear interpolation in this table is exact to rounding, and far faster than a solve.
+        self._actions = np.linspace(0, min(2 * self.top, float(nhim.max_action)), _TABLE_POINTS)
+        self._shifts, self._turn_times = (
+            np.asarray(nhim.inner_shift(self._actions)),
+            np.asarray(nhim.turn_time(self._actions)),
+        )
+        self.fewest_turns = _fewest_turns(nhim, maps) if skip_turns else np.zeros((len(maps),) * 2, dtype=int)
+
+    def turn(self, action: Points, phase: Points, turns: int | np.ndarray = 1) -> Step:
+        shift, time = (
+            np.interp(action, self._actions, table, right=np.nan)
+            for table in (self._shifts, self._turn_times)
+        )
+        return Step(action, phase + turns * shift, turns * time)
+
+    def jump(self, index: int, action: Points, phase: Points) -> Step:
+        fit = self.maps[index]
+        source = self._inside(index, action), self.turn(action, phase).phase
+        details = series_batch(fit.orbit_details(), *source)
+        clear = np.where((np.exp(details[:, 4:]) > self._clearance).all(axis=1), 1.0, np.nan)
+        image = self.turn(*apply_batch(fit.series, *source))
+        return Step(image.action * clear, image.phase * clear, details[:, 0] * clear)
+
+    def _inside(self, index: int, action: Points) -> Points:
+        low, high = np.asarray(self.maps[index].domain)
+        return np.where((action >= low) & (action <= high), action, np.nan)
+
+
+class ScatteringMoves(Moves):
+    """F and the scattering maps σ themselves, which have no time: each iterate counts as one."""
+
+    def __init__(self, nhim: NHIM, maps: Sequence[ScatteringMap], *, may_turn: bool = True):
+        super().__init__(nhim, maps)
+        self.may_turn = may_turn
+
+    def turn(self, action: Points, phase: Points, turns: int | np.ndarray = 1) -> Step:
+        return super().turn(action, phase, turns)._replace(time=turns * np.ones_like(action))
+
+    def jump(self, index: int, action: Points, phase: Points) -> Step:
+        image = apply_batch(self.maps[index].series, self._inside(index, action), phase)
+        return Step(*image, 1 + 0 * image[0])
+
+
+def end_phases(fit: ScatteringMap) -> Float[np.ndarray, "2"]:
+    """The mean planar phases of y₋ and y₊."""
+    return np.asarray(fit.orbit_details().mean)[0, 2:4]
+
+
+def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap]) -> np.ndarray:
+    """For each pair of jumps, the fewest turns between them that keep |q·p| small. It is at most zero."""
+    departures, arrivals = np.array([end_phases(fit) for fit in maps]).T
+    rate, planar_rate, _ = np.asarray(nhim.frequencies(0.0))
+    # |q·p| = δ² exp(-λ t), with t the time from y₊ to the next y₋.
+    least_angle = planar_rate / rate * np.log(nhim.delta**2 / MAX_SADDLE_PRODUCT)
+    return np.minimum(np.ceil((least_angle - (departures - arrivals[:, None])) / (2 * np.pi)), 0).astype(int)

@@ -1,0 +1,136 @@
+"""The fastest itinerary: Dijkstra's search on exact states and real times, in batches."""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..core.progress import progress
+from .goal import Window
+from .moves import Itinerary, Moves, Points, Step
+
+DEFAULT_CELLS = (400, 400)
+_MOST_FINAL_TURNS = 100
+
+
+class _Nodes(NamedTuple):
+    """Points on Σ, each about to turn or to make the jump `channel`."""
+
+    action: Points
+    phase: Points
+    time: Points
+    channel: Int[np.ndarray, "n"]
+    stage: Int[np.ndarray, "n"]  # tori of `via` already met
+    turns: Int[np.ndarray, "n"]  # since the last jump
+    parent: Int[np.ndarray, "n"]  # the last jump's entry in the history, or -1 - start
+
+    def take(self, index: np.ndarray) -> "_Nodes":
+        return _Nodes(*(field[index] for field in self))
+
+
+def _join(groups: list[_Nodes]) -> _Nodes:
+    return _Nodes(*map(np.concatenate, zip(*groups)))
+
+
+def search(
+    moves: Moves,
+    starts: Step,
+    windows: list[Window],
+    cells: tuple[int, int] = DEFAULT_CELLS,
+    *,
+    first_turns: bool = True,
+) -> Itinerary | None:
+    """Cells only prune: the first state to reach one goes on exactly as it is, and later ones are dropped.
+
+    Without `first_turns` each start jumps at once.
+    """
+    channels, last_stage = range(len(moves.maps)), len(windows) - 1
+    low, high = np.array([window[:2] for window in windows]).T
+    visited = np.zeros((len(windows), len(channels), *cells), dtype=bool)
+    # States this close in time cannot follow from one another, so they are expanded together.
+    width = float(moves.turn(np.zeros(1), np.zeros(1)).time[0]) / 3
+    waiting: dict[int, list[_Nodes]] = collections.defaultdict(list)
+
+    def enqueue(nodes: _Nodes) -> None:
+        nodes = nodes.take(nodes.action <= moves.top)
+        slots = (nodes.time / width + 1e-9).astype(int)
+        for slot in np.unique(slots):
+            waiting[slot].append(nodes.take(slots == slot))
+
+    def unvisited(nodes: _Nodes) -> _Nodes:
+        nodes = nodes.take(np.argsort(nodes.time, kind="stable"))
+        ring = np.minimum(np.sqrt(abs(nodes.action) / moves.top) * cells[0], cells[0] - 1).astype(int)
+        sector = (nodes.phase / np.pi % 1 * cells[1]).astype(int) % cells[1]
+        keys, first = np.unique(
+            np.ravel_multi_index((nodes.stage, nodes.channel, ring, sector), visited.shape), return_index=True
+        )
+        new = ~visited.flat[keys]
+        visited.flat[keys] = True
+        return nodes.take(first[new])
+
+    zero = np.zeros(len(starts.action), dtype=int)
+    for channel in channels:
+        enqueue(_Nodes(*starts, zero + channel, zero, zero, -1 - np.arange(len(zero))))
+    history: list[np.ndarray] = []
+    recorded, best = 0, (float("inf"), -1, 0)
+    with progress("planning", unit="state") as bar:
+        while waiting and min(waiting) * width < best[0]:
+            nodes = unvisited(_join(waiting.pop(min(waiting))))
+            bar.update(len(nodes.time))
+            if moves.may_turn:
+                free = nodes if first_turns else nodes.take(nodes.parent >= 0)
+                turned = moves.turn(free.action, free.phase)
+                enqueue(free._replace(phase=turned.phase, time=free.time + turned.time, turns=free.turns + 1))
+            for channel in channels:
+                jumping = nodes.take(nodes.channel == channel)
+                if not len(jumping.time):
+                    continue
+                image = moves.jump(channel, jumping.action, jumping.phase)
+                time, entries = jumping.time + image.time, recorded + np.arange(len(image.time))
+                history.append(np.column_stack([jumping.parent, jumping.turns, jumping.channel]))
+                recorded += len(entries)
+                met = (image.action >= low[jumping.stage]) & (image.action <= high[jumping.stage])
+                done = met & (jumping.stage == last_stage)
+                if done.any():
+                    best = min(
+                        best,
+                        _finish(
+                            moves,
+                            windows[-1],
+                            Step(image.action[done], image.phase[done], time[done]),
+                            entries[done],
+                        ),
+                    )
+                stage, zero = np.minimum(jumping.stage + met, last_stage), np.zeros_like(entries)
+                for following, turns in enumerate(moves.fewest_turns[channel]):
+                    ready = moves.turn(image.action, image.phase, turns)
+                    enqueue(
+                        _Nodes(
+                            ready.action,
+                            ready.phase,
+                            time + ready.time,
+                            zero + following,
+                            stage,
+                            zero + turns,
+                            entries,
+                        )
+                    )
+    _, entry, final_turns = best
+    if entry < 0:
+        return None
+    table, word = np.concatenate(history), []
+    while entry >= 0:
+        entry, turns, channel = map(int, table[entry])
+        word.append((turns, channel))
+    return Itinerary(-1 - entry, word[::-1], final_turns)
+
+
+def _finish(moves: Moves, window: Window, arrivals: Step, entries: np.ndarray) -> tuple[float, int, int]:
+    """The earliest (time, entry, turns) at which one of these arrivals can turn into the window."""
+    turns = np.arange(1 if window.phase is None or not moves.may_turn else _MOST_FINAL_TURNS)[:, None]
+    turned = moves.turn(arrivals.action, arrivals.phase, turns)
+    times = np.where(window.holds(turned.action, turned.phase), arrivals.time + turned.time, np.inf)
+    count, index = np.unravel_index(times.argmin(), times.shape)
+    time = float(times[count, index])
+    return time, int(entries[index]) if np.isfinite(time) else -1, int(count)

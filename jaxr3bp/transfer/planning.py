@@ -1,0 +1,204 @@
+"""`plan_transfer`: checks a request and hands it to a planner."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, as_count, as_number, within
+from ..core.errors import InputError, SolveError
+from ..orbits.nhim import NHIM
+from ..scattering.ssm import ScatteringMap
+from . import optimal, policies
+from .goal import Goal
+from .moves import Itinerary, Moves, Step
+from .optimize import optimize_padded
+from .plan import Controls, Path, Plan
+from .thrust import fastest_within_budget
+
+PLANNERS = ("greedy", "dijkstra", "optimal")
+MAX_VIA = 50
+MAX_CELLS = 2000
+_FREE_PHASES = 64
+# The maps' error grows along a plan, so one that is worse than this cannot be refined.
+MAX_MAP_ERROR = 0.2
+
+
+def plan_transfer(
+    nhim: NHIM,
+    maps: Sequence[ScatteringMap],
+    *,
+    start: float | tuple[float, float | None],
+    target: float | tuple[float, float],
+    via: Sequence[float] = (),
+    tolerance: float = 0.05,
+    planner: str = "optimal",
+    skip_turns: bool = True,
+    land: bool = False,
+    delta_v: float = 0.0,
+    min_altitude: float = 0.0,
+    cells: tuple[int, int] | None = None,
+) -> Plan:
+    """Plan the way from the torus `start` to `target` or beyond, up or down.
+
+    `start` is (I, φ), or I alone for a free phase. A `target` of (I, φ) ends near that point, and each
+    torus of `via` is met in turn, all within `tolerance`. `land` ends exactly on the target torus, by
+    moving the start's phase a little. `skip_turns=False` keeps the optimal planner to the paper's moves.
+    `delta_v` allows burns up to that total, and `min_altitude` keeps off the bodies, both in the
+    problem's units. `cells` is the planner's grid in (I, φ).
+    """
+    maps = _checked_maps(nhim, maps)
+    (action, phase), (target_action, end_phase) = _point(start, "the start"), _point(target, "the target")
+    low, high = min(float(fit.domain[0]) for fit in maps), max(float(fit.domain[1]) for fit in maps)
+    stops = [as_number(stop, "each torus of via") for stop in via]
+    as_count(len(stops), "the number of tori in via", 0, MAX_VIA)
+    for name, value in (
+        ("the start action", action),
+        ("the target action", target_action),
+        ("the via action", stops),
+    ):
+        within(value, low, high, name, "the maps' domain")
+    if min(action, target_action, *stops) <= 0:
+        raise InputError(
+            f"a planar orbit stays planar, so each action must be above 0 and at most {high:.6g}"
+        )
+    if target_action == (action, *stops)[-1]:
+        raise InputError(f"the target I = {target_action:g} is the torus that the transfer is already on")
+    if planner not in PLANNERS:
+        raise InputError(f"the planner must be one of {', '.join(PLANNERS)}, not {planner!r}")
+    if as_number(delta_v, "delta_v") < 0 or as_number(min_altitude, "min_altitude") < 0:
+        raise InputError("delta_v and min_altitude must be zero or more")
+    if as_number(tolerance, "tolerance") <= 0:
+        raise InputError(f"the tolerance must be positive, not {tolerance}")
+    if delta_v and planner != "optimal":
+        raise InputError(f"only the optimal planner can use burns, not {planner!r}")
+    if cells is not None:
+        if np.shape(cells) != (2,):
+            raise InputError(f"cells must be a pair of counts, not {cells!r}")
+        cells = (
+            as_count(cells[0], "each count of cells", 2, MAX_CELLS),
+            as_count(cells[1], "each count of cells", 2, MAX_CELLS),
+        )
+    larger, smaller = map(float, nhim.system.radii + min_altitude)
+    goal = Goal(
+        action, target_action, tuple(stops), float(tolerance), end_phase, bool(land), (larger, smaller)
+    )
+    options = {
+        "phase": phase,
+        "planner": planner,
+        "skip_turns": bool(skip_turns),
+        "delta_v": float(delta_v),
+        "cells": cells,
+    }
+    return _plan(nhim, maps, goal, **options)
+
+
+def plan_again(plan: Plan, goal: Goal, **changes: Any) -> Plan:
+    """The same request with another goal, or other options."""
+    return _plan(plan.nhim, plan.maps, goal, **(dict(plan.options) | changes))
+
+
+def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: Any) -> Plan:
+    planner, phase = options["planner"], options["phase"]
+    moves = Moves(
+        nhim, maps, skip_turns=options["skip_turns"] and planner == "optimal", clearance=goal.clearance
+    )
+    count = _FREE_PHASES if planner == "optimal" and not options["delta_v"] else 8
+    phases = np.linspace(0, np.pi, count, endpoint=False) if phase is None else np.array([phase])
+
+    def build(found: Itinerary, phase: float) -> Plan:
+        word = tuple((turns, maps[index].channel or 0) for turns, index in found.word)
+        controls = Controls(
+            np.float64(goal.start), np.float64(phase), np.zeros(len(word) + 1), np.zeros(len(word) + 1)
+        )
+        plan = Plan(nhim, maps, controls, word, found.final_turns, goal, tuple(options.items()))
+        return plan.with_controls(controls._replace(burn_phase=plan.burn_centres()))
+
+    plan = None
+    if options["delta_v"]:
+        # A hair under, so that rounding cannot take the measured burns over the budget.
+        plan = fastest_within_budget(build, moves, phases, options["delta_v"] * (1 - 1e-6))
+    else:
+        starts = Step(np.full(len(phases), goal.start), phases, np.zeros(len(phases)))
+        run: Any = {"greedy": policies.greedy, "dijkstra": policies.dijkstra, "optimal": optimal.search}[
+            planner
+        ]
+        grid = {} if options["cells"] is None or planner == "greedy" else {"cells": options["cells"]}
+        if found := run(moves, starts, goal.windows(), **grid):
+            plan = build(found, phases[found.start])
+    if plan is None:
+        raise SolveError(
+            f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}"
+        )
+    if goal.land and plan.word:
+        plan = optimize_padded(
+            plan, _Landing(np.float64(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
+        )
+    return plan
+
+
+class _Landing(eqx.Module):
+    target: Float[Tensor, ""]
+
+    def __call__(self, path: Path) -> Float[Array, ""]:
+        return abs(path.end_action - self.target)
+
+
+@functools.cache
+def _polyak() -> Any:
+    """On a loss whose least value is zero, Polyak's step is Newton's."""
+    import optax  # slow to import
+
+    return optax.polyak_sgd(max_learning_rate=10.0, eps=1e-300)
+
+
+def _diagnose(nhim: NHIM, moves: Moves, goal: Goal) -> str:
+    """Why the target is out of reach, as far as a survey of the jumps can tell."""
+    ends = (goal.start, *goal.via, goal.target)
+    action, phase = (
+        grid.ravel() for grid in np.meshgrid(np.linspace(min(ends), max(ends), 32), np.linspace(0, np.pi, 32))
+    )
+    channels = range(len(moves.maps))
+    allowed = np.isfinite([moves.jump(index, action, phase).time for index in channels]).any(axis=0)
+    exists = np.isfinite([Moves(nhim, moves.maps).jump(index, action, phase).time for index in channels]).any(
+        axis=0
+    )
+    if (exists & ~allowed).any():
+        highest = max(np.exp(np.asarray(fit.orbit_details().mean)[0, 5]) for fit in moves.maps)
+        units = nhim.system.units
+        scale, unit = (1.0, "length units") if units is None else (units.length_km, "km")
+        return (
+            f"jumps must keep {goal.clearance[1] * scale:.6g} {unit} from the smaller primary's centre, "
+            f"and the highest channel passes at about {highest * scale:.4g} {unit}"
+        )
+    return "try a wider tolerance, finer cells, a free phase or the optimal planner"
+
+
+def _point(value: Any, name: str) -> tuple[float, float | None]:
+    parts = tuple(value) if np.ndim(np.array(value, dtype=object)) else (value, None)
+    if len(parts) != 2:
+        raise InputError(f"{name} must be an action or a pair (action, phase), not {value!r}")
+    return as_number(parts[0], f"{name} action"), None if parts[1] is None else as_number(
+        parts[1], f"{name} phase"
+    )
+
+
+def _checked_maps(nhim: NHIM, maps: Sequence[ScatteringMap]) -> tuple[ScatteringMap, ...]:
+    if not maps:
+        raise InputError(
+            "a transfer needs at least one scattering map, and this energy may have no homoclinics"
+        )
+    for fit in maps:
+        fit.orbit_details()
+        assert fit.problem is not None
+        nhim.problem.require_same(fit.problem)
+        if fit.error.max() > MAX_MAP_ERROR:
+            raise InputError(
+                f"the map of channel {fit.channel} is off by {fit.error.max():.2g}, too much to plan with"
+            )
+    if len({fit.channel for fit in maps}) < len(maps):
+        raise InputError("give one map for each channel: some of these share a channel")
+    return tuple(maps)

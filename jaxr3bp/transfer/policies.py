@@ -1,0 +1,120 @@
+"""The two planners of Delshams, Gidea and Roldan: each follows one exact state and picks its next move."""
+
+import collections
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra as shortest_paths
+
+from .goal import Window
+from .moves import Itinerary, Moves, Points, Step
+
+DEFAULT_CELLS = (30, 30)
+MOST_MOVES = 3000
+
+# (action now, phase now, where each move leads) -> the move to make. Move 0 is the turn.
+Policy = Callable[[Points, Points, Step], int]
+
+
+def _all_moves(moves: Moves, action: Points, phase: Points) -> Step:
+    steps = [
+        moves.turn(action, phase),
+        *(moves.jump(index, action, phase) for index in range(len(moves.maps))),
+    ]
+    return Step(*map(np.stack, zip(*steps)))
+
+
+def _follow(
+    moves: Moves, starts: Step, windows: list[Window], make_policy: Callable[[Window], Policy]
+) -> Itinerary | None:
+    policies, best, least = [make_policy(window) for window in windows], None, np.inf
+    for start in range(len(starts.action)):
+        action, phase, time = (field[start : start + 1] for field in starts)
+        word, turns, stage = [], 0, 0
+        for _ in range(MOST_MOVES):
+            options = Step(*(field[:, 0] for field in _all_moves(moves, action, phase)))
+            window = windows[stage]
+            hits = window.holds(options.action, options.phase)
+            # A torus counts as met only when a jump lands on it.
+            hits[0] &= window.phase is not None and bool(word)
+            move = (
+                int(np.where(hits, options.time, np.inf).argmin())
+                if hits.any()
+                else policies[stage](action, phase, options)
+            )
+            action, phase, time = (
+                options.action[move, None],
+                options.phase[move, None],
+                time + options.time[move],
+            )
+            if move:
+                word.append((turns, move - 1))
+            turns, stage = 0 if move else turns + 1, stage + int(hits[move])
+            if stage == len(windows) or not time[0] < least:
+                break
+        if stage == len(windows) and time[0] < least:
+            best, least = Itinerary(start, word, turns), time[0]
+    return best
+
+
+def greedy(moves: Moves, starts: Step, windows: list[Window]) -> Itinerary | None:
+    """Jump whenever that brings the action nearer to its goal, however little. Otherwise turn."""
+
+    def make_policy(window: Window) -> Policy:
+        return lambda action, phase, options: int(
+            np.nanargmin(np.maximum(window.distance(options.action), 0))
+        )
+
+    return _follow(moves, starts, windows, make_policy)
+
+
+def dijkstra(
+    moves: Moves, starts: Step, windows: list[Window], cells: tuple[int, int] = DEFAULT_CELLS
+) -> Itinerary | None:
+    """Make the move that begins the shortest path from the centre of the current cell."""
+    ends = [*starts.action, *(edge for window in windows for edge in window[:2] if np.isfinite(edge))]
+    low, high = max(min(ends), 0.0), min(max(ends), moves.top)
+    low, high = (low, high) if high - low > 0.1 * moves.top else (0.0, moves.top)
+    rings, sectors = cells
+    count = rings * sectors
+
+    def cell(
+        action: Float[np.ndarray, "*batch"], phase: Float[np.ndarray, "*batch"]
+    ) -> Int[np.ndarray, "*batch"]:
+        ring = np.clip(np.nan_to_num(action - low) / (high - low) * rings, 0, rings - 1).astype(int)
+        return ring * sectors + (np.nan_to_num(phase) / np.pi % 1 * sectors).astype(int) % sectors
+
+    ring, sector = np.divmod(np.arange(count), sectors)
+    images = _all_moves(moves, low + (ring + 0.5) / rings * (high - low), (sector + 0.5) / sectors * np.pi)
+
+    def make_policy(window: Window) -> Policy:
+        heads = np.where(window.holds(images.action, images.phase), count, cell(images.action, images.phase))
+        times = np.nan_to_num(images.time, nan=np.inf)
+        costs = times + _time_to_goal(heads, times)[heads]
+        visits: collections.Counter[int] = collections.Counter()
+
+        def policy(action: Points, phase: Points, options: Step) -> int:
+            here = int(cell(action, phase)[0])
+            usable = np.isfinite(options.time) & (options.action <= moves.top)
+            ranked = [move for move in np.argsort(costs[:, here], kind="stable") if usable[move]] or [0]
+            # A true state is not at its cell's centre, so the policy can cycle. Each return tries the next move.
+            visits[here] += 1
+            return int(ranked[(visits[here] - 1) % len(ranked)])
+
+        return policy
+
+    return _follow(moves, starts, windows, make_policy)
+
+
+def _time_to_goal(
+    heads: Int[np.ndarray, "moves cells"], times: Float[np.ndarray, "moves cells"]
+) -> Float[np.ndarray, "cells+1"]:
+    count = heads.shape[1]
+    tails = np.broadcast_to(np.arange(count), heads.shape)
+    # Of several moves between two cells only the quickest is an edge.
+    order = np.argsort(times, axis=None)[: np.isfinite(times).sum()]
+    edges = order[np.unique((heads * (count + 1) + tails).flat[order], return_index=True)[1]]
+    graph = coo_array((times.flat[edges], (heads.flat[edges], tails.flat[edges])), shape=(count + 1,) * 2)
+    return shortest_paths(graph.tocsr(), indices=count)

@@ -1,0 +1,86 @@
+"""Pseudo-orbits: a plan as pieces of RTBP orbit, with small jumps between them."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..connections.matching import SOURCE, Match, disc_point, make_route, solve_match
+from ..core.arrays import to_host
+from ..core.errors import SolveError
+from ..scattering.ssm import series_batch
+from .burns import kick, neutral_direction
+from .plan import Path, Plan
+from .trajectory import Arcs, Trajectory, tabulate
+
+
+def pseudo_orbit(plan: Plan) -> Trajectory:
+    """Solve each homoclinic of the plan at its own point, and join them by turns on the tori."""
+    return tabulate(plan, *plan_arcs(plan), refined=False)
+
+
+def _solve_jumps(plan: Plan, path: Path) -> Match:
+    nhim, indices = plan.nhim, np.array(plan.map_indices(), dtype=int)
+    source = to_host(nhim.inner_map(*path.source[:-1, :2].T))
+    image = to_host(nhim.inner_map(*path.image[:-1, :2].T, turns=-1))
+    guesses = np.zeros((len(indices), 7))
+    guesses[:, 1:3], guesses[:, 4:6] = disc_point(*source), disc_point(*image)
+    for index, fit in enumerate(plan.maps):
+        rows = np.flatnonzero(indices == index)
+        guesses[rows[:, None], [0, 3]] = series_batch(fit.orbit_details(), source[0][rows], source[1][rows])[
+            :, 2:4
+        ]
+    matches = solve_match(make_route(nhim), guesses, SOURCE, guesses[:, 1:3])
+    if not matches.converged.all():
+        raise SolveError(
+            f"the homoclinic of jump {matches.converged.argmin() + 1} did not converge from the fitted map"
+        )
+    return matches
+
+
+def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
+    """The arcs, and the time at which each stage hands over from the arriving orbit to the leaving one."""
+    nhim, path, burn_size = plan.nhim, to_host(plan.path()), np.asarray(plan.controls.burn_size)
+    if not np.isfinite(path.image).all():
+        raise SolveError("the plan leaves the maps' domain, so it has no orbit")
+    jumps = _solve_jumps(plan, path)
+    turn_times, shifts = (
+        np.asarray(nhim.turn_time(path.ready[:, 0])),
+        np.asarray(nhim.inner_shift(path.ready[:, 0])),
+    )
+    pace = np.asarray(nhim.turn_time(path.source[:-1, 0])) / (2 * np.pi)
+    departures = path.source[:-1, 2] + jumps.unknowns[:, 0] * pace
+    crossings = departures + jumps.leg_times[:, 0]
+    arrivals = crossings + jumps.leg_times[:, 1]
+
+    # Each piece is (start time, anchor time, anchor state, whether it begins a segment).
+    pieces: list[tuple[float, float, np.ndarray, bool]] = []
+    handovers = []
+    for stage, turns in enumerate([*(turns for turns, _ in plan.word), plan.final_turns]):
+        action, phase, ready = path.ready[stage]
+        handover = (arrivals[stage - 1] + departures[stage]) / 2 if turns < 0 else ready
+        edges = list(range(-turns, 0)) + [0.0] * (turns >= 0)
+        if burn_size[stage]:
+            handover = path.burn_time[stage]
+            edges += [(handover - ready) / turn_times[stage]] * (turns >= 0)
+        # Anchored at its middle, a turn strays from its torus far less than from one end.
+        middles = (np.array(edges[:-1]) + edges[1:]) / 2
+        anchors = np.asarray(nhim.state(action, 2 * np.pi * middles, phase + shifts[stage] * middles))
+        for edge, middle, anchor in zip(edges, middles, anchors):
+            pieces.append(
+                (ready + edge * turn_times[stage], ready + middle * turn_times[stage], anchor, True)
+            )
+        handovers.append(handover)
+        if stage < len(plan.word):
+            pieces.append((handover, departures[stage], jumps.ends[stage, 0], True))
+            pieces.append((crossings[stage], arrivals[stage], jumps.ends[stage, 1], False))
+        elif burn_size[stage]:
+            state = np.asarray(nhim.state(action, 2 * np.pi * edges[-1], phase + shifts[stage] * edges[-1]))
+            pieces.append(
+                (handover, handover, kick(state, burn_size[stage], neutral_direction(nhim), False), True)
+            )
+    starts, anchor_times, states, breaks = map(np.array, zip(*pieces))
+    # Rounding in the sum of the turns must not move the start.
+    starts[0] = 0.0
+    edges_in_time = np.append(starts, path.elapsed)
+    if not (np.diff(edges_in_time) > 0).all():
+        raise SolveError("the plan leaves out so many turns that its jumps overlap")
+    return Arcs(states, anchor_times, edges_in_time, np.cumsum(breaks) - 1), np.array(handovers)

@@ -1,0 +1,163 @@
+"""From a plan to a true orbit."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..core.arrays import to_host, within
+from ..core.errors import SolveError
+from ..core.progress import progress
+from ..model.rtbp import RTBP
+from ..normal_form.birkhoff import to_polar
+from ..orbits.nhim import ACTION_SCALE
+from .burns import kick, neutral_direction
+from .goal import AIM, Goal
+from .plan import Plan
+from .planning import plan_again
+from .pseudo import pseudo_orbit
+from .shooting import Chain, States, shoot
+from .trajectory import Arcs, Trajectory, tabulate
+
+_NODE_SPACING = 0.4
+# Nodes keep this far from the smaller primary, in units of γ: the flow is far from linear near it.
+_NODE_CLEARANCE = 0.4
+_ATTEMPTS = 5
+_LONGEST_WITH_HELD_PHASE = 30
+
+
+def refine(source: Plan | Trajectory, *, replan: bool = True) -> Trajectory:
+    """Correct a plan, or its pseudo-orbit, to an RTBP orbit whose only jumps are the plan's burns.
+
+    The orbit keeps the energy, and starts on the unstable manifold of the starting torus. It ends on the
+    stable manifold of its last torus. If it misses the plan's goal, the transfer is planned again with a
+    margin. With `replan=False` the goal is not checked, but the orbit must still clear the bodies.
+    """
+    guess = source if isinstance(source, Trajectory) else pseudo_orbit(source)
+    asked = guess.plan.goal
+    for attempt in range(1, _ATTEMPTS + 1):
+        orbit = _correct(guess)
+        miss = _miss(orbit, asked, only_clearance=not replan)
+        if miss is None:
+            return orbit
+        if not replan or attempt == _ATTEMPTS:
+            break
+        guess = pseudo_orbit(plan_again(guess.plan, miss[1]))
+    assert miss is not None
+    raise SolveError(f"the true orbit {miss[0]}, after {attempt} plan{'s' * (attempt > 1)}")
+
+
+def _miss(orbit: Trajectory, asked: Goal, *, only_clearance: bool) -> tuple[str, Goal] | None:
+    """What the orbit gets wrong, and a goal that allows for it."""
+    goal = orbit.plan.goal
+    if (orbit.closest <= asked.clearance).any():
+        larger, smaller = map(
+            float, np.array(goal.clearance) + 2 * np.maximum(asked.clearance - orbit.closest, 0)
+        )
+        complaint = f"passes {orbit.closest[1]:.4g} from the smaller primary's centre, and must keep {asked.clearance[1]:.4g}"
+        return complaint, dataclasses.replace(goal, clearance=(larger, smaller))
+    if only_clearance:
+        return None
+    tighter = dataclasses.replace(goal, tolerance=AIM * goal.tolerance)
+    if asked.stops(orbit.actions[1:-1], planning=False) is None:
+        return f"misses a torus of via by more than {asked.tolerance:g}", tighter
+    end = to_polar(orbit.plan.nhim.normal_form.coordinates(orbit.states[-1]))
+    shortfall = float(asked.windows(planning=False)[-1].miss(orbit.end_action, end[5]))
+    if shortfall <= 0:
+        return None
+    complaint = f"ends at I = {orbit.end_action:.5g}, {shortfall:.2g} short of its goal"
+    if asked.land or asked.end_phase is not None:
+        return complaint, tighter
+    return complaint, dataclasses.replace(goal, margin=goal.margin + 1.5 * shortfall + 1e-4 * goal.target)
+
+
+def _choose_nodes(guess: Trajectory, burn_rows: Int[np.ndarray, "burns"]) -> Int[np.ndarray, "nodes"]:
+    nhim, times = guess.plan.nhim, guess.times
+    clear = nhim.system.distances(guess.states)[:, 1] > _NODE_CLEARANCE * nhim.gamma
+    fixed = [0, *burn_rows, len(times) - 1]
+    rows = []
+    for begin, end in zip(fixed, fixed[1:]):
+        rows.append(begin)
+        for row in range(begin, end):
+            waited = times[row] - times[rows[-1]]
+            if (
+                waited > _NODE_SPACING * (1 if clear[row] else 4)
+                and times[end] - times[row] > _NODE_SPACING / 2
+            ):
+                rows.append(row)
+    return np.array([*rows, fixed[-1]])
+
+
+def _correct(guess: Trajectory) -> Trajectory:
+    plan, nhim = guess.plan, guess.plan.nhim
+    system, controls, goal = RTBP(nhim.system.mu), to_host(plan.controls), plan.goal
+    burning = np.flatnonzero(controls.burn_size)
+    # A burn's row is the first of the segment that follows it.
+    breaks = np.flatnonzero(np.diff(guess.segment)) + 1
+    burn_rows = np.array(
+        [
+            breaks[abs(guess.times[breaks] - time).argmin()]
+            for time in to_host(plan.path()).burn_time[burning]
+        ],
+        dtype=int,
+    )
+    rows = _choose_nodes(guess, burn_rows)
+    sizes, keeps_energy = np.zeros(len(rows) - 1), np.zeros(len(rows) - 1, dtype=bool)
+    burn_arcs = np.searchsorted(rows, burn_rows) - 1
+    sizes[burn_arcs], keeps_energy[burn_arcs] = controls.burn_size[burning], burning < len(plan.word)
+    direction, lands = neutral_direction(nhim), goal.land and bool(plan.word)
+    ends_on_sigma = not controls.burn_size[-1]
+    along = np.array([np.cos(controls.start_phase), -np.sin(controls.start_phase)])
+
+    def radius(action: float) -> float:
+        return np.sqrt(2 * action / ACTION_SCALE)
+
+    def first(states: States, hold_phase: bool) -> Float[np.ndarray, "*batch conditions"]:
+        _, p, _, off_sigma, x, y = np.moveaxis(nhim.normal_form.coordinates(states), -1, 0)
+        energy = (system.jacobi(states) - nhim.jacobi) / (100 * nhim.gamma**2)
+        conditions = [energy, p, off_sigma, np.hypot(x, y) - radius(controls.start_action)]
+        return np.stack(conditions + [x * along[1] - y * along[0]] * hold_phase, axis=-1)
+
+    def last(states: States) -> Float[np.ndarray, "*batch conditions"]:
+        q, _, _, off_sigma, x, y = np.moveaxis(nhim.normal_form.coordinates(states), -1, 0)
+        return np.stack(
+            [q] + [off_sigma] * ends_on_sigma + [np.hypot(x, y) - radius(goal.target)] * lands, axis=-1
+        )
+
+    def solve(hold_phase: bool) -> Chain:
+        return shoot(
+            system,
+            Chain(guess.states[rows], np.diff(guess.times[rows])),
+            first=functools.partial(first, hold_phase=hold_phase),
+            last=last,
+            joint=lambda states: kick(states, sizes, direction, keeps_energy),
+            length=float(nhim.gamma),
+        )
+
+    # The start's phase is the freedom that landing on a torus needs. A long word needs it too: the
+    # maps magnify errors, so from an exact phase no orbit stays near the plan.
+    hold_phase = not lands and len(plan.word) <= _LONGEST_WITH_HELD_PHASE
+    try:
+        chain = solve(hold_phase)
+    except SolveError:
+        if not hold_phase:
+            raise
+        chain = solve(False)
+    edges = np.append(0.0, np.cumsum(chain.durations))
+    arcs = Arcs(chain.nodes[:-1], edges[:-1], edges, np.append(0, np.cumsum(sizes[:-1] != 0)))
+    return tabulate(plan, arcs, np.interp(guess.passage_times, guess.times[rows], edges), refined=True)
+
+
+def delta_v_curve(plan: Plan, budgets: Iterable[float]) -> list[Trajectory]:
+    """For each budget, the fastest true orbit found to the plan's goal. Budgets are in the problem's units."""
+    amounts = [float(within(budget, 0.0, np.inf, "the budget", "the possible ones")) for budget in budgets]
+    orbits: dict[float, Trajectory] = {}
+    with progress("Δv curve", len(amounts), "orbit") as bar:
+        for budget in sorted(set(amounts)):
+            found = refine(plan_again(plan, plan.goal, delta_v=budget, planner="optimal"))
+            # What a smaller budget can buy, this one can too.
+            orbits[budget] = min([found, *orbits.values()], key=lambda orbit: orbit.elapsed)
+            bar.update()
+    return [orbits[budget] for budget in amounts]

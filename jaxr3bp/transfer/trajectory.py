@@ -1,0 +1,121 @@
+"""A transfer as a table of RTBP states."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from ..normal_form.birkhoff import to_polar
+from ..orbits.nhim import ACTION_SCALE, NHIM
+from .plan import Plan
+
+MAX_ROW_SPACING = 0.05
+# Rows are also this close in the angle seen from the smaller primary, so that fly-bys draw smoothly.
+_MAX_ROW_ANGLE = 0.12
+# The action is read only where q and p are this small.
+_NEAR_TORUS = 0.02
+
+
+class Trajectory(eqx.Module):
+    """Each row follows from the one before by the flow, unless `segment` changes: a jump or a burn.
+
+    `actions` holds I on each passage by the libration point, read through the inverse normal form.
+    `defect` is the largest miss, in any coordinate, when each row is integrated to the next.
+    """
+
+    plan: Plan
+    times: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    segment: Int[np.ndarray, "rows"]
+    passage_times: Float[np.ndarray, "stages"]
+    actions: Float[np.ndarray, "stages"]
+    start_action: Float[np.ndarray, ""]
+    defect: Float[np.ndarray, ""]
+    closest: Float[np.ndarray, "2"]  # least distance to each primary's centre
+    refined: bool = eqx.field(static=True)
+
+    @property
+    def elapsed(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
+    def end_action(self) -> float:
+        return float(self.actions[-1])
+
+    @property
+    def jumps(self) -> Float[np.ndarray, "breaks 2"]:
+        """The size of the jump in position, and in velocity, at each change of segment."""
+        gaps = np.diff(self.states, axis=0)[np.diff(self.segment) > 0]
+        return np.linalg.norm(gaps.reshape(-1, 2, 3), axis=2)
+
+    @property
+    def delta_v(self) -> float:
+        """The sum of the velocity jumps, in the problem's units."""
+        return float(self.jumps[:, 1].sum())
+
+    def action_history(self) -> Float[np.ndarray, "rows"]:
+        """I at each row, or NaN where the orbit is away from the NHIM."""
+        nhim = self.plan.nhim
+        linear = np.linalg.solve(nhim.normal_form.linear, (self.states - nhim.normal_form.origin).T)
+        near = np.flatnonzero(abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS)
+        polar = to_polar(nhim.normal_form.coordinates(self.states[near]))
+        history = np.full(len(self.times), np.nan)
+        history[near] = np.where(
+            abs(polar[:, :2]).max(axis=1) < _NEAR_TORUS, ACTION_SCALE * polar[:, 4], np.nan
+        )
+        return history
+
+
+class Arcs(NamedTuple):
+    """Pieces of orbit. Arc k covers `edges[k]` to `edges[k + 1]`, and passes its anchor state at its anchor time."""
+
+    anchors: Float[np.ndarray, "arcs 6"]
+    anchor_times: Float[np.ndarray, "arcs"]
+    edges: Float[np.ndarray, "arcs+1"]
+    segment: Int[np.ndarray, "arcs"]
+
+
+def read_actions(nhim: NHIM, states: Float[np.ndarray, "*batch 6"]) -> Float[np.ndarray, "*batch"]:
+    return ACTION_SCALE * to_polar(nhim.normal_form.coordinates(states))[..., 4]
+
+
+def tabulate(
+    plan: Plan, arcs: Arcs, passage_times: Float[np.ndarray, "stages"], *, refined: bool
+) -> Trajectory:
+    system = RTBP(plan.nhim.system.mu)
+    counts = np.ceil(np.diff(arcs.edges) / MAX_ROW_SPACING + 1e-6).astype(int)
+    arc = np.repeat(np.arange(len(counts)), counts + 1)
+    times = np.concatenate([np.linspace(*arcs.edges[k : k + 2], count + 1) for k, count in enumerate(counts)])
+    while True:
+        states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc]).state
+        rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states)[:, 1]
+        coarse = np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
+        if not len(coarse):
+            break
+        times, arc = (
+            np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2),
+            np.insert(arc, coarse + 1, arc[coarse]),
+        )
+    # Where two arcs of one segment meet, one row is enough.
+    kept = np.append((np.diff(arc) == 0) | (np.diff(arcs.segment[arc]) > 0), True)
+    times, states, segment = times[kept], states[kept], arcs.segment[arc[kept]]
+    joined = np.diff(segment) == 0
+    check = propagate_on_host(system, states[:-1][joined], np.diff(times)[joined])
+    defect = abs(check.state - states[1:][joined]).max()
+    rows = np.minimum(np.searchsorted(times, passage_times + 1e-9), len(times) - 1)
+    start, *actions = read_actions(plan.nhim, states[[0, *rows]])
+    return Trajectory(
+        plan,
+        times,
+        states,
+        segment,
+        times[rows],
+        np.array(actions),
+        start,
+        defect,
+        check.closest.min(axis=0),
+        refined,
+    )
