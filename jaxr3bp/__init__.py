@@ -4,15 +4,24 @@ Importing turns on JAX's float64 mode and changes nothing else.
 """
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 from .core.version import VERSION
 
 __version__ = VERSION
 
-jax.config.update("jax_enable_x64", True)
+
+def _enable_float64() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+
+# The command line does this after parsing, so that its help does not wait for JAX.
+if os.path.basename(sys.argv[0] if sys.argv else "") != "jaxr3bp" and sys.orig_argv[1:3] != ["-m", "jaxr3bp"]:
+    _enable_float64()
 
 if TYPE_CHECKING:
     from . import paper as paper

@@ -35,6 +35,7 @@ from .scattering.kam import kam_curve
 from .scattering.samples import MapSamples, sample_map
 from .scattering.ssm import ScatteringMap
 from .scattering.theorem import check_theorem
+from .transfer.deep import deepen
 from .transfer.drift import drift_orbit
 from .transfer.optimize import optimize_plan
 from .transfer.plan import Plan
@@ -73,6 +74,7 @@ __all__ = [
     "check_theorem",
     "connection_curves",
     "correct_orbit",
+    "deepen",
     "delta_v_curve",
     "divided_differences",
     "drift_orbit",

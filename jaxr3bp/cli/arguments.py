@@ -56,9 +56,7 @@ def _command(commands: Any, name: str, summary: str, *, problem: bool = True) ->
             default="jpl",
             help="shifted adds mu(1 - mu); default jpl",
         )
-        group.add_argument(
-            "--order", type=int, default=16, metavar="N", help="order of the normal form; default 16"
-        )
+        group.add_argument("--order", type=int, default=16, metavar="N", help="order of the normal form; default 16")
     running = parser.add_argument_group("running")
     running.add_argument("--no-cache", action="store_true", help="neither read nor write the cache")
     running.add_argument("--devices", type=int, metavar="N", help="shard grids over N devices, or all with 0")
@@ -68,8 +66,7 @@ def _command(commands: Any, name: str, summary: str, *, problem: bool = True) ->
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="jaxr3bp",
-        description="Normal forms, connections and transfers in the restricted three-body problem.",
+        prog="jaxr3bp", description="Normal forms, connections and transfers in the restricted three-body problem."
     )
     parser.add_argument("--version", action="version", version=f"jaxr3bp {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -80,43 +77,28 @@ def build_parser() -> argparse.ArgumentParser:
         "--from", dest="start", type=number, metavar="I", help="start action; 1 for the paper's problem"
     )
     transfer.add_argument(
-        "--to",
-        dest="target",
-        type=number,
-        metavar="I",
-        help="action to reach or pass; 7 for the paper's problem",
+        "--to", dest="target", type=number, metavar="I", help="action to reach or pass; 7 for the paper's problem"
     )
-    transfer.add_argument(
-        "--phase", type=phase, default=1.5, metavar="PHI", help="start phase, or 'free'; default 1.5"
-    )
+    transfer.add_argument("--phase", type=phase, default=1.5, metavar="PHI", help="start phase, or 'free'; default 1.5")
     transfer.add_argument("--planner", choices=["greedy", "dijkstra", "optimal"], default="optimal")
-    transfer.add_argument(
-        "--paper-moves", action="store_true", help="never leave out a turn between two jumps"
-    )
+    transfer.add_argument("--paper-moves", action="store_true", help="never leave out a turn between two jumps")
+    transfer.add_argument("--deep", action="store_true", help="also search orbits that leave out a second turn")
     transfer.add_argument("--cells", type=cells, metavar="MxN", help="the planner's grid in (I, phi)")
     transfer.add_argument("--no-refine", action="store_true", help="stop at the pseudo-orbit")
     transfer.add_argument(
         "--via", type=numbers, default=[], metavar="I,I,...", help="tori to meet on the way, in order"
     )
     transfer.add_argument("--end-phase", type=number, metavar="PHI", help="end near (--to, PHI)")
-    transfer.add_argument(
-        "--tolerance", type=number, default=0.05, help="for --via and --end-phase; default 0.05"
-    )
+    transfer.add_argument("--tolerance", type=number, default=0.05, help="for --via and --end-phase; default 0.05")
     transfer.add_argument("--land", action="store_true", help="end exactly on the torus --to")
     transfer.add_argument("--delta-v", type=number, default=0.0, metavar="M_PER_S", help="budget for burns")
     transfer.add_argument(
-        "--delta-v-curve",
-        type=numbers,
-        default=[],
-        metavar="M_PER_S,...",
-        help="also solve for each of these budgets",
+        "--delta-v-curve", type=numbers, default=[], metavar="M_PER_S,...", help="also solve for each of these budgets"
     )
     transfer.add_argument(
         "--min-altitude", type=number, default=0.0, metavar="KM", help="least height above either body"
     )
-    transfer.add_argument(
-        "--epoch", metavar="DATE", help="TDB date of t = 0 in the OEM file; default 2030-01-01"
-    )
+    transfer.add_argument("--epoch", metavar="DATE", help="TDB date of t = 0 in the OEM file; default 2030-01-01")
 
     normal_form = _command(commands, "normal-form", "print the Birkhoff Hamiltonian")
     homoclinics = _command(commands, "homoclinics", "list the homoclinic orbits of a torus")
@@ -127,9 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--crossings", type=int, default=1, metavar="K", help="crossings of x = 1 - mu, odd; default 1"
     )
     for each in (homoclinics, heteroclinics):
-        each.add_argument(
-            "--action", type=number, default=0.0, metavar="I", help="default 0, the planar orbit"
-        )
+        each.add_argument("--action", type=number, default=0.0, metavar="I", help="default 0, the planar orbit")
         each.add_argument("--to-action", type=number, metavar="I", help="the torus reached; default --action")
 
     scatter = _command(commands, "scatter", "apply a scattering map to a table of points")
@@ -140,9 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
     reproduce = _command(commands, "reproduce", "compute every figure and table of the paper")
     reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")
 
-    correct = _command(
-        commands, "correct", "correct the periodic orbits of a JPL catalogue file", problem=False
-    )
+    correct = _command(commands, "correct", "correct the periodic orbits of a JPL catalogue file", problem=False)
     correct.add_argument("file", type=Path, metavar="FILE", help="CSV download or JSON reply")
     correct.add_argument("--out", type=Path, metavar="FILE", help="write here, not to standard output")
     for each in (normal_form, homoclinics, heteroclinics, correct):

@@ -62,12 +62,7 @@ def _normal_form(arguments: Namespace, pipeline: Pipeline) -> None:
         listed = [{"exponents": exponents, "coefficient": value} for exponents, value in terms.items()]
         sys.stdout.write(
             _json(
-                {
-                    "mu": float(pipeline.system.mu),
-                    "point": arguments.point,
-                    "order": arguments.order,
-                    "terms": listed,
-                }
+                {"mu": float(pipeline.system.mu), "point": arguments.point, "order": arguments.order, "terms": listed}
             )
         )
         return
@@ -94,22 +89,16 @@ def _print_connections(name: str, found: Connection | None, as_json: bool) -> No
     if as_json:
         sys.stdout.write(_json({name: rows}))
         return
-    print(
-        f"{len(rows)} {name}" + "\nchannel  flight time      phi  phi_new  state on the section" * bool(rows)
-    )
+    print(f"{len(rows)} {name}" + "\nchannel  flight time      phi  phi_new  state on the section" * bool(rows))
     for row in rows:
         state = " ".join(f"{value: .10f}" for value in row["state"])
-        print(
-            f"{row['channel']:7}  {row['flight_time']:11.7f}  {row['phase']:7.4f}  {row['new_phase']:7.4f}  {state}"
-        )
+        print(f"{row['channel']:7}  {row['flight_time']:11.7f}  {row['phase']:7.4f}  {row['new_phase']:7.4f}  {state}")
 
 
 def _homoclinics(arguments: Namespace, pipeline: Pipeline) -> None:
     within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
     _print_connections(
-        "homoclinics",
-        find_connections(pipeline.channels, arguments.action, arguments.to_action),
-        arguments.json,
+        "homoclinics", find_connections(pipeline.channels, arguments.action, arguments.to_action), arguments.json
     )
 
 
@@ -129,9 +118,7 @@ def _scatter(arguments: Namespace, pipeline: Pipeline) -> None:
         else {each.channel: each for each in pipeline.maps}
     )
     if arguments.channel not in choices:
-        raise InputError(
-            f"there is no channel {arguments.channel}: choose from {', '.join(map(str, choices))}"
-        )
+        raise InputError(f"there is no channel {arguments.channel}: choose from {', '.join(map(str, choices))}")
     new_action, new_phase = choices[arguments.channel](action, phase)
     sys.stdout.write(format_csv({"I": action, "phi": phase, "I_new": new_action, "phi_new": new_phase}))
 
@@ -141,12 +128,8 @@ def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
 
     with output_folder(arguments.out):
         numbers = [fit.channel for fit in pipeline.maps]
-        rows = reproduce(
-            [each for each in pipeline.channels if each.number in numbers], pipeline.maps, arguments.out
-        )
-    print(
-        f"{len(rows)} quantities, {sum(bool(row['reason']) for row in rows)} of them different from the paper's"
-    )
+        rows = reproduce([each for each in pipeline.channels if each.number in numbers], pipeline.maps, arguments.out)
+    print(f"{len(rows)} quantities, {sum(bool(row['reason']) for row in rows)} of them different from the paper's")
     print(f"report: {arguments.out / 'report.html'}")
 
 
@@ -160,7 +143,7 @@ def _correct(arguments: Namespace, _: Pipeline) -> int:
     if arguments.json:
         orbits = catalogue.orbits[kept]
         clear = (np.asarray(orbits.closest()) > orbits.system.radii).all(axis=1)
-        columns = {
+        columns: dict[str, Any] = {
             "state": orbits.state,
             "period": orbits.period,
             "jacobi": orbits.jacobi,
@@ -168,9 +151,7 @@ def _correct(arguments: Namespace, _: Pipeline) -> int:
             "row": kept + 1,
             "clears_bodies": clear,
         }
-        listed = [
-            dict(zip(columns, values)) for values in zip(*(column.tolist() for column in columns.values()))
-        ]
+        listed = [dict(zip(columns, values)) for values in zip(*(column.tolist() for column in columns.values()))]
         failed = [{"row": index + 1, "reason": reason} for index, reason in catalogue.faults.items()]
         text = _json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
     else:

@@ -1,17 +1,22 @@
 """The entry point: parse, run one command, and turn failures into one line."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .. import _enable_float64
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from .arguments import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    # Tracing makes millions of small objects, and collecting so often would cost a tenth of the run.
+    gc.set_threshold(100_000)
+    _enable_float64()
     from . import commands  # after parsing, so that --help does not wait for it
 
     try:
@@ -23,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, SolveError, OSError) as error:
-        reason = (
-            f"{error.filename or 'output'}: {error.strerror}" if isinstance(error, OSError) else str(error)
-        )
+        reason = f"{error.filename or 'output'}: {error.strerror}" if isinstance(error, OSError) else str(error)
         print(f"jaxr3bp: error: {' '.join(reason.splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:

@@ -33,17 +33,11 @@ class Pipeline:
         self.system = chosen_system(arguments) or SUN_EARTH
 
     def nhim_at(self, point: str) -> NHIM:
-        jacobi, convention, order = (
-            self._arguments.jacobi,
-            self._arguments.jacobi_convention,
-            self._arguments.order,
-        )
+        jacobi, convention, order = (self._arguments.jacobi, self._arguments.jacobi_convention, self._arguments.order)
         if jacobi is None:
             if abs(self.system.mu / SUN_EARTH.mu - 1) > 0.01:
                 limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
-                raise InputError(
-                    f"this system has no default energy: give --jacobi, a little below {limit:.8f}"
-                )
+                raise InputError(f"this system has no default energy: give --jacobi, a little below {limit:.8f}")
             jacobi, convention = JACOBI, "jpl"
         inputs, fresh = (float(self.system.mu), self.system.units, point, jacobi, convention, order), []
 
@@ -85,5 +79,8 @@ class Pipeline:
             except SolveError as error:
                 note(f"channel {channel.number} is left out: {error}")
         if not maps:
-            raise SolveError("no channel has a scattering map that a series can fit")
+            raise SolveError(
+                f"no channel has a scattering map that a series can fit: the normal form's error is "
+                f"{self.nhim.error:.1e}, so use a higher order or a higher C"
+            )
         return maps

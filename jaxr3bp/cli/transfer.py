@@ -13,6 +13,7 @@ from ..io.export import DEFAULT_EPOCH, parse_epoch, summarize, write_csv, write_
 from ..io.files import write_text
 from ..io.storage import save
 from ..model.problem import START, TARGET, is_papers
+from ..transfer.deep import deepen
 from ..transfer.planning import plan_transfer
 from ..transfer.pseudo import pseudo_orbit
 from ..transfer.refinement import delta_v_curve, refine
@@ -47,7 +48,8 @@ def _ends(arguments: Namespace, pipeline: Pipeline) -> tuple[float, float]:
     )
     if not papers and None in (arguments.start, arguments.target):
         note(
-            f"the maps cover I = 0 to {top:.4g}, so this transfer goes from {start:g} to {target:g}; --from and --to change that"
+            f"the maps cover I = 0 to {top:.4g}, so this transfer goes from {start:g} to {target:g}; "
+            "--from and --to change that"
         )
     return start, target
 
@@ -64,6 +66,9 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         )
     if units is not None and arguments.mu is not None:
         note(f"using the units and body radii of {units.name}")
+    special = arguments.via or arguments.delta_v or arguments.land or arguments.end_phase is not None
+    if arguments.deep and (special or arguments.no_refine or arguments.paper_moves):
+        raise InputError("--deep does not go with --via, --delta-v, --land, --end-phase, --no-refine or --paper-moves")
     speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
     with output_folder(arguments.out):
         start, target = _ends(arguments, pipeline)
@@ -82,6 +87,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
             cells=arguments.cells,
         )
         orbit = pseudo_orbit(plan) if arguments.no_refine else refine(plan)
+        orbit = deepen(orbit) if arguments.deep else orbit
         curve = delta_v_curve(plan, [budget / speed for budget in arguments.delta_v_curve])
         summary = summarize(orbit)
         if curve:
@@ -107,9 +113,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
 def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     def physical(key: str, unit: str, otherwise: str) -> str:
         return (
-            f"{summary[otherwise]:.6g} in the problem's units"
-            if summary[key] is None
-            else f"{summary[key]:.6g} {unit}"
+            f"{summary[otherwise]:.6g} in the problem's units" if summary[key] is None else f"{summary[key]:.6g} {unit}"
         )
 
     kind = "True orbit" if summary["true_orbit"] else "Pseudo-orbit"
@@ -118,18 +122,17 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"  jumps:    {len(summary['word'])}")
     if summary["via"]:
         print(
-            f"  via:      I = {', '.join(f'{action:g}' for action in summary['via'])}, each within {summary['tolerance']:g}"
+            f"  via:      I = {', '.join(f'{action:g}' for action in summary['via'])}, "
+            f"each within {summary['tolerance']:g}"
         )
-    print(
-        f"  time:     {summary['elapsed']:.2f} time units{years}; {summary['paper_clock']:.1f} on the paper's clock"
-    )
+    clock = "" if summary["paper_clock"] is None else f"; {summary['paper_clock']:.1f} on the paper's clock"
+    print(f"  time:     {summary['elapsed']:.2f} time units{years}{clock}")
     print(f"  delta-v:  {physical('delta_v_m_s', 'm/s', 'delta_v')}")
     print(f"  defect:   {summary['max_defect']:.1e} at most, from row to row")
-    print(
-        f"  closest:  {physical('closest_approach_km', 'km', 'closest_approach')} from the smaller primary's centre"
-    )
+    print(f"  closest:  {physical('closest_approach_km', 'km', 'closest_approach')} from the smaller primary's centre")
     for point in summary.get("delta_v_curve", ()):
         print(
-            f"  budget {point['budget_m_s']:g} m/s: {point['elapsed']:.2f} time units for {point['delta_v_m_s']:.2f} m/s"
+            f"  budget {point['budget_m_s']:g} m/s: "
+            f"{point['elapsed']:.2f} time units for {point['delta_v_m_s']:.2f} m/s"
         )
     print(f"  report:   {folder / 'report.html'}")

@@ -12,16 +12,7 @@ from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.problem import Problem
 from ..orbits.nhim import NHIM
-from .matching import (
-    SOURCE,
-    Match,
-    Route,
-    crossing_angle,
-    disc_point,
-    fold_determinant,
-    make_route,
-    solve_match,
-)
+from .matching import SOURCE, Match, Route, crossing_angle, disc_point, fold_determinant, make_route, solve_match
 from .planar import planar_matches
 from .rays import continue_channel
 
@@ -51,16 +42,10 @@ class Connection(NamedTuple):
 def as_connection(match: Match, channel: int | np.ndarray) -> Connection:
     ends = match.ends[..., 0, :], match.state, match.ends[..., 1, :]
     times = match.time, match.leg_times.sum(axis=-1)
-    phases, numbers = match.unknowns[..., 0:4:3], np.broadcast_to(channel, match.converged.shape)
+    phases = match.unknowns[..., 0:4:3]
+    numbers: Tensor = np.broadcast_to(channel, match.converged.shape)
     return Connection(
-        *match.torus_points(),
-        *times,
-        *ends,
-        match.closest,
-        phases,
-        crossing_angle(match),
-        numbers,
-        match.converged,
+        *match.torus_points(), *times, *ends, match.closest, phases, crossing_angle(match), numbers, match.converged
     )
 
 
@@ -81,7 +66,7 @@ class Channel(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        return dataclasses.replace(self.nhim.problem, destination=self.destination and self.destination.point)
+        return dataclasses.replace(self.nhim.problem, destination=self.destination.point if self.destination else None)
 
     def __call__(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array]:
         return to_device(self.certain_match(action, phase).torus_points()[2:])
@@ -104,9 +89,7 @@ class Channel(eqx.Module):
         with np.errstate(invalid="ignore"):
             on_sheet = match.converged & (fold_determinant(match) * self.orientation > 0)
         mask = xp.where(on_sheet, 1.0, np.nan)
-        fields: Any = [
-            field * mask.reshape(mask.shape + (1,) * (field.ndim - mask.ndim)) for field in match[:-1]
-        ]
+        fields: Any = [field * mask.reshape(mask.shape + (1,) * (field.ndim - mask.ndim)) for field in match[:-1]]
         return Match._make([*fields, on_sheet])
 
     def certain_match(self, action: ArrayLike, phase: ArrayLike) -> Match:
@@ -150,14 +133,7 @@ def find_channels(nhim: NHIM, destination: NHIM | None = None, *, crossings: int
             orientation = np.sign(fold_determinant(seed))
             channels.append(
                 Channel(
-                    nhim,
-                    destination,
-                    int(crossings),
-                    index + 1,
-                    np.float64(max_action),
-                    route,
-                    guesses,
-                    orientation,
+                    nhim, destination, int(crossings), index + 1, np.float64(max_action), route, guesses, orientation
                 )
             )
             bar.update()

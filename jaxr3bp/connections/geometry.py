@@ -10,17 +10,7 @@ from ..core.arrays import as_number, to_device, within
 from ..core.continuation import CurvePoint, null_vector, trace_curve
 from ..core.errors import InputError, SolveError
 from .channel import Channel, Connection, as_connection
-from .matching import (
-    ACTIONS,
-    MIRROR,
-    SOURCE,
-    UNKNOWNS,
-    Match,
-    Route,
-    disc_point,
-    fold_determinant,
-    solve_match,
-)
+from .matching import ACTIONS, MIRROR, SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, solve_match
 from .planar import distinct
 
 _CIRCLE_POINTS = 256
@@ -34,9 +24,7 @@ def _join(matches: Sequence[Match], *, stack: bool = False) -> Match:
     return Match._make((np.stack if stack else np.concatenate)(fields) for fields in zip(*matches))
 
 
-def _trace(
-    route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray
-) -> Iterator[Match]:
+def _trace(route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray) -> Iterator[Match]:
     """Connections that keep one condition, by arclength from `start`."""
 
     def correct(guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Match]:
@@ -89,9 +77,7 @@ def _curves(channels: Sequence[Channel], action: float) -> list[Match]:
             continue
         for seed in _seeds(channel, action):
             if all(np.linalg.norm(curve.unknowns - seed, axis=1).min() > _STEP for curve in curves):
-                curves.append(
-                    _closed_curve(channel.route, solve_match(channel.route, seed, SOURCE, seed[1:3]), action)
-                )
+                curves.append(_closed_curve(channel.route, solve_match(channel.route, seed, SOURCE, seed[1:3]), action))
     return curves
 
 
@@ -110,9 +96,7 @@ def _checked(channels: Sequence[Channel], action: float) -> float:
         raise InputError("there are no channels to search: this energy has no planar connection")
     for channel in channels:
         channel.problem.require_same(channels[0].problem)
-    return float(
-        within(as_number(action, "the action"), 0.0, channels[0].nhim.max_action, "the action", "the NHIM")
-    )
+    return float(within(as_number(action, "the action"), 0.0, channels[0].nhim.max_action, "the action", "the NHIM"))
 
 
 def connection_curves(channels: Sequence[Channel], action: float) -> list[Connection]:
@@ -132,15 +116,11 @@ def _between(channels: Sequence[Channel], action: float, new_action: float) -> M
         guesses.append((1 - share) * curve.unknowns[before] + share * curve.unknowns[before + 1])
     found = solve_match(channels[0].route, np.concatenate(guesses), ACTIONS, np.array([action, new_action]))
     if not found.converged.all():
-        raise SolveError(
-            f"a connection from I = {action:g} to {new_action:g} is too near a tangency to converge"
-        )
+        raise SolveError(f"a connection from I = {action:g} to {new_action:g} is too near a tangency to converge")
     return distinct(found)
 
 
-def find_connections(
-    channels: Sequence[Channel], action: float, new_action: float | None = None
-) -> Connection:
+def find_connections(channels: Sequence[Channel], action: float, new_action: float | None = None) -> Connection:
     """All orbits of the channels from one torus to another, by default the same one. There may be none."""
     action = _checked(channels, action)
     found = _labelled(
@@ -157,9 +137,7 @@ def last_homoclinic_action(channels: Sequence[Channel]) -> float:
     seeds, highest = _between(channels, low, low), 0.0
     for index in np.flatnonzero(seeds.unknowns[:, 2] >= 0):
         start, history = seeds.take(index), []
-        for match in _trace(
-            channels[0].route, start, ACTIONS[0] - ACTIONS[1], 0.0, start.unknowns * (1 - MIRROR)
-        ):
+        for match in _trace(channels[0].route, start, ACTIONS[0] - ACTIONS[1], 0.0, start.unknowns * (1 - MIRROR)):
             history.append(match)
             if match.torus_points()[0] < low:
                 break

@@ -50,17 +50,13 @@ def make_route(origin: NHIM, destination: NHIM | None = None, crossings: int = 1
     secondary, side = 1 - float(origin.system.mu), side_of_smaller_primary(origin.point)
     if destination is None:
         destination, each_side = origin, 1
-        section = Section(
-            "y", direction=side, x_range=(secondary, np.inf) if side > 0 else (secondary - 1, secondary)
-        )
+        section = Section("y", direction=side, x_range=(secondary, np.inf) if side > 0 else (secondary - 1, secondary))
     else:
         origin.problem.require_same(destination.problem, ("mu", "jacobi"))
         if origin.point == destination.point:
             raise InputError("a heteroclinic joins two different points, L1 and L2")
         if as_count(crossings, "crossings", 1, _MAX_CROSSINGS) % 2 == 0:
-            raise InputError(
-                f"an orbit between L1 and L2 crosses x = 1 - mu an odd number of times, not {crossings}"
-            )
+            raise InputError(f"an orbit between L1 and L2 crosses x = 1 - mu an odd number of times, not {crossings}")
         section, each_side = Section("x", secondary), (crossings + 1) // 2
     rate = origin.normal_form.hamiltonian.coefficients[1, 0, 0]
     max_time = -np.log(origin.delta) / rate + 2 * np.pi * each_side
@@ -90,9 +86,7 @@ class Match(NamedTuple):
         return a**2 + b**2, xp.arctan2(b, a) % (2 * np.pi), c**2 + d**2, xp.arctan2(d, c) % (2 * np.pi)
 
 
-def _end(
-    branch: LocalManifold, unknowns: Float[Array, "3"], offset: Array | float, turn: float
-) -> tuple[Array, Array]:
+def _end(branch: LocalManifold, unknowns: Float[Array, "3"], offset: Array | float, turn: Array) -> tuple[Array, Array]:
     """A state on the local manifold, and its time after Σ. σ's point lies `turn` radians after Σ."""
     planar_phase, a, b = unknowns
     planar_action, _, planar_rate, vertical_rate = branch.level.torus(a**2 + b**2)
@@ -102,9 +96,7 @@ def _end(
     return branch.state(planar_action + offset, planar_phase, vertical), planar_phase / planar_rate
 
 
-def _equations(
-    unknowns: Float[Array, "7"], parameters: Any
-) -> tuple[Float[Array, "7"], Float[Array, "outputs"]]:
+def _equations(unknowns: Float[Array, "7"], parameters: Any) -> tuple[Float[Array, "7"], Float[Array, "outputs"]]:
     route, weights, targets = parameters
     branches = jax.tree.map(lambda *pair: jnp.stack(pair), route.unstable, route.stable)
     offsets, turns = jnp.array([0.0, unknowns[6]]), jnp.array([2 * np.pi, -2 * np.pi])
@@ -128,14 +120,10 @@ def _equations(
     return jnp.concatenate([mismatch, conditions]), jnp.concatenate(outputs)
 
 
-def _match(
-    route: Route, guess: Float[Array, "7"], weights: Float[Array, "2 9"], targets: Float[Array, "2"]
-) -> Match:
+def _match(route: Route, guess: Float[Array, "7"], weights: Float[Array, "2 9"], targets: Float[Array, "2"]) -> Match:
     root = _NEWTON.solve(_equations, guess, (route, weights, targets))
     ends, state, leg_times, time, closest = jnp.split(root.outputs, [12, 18, 20, 21])
-    return Match(
-        root.value, ends.reshape(2, 6), state, leg_times, time[0], closest, root.jacobian, root.converged
-    )
+    return Match(root.value, ends.reshape(2, 6), state, leg_times, time[0], closest, root.jacobian, root.converged)
 
 
 # Two legs each, so a chunk fills the lanes of the flow.

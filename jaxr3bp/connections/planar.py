@@ -21,9 +21,7 @@ def planar_matches(route: Route, origin: NHIM, destination: NHIM) -> Match:
     for nhim, stable in ((origin, False), (destination, True)):
         start = nhim.local_manifold(0.0, phases, 0.0, stable=stable)
         time = -route.max_time if stable else route.max_time
-        states = propagate_on_host(
-            route.system, start, time, section=route.section, crossings=route.crossings
-        ).state
+        states = propagate_on_host(route.system, start, time, section=route.section, crossings=route.crossings).state
         curves.append(states[:, [along, along + 3]] / route.length)
         speeds.append(states[:, 4 - along])
     first, second = _intersections(*curves)
@@ -38,9 +36,7 @@ def planar_matches(route: Route, origin: NHIM, destination: NHIM) -> Match:
     guesses = found.unknowns.copy()
     guesses[:, 0], guesses[:, 3] = _unwrap(guesses[:, 0]), -_unwrap(-guesses[:, 3])
     found = solve_match(route, guesses, SOURCE, np.zeros(2))
-    return found.take(
-        np.argsort(found.leg_times.sum(axis=1).round(8), kind="stable")[: found.converged.sum()]
-    )
+    return found.take(np.argsort(found.leg_times.sum(axis=1).round(8), kind="stable")[: found.converged.sum()])
 
 
 def distinct(matches: Match) -> Match:
@@ -56,14 +52,10 @@ def _unwrap(phases: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
     return together - 2 * np.pi * np.floor(together.min() / (2 * np.pi))
 
 
-def _intersections(
-    first: Float[np.ndarray, "n 2"], second: Float[np.ndarray, "m 2"]
-) -> tuple[np.ndarray, np.ndarray]:
+def _intersections(first: Float[np.ndarray, "n 2"], second: Float[np.ndarray, "m 2"]) -> tuple[np.ndarray, np.ndarray]:
     """Fractional indices at which two polylines cross."""
     a, b = (curve[:, 0] + 1j * curve[:, 1] for curve in (first, second))
-    a_edges, b_edges = (
-        np.where(abs(edges) < _LONGEST_EDGE, edges, np.nan) for edges in (np.diff(a), np.diff(b))
-    )
+    a_edges, b_edges = (np.where(abs(edges) < _LONGEST_EDGE, edges, np.nan) for edges in (np.diff(a), np.diff(b)))
     offsets = b[:-1] - a[:-1, None]
     i, j = np.nonzero(abs(offsets) <= abs(a_edges)[:, None] + abs(b_edges))
     with np.errstate(divide="ignore", invalid="ignore"):

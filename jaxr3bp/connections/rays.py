@@ -23,9 +23,7 @@ class Ring(NamedTuple):
 
 
 def first_ring(seed: Match, phases: Float[np.ndarray, "rays"]) -> Ring:
-    return Ring(
-        0.0, phases, Match._make(np.broadcast_to(field, (len(phases), *np.shape(field))) for field in seed)
-    )
+    return Ring(0.0, phases, Match._make(np.broadcast_to(field, (len(phases), *np.shape(field))) for field in seed))
 
 
 def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
@@ -39,11 +37,7 @@ def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
         match = solve_match(route, ring.match.unknowns + moves, SOURCE, reach * directions)
         # A solve that ends far from its guess may have jumped to another family.
         near = abs(match.unknowns - ring.match.unknowns - moves).max(axis=1) < abs(moves).max(axis=1) + 1e-6
-        return (
-            Ring(reach, ring.phases, match)
-            if np.all(near & (fold_determinant(match) * orientation > 0))
-            else None
-        )
+        return Ring(reach, ring.phases, match) if np.all(near & (fold_determinant(match) * orientation > 0)) else None
 
     steps = continue_from(ring, attempt, longest=0.2, shortest=resolution)
     while ring.radius < radius and (following := next(steps, None)):
@@ -51,17 +45,13 @@ def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
     return ring
 
 
-def continue_channel(
-    route: Route, seed: Match, ceiling: float
-) -> tuple[float, Float[np.ndarray, "rings rays 7"]]:
+def continue_channel(route: Route, seed: Match, ceiling: float) -> tuple[float, Float[np.ndarray, "rings rays 7"]]:
     """The largest action up to which every ray goes on, and a polar table of solutions below it."""
     phases = np.linspace(0, np.pi, _RAYS, endpoint=False)
     survey = grow(route, first_ring(seed, phases[::2]), np.sqrt(ceiling), 2e-3)
     # The first fold lies between rays, so a finer fan around the ray nearest to it finds the limit.
     nearest = survey.phases[abs(fold_determinant(survey.match)).argmin()]
-    fan = grow(
-        route, first_ring(seed, nearest + np.linspace(-2, 2, 16) * phases[1]), survey.radius + 4e-3, 1e-4
-    )
+    fan = grow(route, first_ring(seed, nearest + np.linspace(-2, 2, 16) * phases[1]), survey.radius + 4e-3, 1e-4)
     radius = np.sqrt(_FOLD_MARGIN) * fan.radius
     while radius > 1e-3:
         rings = [first_ring(seed, phases)]

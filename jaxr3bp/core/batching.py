@@ -79,9 +79,7 @@ class Batched:
             for item, (shape, split) in zip(items, splits)
         ]
         if count == 0:
-            results = jax.tree.map(
-                lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), self._shapes(shared, flat)
-            )
+            results = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), self._shapes(shared, flat))
         else:
             results = self._traced(shared, flat) if is_traced(shared, items) else self._stream(shared, flat)
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
@@ -98,10 +96,7 @@ class Batched:
         count = len(items[0])
         if count <= self._lanes:
             return self._chunk(shared, *items)
-        chunks = [
-            _pad(item, count + -count % self._lanes).reshape(-1, self._lanes, *item.shape[1:])
-            for item in items
-        ]
+        chunks = [_pad(item, count + -count % self._lanes).reshape(-1, self._lanes, *item.shape[1:]) for item in items]
         results = jax.lax.map(lambda chunk: self._chunk(shared, *chunk), chunks)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
@@ -135,9 +130,7 @@ class Batched:
         mesh, count = _mesh.get(), len(items[0])
         block = self._lanes * _CHUNKS_PER_CALL * (1 if mesh is None else mesh.size)
         program = self._program(mesh)
-        shared = (
-            jax.device_put(shared) if mesh is None else _place(shared, NamedSharding(mesh, PartitionSpec()))
-        )
+        shared = jax.device_put(shared) if mesh is None else _place(shared, NamedSharding(mesh, PartitionSpec()))
 
         def run(start: int) -> Any:
             size = min(block, count - start)
@@ -152,18 +145,14 @@ class Batched:
         with _ordered_map(workers) as ordered, progress(f"{self._unit}s", count, self._unit) as bar:
             for start, results in zip(starts, ordered(run, starts)):
                 if output is None:
-                    output = jax.tree.map(
-                        lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), results
-                    )
+                    output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), results)
                 for whole, part in zip(jax.tree.leaves(output), jax.tree.leaves(results)):
                     whole[start : start + block] = part
                 bar.update(min(block, count - start))
         return output
 
 
-def pointwise(
-    function: Callable[..., Any], ranks: tuple[int, ...], lanes: int, unit: str = "point"
-) -> Batched:
+def pointwise(function: Callable[..., Any], ranks: tuple[int, ...], lanes: int, unit: str = "point") -> Batched:
     """Batch a function of one point, `function(shared, *items)`, with `vmap`."""
     return Batched(jax.vmap(function, in_axes=(None, *[0] * len(ranks))), ranks, lanes, unit)
 

@@ -42,9 +42,7 @@ def null_vector(jacobian: Float[np.ndarray, "m n"], along: Vector) -> Vector:
     return vector if vector @ along >= 0 else -vector
 
 
-def trace_curve(
-    start: CurvePoint, correct: Corrector, *, longest: float, shortest: float
-) -> Iterator[CurvePoint]:
+def trace_curve(start: CurvePoint, correct: Corrector, *, longest: float, shortest: float) -> Iterator[CurvePoint]:
     """Pseudo-arclength continuation, which passes through folds."""
 
     def attempt(point: CurvePoint, step: float) -> CurvePoint | None:
@@ -53,8 +51,6 @@ def trace_curve(
         if not np.linalg.norm(value - guess) < _SHARPEST_TURN * step:
             return None
         tangent = null_vector(jacobian, point.tangent)
-        return (
-            CurvePoint(value, tangent, solution) if tangent @ point.tangent > np.cos(_SHARPEST_TURN) else None
-        )
+        return CurvePoint(value, tangent, solution) if tangent @ point.tangent > np.cos(_SHARPEST_TURN) else None
 
     return continue_from(start, attempt, longest=longest, shortest=shortest)

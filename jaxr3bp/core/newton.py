@@ -79,23 +79,15 @@ def _solve_jvp(equations: Equations, options: Newton, primals: Any, tangents: An
     # Only the parameters that move are differentiated: the rest may be large series.
     leaves, structure = jax.tree.flatten(parameters)
     changes = jax.tree.leaves(tangents[1])
-    moving = [
-        i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)
-    ]
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
 
     def at_root(*moved: Any) -> Any:
         replaced = dict(zip(moving, moved))
-        return equations(value, structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return equations(value, jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    _, (residual_change, output_change) = jax.jvp(
-        at_root, [leaves[i] for i in moving], [changes[i] for i in moving]
-    )
+    _, (residual_change, output_change) = jax.jvp(at_root, [leaves[i] for i in moving], [changes[i] for i in moving])
     change = -_invert(fresh_jacobian) @ residual_change
-    return (value, outputs, jacobian), (
-        change,
-        output_change + output_jacobian @ change,
-        jnp.zeros_like(jacobian),
-    )
+    return (value, outputs, jacobian), (change, output_change + output_jacobian @ change, jnp.zeros_like(jacobian))
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -22,11 +22,5 @@ def show_progress(enabled: bool = True) -> Iterator[None]:
 
 def progress(description: str, total: int | None = None, unit: str = "step") -> Any:
     return tqdm(
-        desc=description,
-        total=total,
-        unit=unit,
-        delay=1.0,
-        mininterval=0.5,
-        leave=False,
-        disable=not _shown.get(),
+        desc=description, total=total, unit=unit, delay=1.0, mininterval=0.5, leave=False, disable=not _shown.get()
     )

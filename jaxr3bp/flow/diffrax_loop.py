@@ -57,9 +57,7 @@ def integrate(
             passed = seeking & ~polishing & (now.side * height(y[0]) < 0) & (y[0] != point).any()
             return passed | ~(system.distances(y[0]) > radii).all()
 
-        span = jnp.where(
-            polishing, -height(point) / (normal @ system.vector_field(point)), duration - now.time
-        )
+        span = jnp.where(polishing, -height(point) / (normal @ system.vector_field(point)), duration - now.time)
         span = jnp.where((now.status == RUNNING) & jnp.isfinite(span), span, 0.0)
         track = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: system.distances(y[0]))
         solution = diffrax.diffeqsolve(
@@ -104,12 +102,8 @@ def integrate(
 
     zero, closest = jnp.zeros(()), system.distances(state)
     valid = jnp.isfinite(state.sum() + duration + system.mu + settings.level)
-    status = judge(
-        settings, valid=valid, closest=closest, crossings=zero, out_of_time=duration == 0, steps=zero
-    )
+    status = judge(settings, valid=valid, closest=closest, crossings=zero, out_of_time=duration == 0, steps=zero)
     side = starting_side(height(state), normal @ system.vector_field(state), duration)
-    first = _Orbit(
-        (state, jnp.asarray(seeds[:6])), zero, status, jnp.array(0), closest, side, zero, jnp.array(0)
-    )
+    first = _Orbit((state, jnp.asarray(seeds[:6])), zero, status, jnp.array(0), closest, side, zero, jnp.array(0))
     last = jax.lax.while_loop(lambda now: now.status == RUNNING, advance, first)
     return Outcome(last.values[0], last.time, last.status, last.steps, last.closest, last.values[1])

@@ -1,6 +1,7 @@
 """What the two integration loops take and give, lane by lane."""
 
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,7 +62,13 @@ def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Ar
 
 
 def judge(
-    settings: Settings, *, valid: Array, closest: Array, crossings: Array, out_of_time: Array, steps: Array
+    settings: Settings,
+    *,
+    valid: Array,
+    closest: Sequence[Array] | Array,
+    crossings: Array,
+    out_of_time: Array,
+    steps: Array,
 ) -> Int[Array, "..."]:
     """The status after a step, or RUNNING."""
     seeking = settings.crossings > 0

@@ -127,9 +127,7 @@ def _method(solver: Any, max_steps: int) -> _Method:
     if isinstance(solver, Taylor):
         return _Method(solver.degree)
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise InputError(
-            f"solver must be an adaptive diffrax solver, such as diffrax.Dopri8(), not {solver!r}"
-        )
+        raise InputError(f"solver must be an adaptive diffrax solver, such as diffrax.Dopri8(), not {solver!r}")
     return _Method(solver=solver, max_steps=max_steps)
 
 
@@ -140,16 +138,12 @@ def _kernel(method: _Method, columns: int) -> Callable[..., Outcome]:
     else:
         from . import diffrax_loop
 
-        integrate = jax.vmap(
-            functools.partial(diffrax_loop.integrate, method.solver, method.max_steps, columns)
-        )
+        integrate = jax.vmap(functools.partial(diffrax_loop.integrate, method.solver, method.max_steps, columns))
 
     def run_chunk(_: None, *items: Array) -> Outcome:
         end = integrate(*items)
         mask = jnp.where(end.status == Status.DONE.value, 1.0, jnp.nan)
-        return end._replace(
-            state=end.state * mask[:, None], sensitivity=end.sensitivity * mask[:, None, None]
-        )
+        return end._replace(state=end.state * mask[:, None], sensitivity=end.sensitivity * mask[:, None, None])
 
     batched = functools.partial(Batched(run_chunk, (1, 0, 1), lanes=32, unit="orbit"), None)
 
@@ -170,13 +164,9 @@ def _kernel(method: _Method, columns: int) -> Callable[..., Outcome]:
         try:
             batch = np.broadcast_shapes(states.shape[:-1], times.shape, settings.shape[:-1])
         except ValueError:
-            raise InputError(
-                f"states {states.shape} and times {times.shape} do not broadcast together"
-            ) from None
+            raise InputError(f"states {states.shape} and times {times.shape} do not broadcast together") from None
         spread = jnp.broadcast_to
-        return folded(
-            spread(states, (*batch, 6)), spread(times, batch), spread(settings, (*batch, settings.shape[-1]))
-        )
+        return folded(spread(states, (*batch, 6)), spread(times, batch), spread(settings, (*batch, settings.shape[-1])))
 
     return run
 
@@ -214,10 +204,8 @@ def _flow_jvp(method: _Method, columns: int, primals: Any, tangents: Any) -> tup
         by_state, by_time, by_mu = _second_order(columns)(None, states, end.time, mu)
         d_sensitivity = (by_state * d_state[..., None, None, :]).sum(axis=-1)
         d_sensitivity = d_sensitivity + by_time * delay[..., None, None] + by_mu * d_mu
-    whole = np.zeros(end.status.shape, jax.dtypes.float0)
-    rates = Outcome(
-        change + field * delay[..., None], delay, whole, whole, jnp.zeros_like(end.closest), d_sensitivity
-    )
+    whole: Tensor = np.zeros(end.status.shape, jax.dtypes.float0)
+    rates = Outcome(change + field * delay[..., None], delay, whole, whole, jnp.zeros_like(end.closest), d_sensitivity)
     return end, rates
 
 
@@ -239,11 +227,8 @@ def _second_order(columns: int) -> Batched:
 
         (by_state, by_mu), end = jax.jacfwd(sensitivity, (0, 1), has_aux=True)(state, mu)
         field_by_mu, field_by_state = jax.jacfwd(vector_field, (0, 1))(mu, end.state)
-        return (
-            by_state,
-            field_by_state @ end.sensitivity + jnp.outer(field_by_mu, np.eye(7)[6, :columns]),
-            by_mu,
-        )
+        by_time = field_by_state @ end.sensitivity + jnp.outer(field_by_mu, jnp.eye(7)[6, :columns])
+        return by_state, by_time, by_mu
 
     return pointwise(derivatives, (1, 0, 0), lanes=16, unit="orbit")
 

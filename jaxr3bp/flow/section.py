@@ -31,9 +31,7 @@ class Section(eqx.Module):
         x_range: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
     ):
         if coordinate not in COORDINATES:
-            raise InputError(
-                f"a section's coordinate must be one of {', '.join(COORDINATES)}, not {coordinate!r}"
-            )
+            raise InputError(f"a section's coordinate must be one of {', '.join(COORDINATES)}, not {coordinate!r}")
         if direction not in (-1, 0, 1):
             raise InputError(f"a section's direction must be -1, 0 or 1, not {direction!r}")
         self.axis = np.float64(COORDINATES.index(coordinate))

@@ -66,7 +66,7 @@ def position_series(state: Sequence[Lanes], mu: Lanes, order: int) -> list[list[
                 terms = (lax.mul(lax.mul(0.5 * j / k - 1.5, square[k - j]), power[j]) for j in range(k))
                 power.append(stored(_total(terms) * inverse, one))
         pull.append(stored(far_pull[k] + near_pull[k], one))
-        frame = (
+        frame: tuple[Any, ...] = (
             x[k] + 2 * (k + 1) * y[k + 1] - far_pull[k] + (1 - mu if k == 0 else 0),
             y[k] - 2 * (k + 1) * x[k + 1],
             0.0,

@@ -17,8 +17,8 @@ from .series import DEFAULT_ORDER, evaluate, position_series
 
 
 class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     position: Float[Array, "3 terms"]
     origin: Float[Array, "6"]
     direction: Float[Array, ""]
@@ -58,9 +58,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         leaves = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, RTBP))
         systems = [leaf for leaf in leaves if isinstance(leaf, RTBP)]
         if len(systems) != 1 or jnp.shape(y0) != (6,):

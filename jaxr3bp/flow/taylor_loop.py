@@ -12,6 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.arrays import Tensor
 from ..model.rtbp import vector_field
 from .job import RUNNING, Outcome, Settings, crossing_counts, judge, starting_side
 from .series import Lanes, Series, derivative, evaluate, horner, position_series, step_size
@@ -43,14 +44,16 @@ def integrate(
     packed: Float[Array, "lanes settings"],
 ) -> Outcome:
     inputs = jnp.column_stack([states, durations, packed])
-    run = functools.partial(_integrate, order, columns)
-    if jax.default_backend() != "cpu":
-        return run(inputs)
-    # Traced first, so that the hint lands on this call and on none inside it. The call takes a single
-    # array, because jaxlib 0.10 aborts on a hinted call once one of its arguments falls out of use.
-    call = jax.make_jaxpr(jax.jit(run))(inputs)
-    with set_xla_metadata(**_ONE_NATIVE_FUNCTION):
-        return Outcome(*jaxpr_as_fun(call)(inputs))
+    call = jaxpr_as_fun(_traced_call(order, columns, inputs.shape))
+    # The call takes a single array, because jaxlib 0.10 aborts on a hinted call with an unused argument.
+    with set_xla_metadata(**(_ONE_NATIVE_FUNCTION if jax.default_backend() == "cpu" else {})):
+        return Outcome(*call(inputs))
+
+
+@functools.cache
+def _traced_call(order: int, columns: int, shape: tuple[int, ...]) -> Any:
+    """Traced apart, so that every program reuses it, and so that the hint reaches no call inside it."""
+    return jax.make_jaxpr(jax.jit(functools.partial(_integrate, order, columns)))(jax.ShapeDtypeStruct(shape, float))
 
 
 def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"]) -> Outcome:
@@ -69,9 +72,7 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"
         state=start,
         tangents=[row[:, None] + zero for row in np.eye(7)[:6, :columns] + shift],
         time=zero,
-        status=judge(
-            settings, valid=valid, closest=closest, crossings=zero, out_of_time=durations == 0, steps=zero
-        ),
+        status=judge(settings, valid=valid, closest=closest, crossings=zero, out_of_time=durations == 0, steps=zero),
         steps=zero.astype(int),
         closest=closest,
         side=starting_side(_pick(start, settings.axis) - level, rate, durations),
@@ -86,9 +87,7 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"
             frozen = jax.lax.stop_gradient(position)
             left = durations - now.time
             # The cap keeps tangents accurate at an equilibrium, where the state's own series vanishes.
-            size = jnp.minimum(
-                step_size(frozen, settings.tolerance), linear_reach / _linear_rate(now.state, settings)
-            )
+            size = jnp.minimum(step_size(frozen, settings.tolerance), linear_reach / _linear_rate(now.state, settings))
             step = jnp.where(size >= abs(left), left, size * jnp.sign(durations))
             step, crossed = jax.lax.cond(
                 seeking,
@@ -97,15 +96,13 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"
             )
             return evaluate(position, step), (step, step == left, crossed, _nearest(frozen, step))
 
-        def move_tangent(tangent: list[Lanes], mu_tangent: Array) -> Any:
+        def move_tangent(tangent: list[Lanes], mu_tangent: Tensor) -> Any:
             if columns > 6:
                 return jax.jvp(move, (now.state, settings.mu), (tangent, mu_tangent + zero), has_aux=True)
             return jax.jvp(lambda state: move(state, settings.mu), (now.state,), (tangent,), has_aux=True)
 
         if columns:
-            state, tangents, report = jax.vmap(move_tangent, out_axes=(None, 0, None))(
-                now.tangents, mu_tangents
-            )
+            state, tangents, report = jax.vmap(move_tangent, out_axes=(None, 0, None))(now.tangents, mu_tangents)
         else:
             (state, report), tangents = move(now.state, settings.mu), now.tangents
         step, arrived, crossed, nearest = report
@@ -113,12 +110,7 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"
         closest = [jnp.minimum(*pair) for pair in zip(now.closest, nearest)]
         crossings, steps = now.crossings + counted, now.steps + 1
         status = judge(
-            settings,
-            valid=jnp.isfinite(step),
-            closest=closest,
-            crossings=crossings,
-            out_of_time=arrived,
-            steps=steps,
+            settings, valid=jnp.isfinite(step), closest=closest, crossings=crossings, out_of_time=arrived, steps=steps
         )
         time = jnp.where(arrived, durations, now.time + step)
         after = _Chunk(
@@ -158,9 +150,7 @@ def _nearest(position: Sequence[Series], step: Lanes) -> list[Lanes]:
         bend = curvature + 2 * offset * position[0][2]
         vertex = -(slope + offset * position[0][1]) / (bend * step)
         fraction = jnp.where((bend > 0) & (vertex < 1), jnp.maximum(vertex, 0.0), 1.0)
-        nearest.append(
-            _distances([horner(axis[:_NEAREST_TERMS], fraction * step) for axis in position])[body]
-        )
+        nearest.append(_distances([horner(axis[:_NEAREST_TERMS], fraction * step) for axis in position])[body])
     return nearest
 
 
@@ -172,7 +162,7 @@ def _stop_at_section(
     # Positive on the side where the orbit is now. The quotient is stored, as in `position_series`.
     height = [(_pick(column, axis) - (level if k == 0 else 0)) / side for k, column in enumerate(zip(*rows))]
     fractions = np.arange(1, _SECTION_SAMPLES + 1)[:, None] / _SECTION_SAMPLES
-    past = jnp.where(horner(height, fractions * step) < 0, fractions, 2.0).min(axis=0)
+    past = jnp.where(horner(height, step * fractions) < 0, fractions, 2.0).min(axis=0)
     crossed = (past <= 1) & (axis >= 0)
 
     def narrow(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -22,7 +22,7 @@ _MEAN_LONGITUDE, _MEAN_MOTION, _OBLIQUITY = 100.46457166, 35999.37244981, 23.439
 def summarize(trajectory: Trajectory) -> dict[str, Any]:
     """The figures of a transfer. Those in physical units are None for a system that has none."""
     plan, units = trajectory.plan, trajectory.plan.nhim.system.units
-    problem, path = plan.nhim.problem, plan.path()
+    problem = plan.nhim.problem
 
     def physical(value: float, unit: str) -> float | None:
         return float(value * getattr(units, unit)) if units else 0.0 if value == 0 else None
@@ -37,14 +37,14 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
         "true_orbit": trajectory.refined,
         "elapsed": trajectory.elapsed,
         "years": physical(trajectory.elapsed, "time_years"),
-        "paper_clock": float(path.paper_clock),
+        "paper_clock": float(plan.path().paper_clock) if plan.on_maps else None,
         "delta_v": trajectory.delta_v,
         "delta_v_m_s": physical(trajectory.delta_v, "speed_m_s"),
         "position_jumps_km": physical(float(trajectory.jumps[:, 0].sum()), "length_km"),
         "start_action": float(trajectory.start_action),
         "start_phase": float(plan.controls.start_phase),
         "end_action": trajectory.end_action,
-        "end_phase": float(path.end_phase),
+        "end_phase": float(trajectory.phases[-1]),
         "via": list(plan.goal.via),
         "tolerance": plan.goal.tolerance,
         "actions": trajectory.actions.tolist(),
@@ -63,11 +63,7 @@ def write_csv(path: PathLike, trajectory: Trajectory) -> None:
     write_text(
         path,
         format_csv(
-            {
-                "segment": trajectory.segment,
-                "t": trajectory.times,
-                **dict(zip(COORDINATES, trajectory.states.T)),
-            }
+            {"segment": trajectory.segment, "t": trajectory.times, **dict(zip(COORDINATES, trajectory.states.T))}
         ),
     )
 
@@ -78,9 +74,7 @@ def parse_epoch(epoch: str) -> datetime.datetime:
     except (ValueError, TypeError):
         raise InputError(f"the epoch must be an ISO date such as {DEFAULT_EPOCH}, not {epoch!r}") from None
     if moment.tzinfo is not None or not 1000 <= moment.year <= 5000:
-        raise InputError(
-            f"the epoch is a TDB date with no time zone, in the years 1000 to 5000, not {epoch!r}"
-        )
+        raise InputError(f"the epoch is a TDB date with no time zone, in the years 1000 to 5000, not {epoch!r}")
     return moment
 
 
@@ -108,7 +102,8 @@ def write_oem(path: PathLike, trajectory: Trajectory, *, epoch: str = DEFAULT_EP
     stamps = np.datetime_as_string(moments)
     lines = [
         "CCSDS_OEM_VERS = 2.0",
-        f"COMMENT Circular restricted three-body problem, mu = {float(system.mu)!r}. Epoch of t = 0: {start.isoformat()} TDB.",
+        f"COMMENT Circular restricted three-body problem, mu = {float(system.mu)!r}.",
+        f"COMMENT Epoch of t = 0: {start.isoformat()} TDB.",
         f"COMMENT {remark}",
         f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = jaxr3bp",

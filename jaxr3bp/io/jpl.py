@@ -37,8 +37,7 @@ class Catalogue(NamedTuple):
         """Each row moved to the nearest true periodic orbit."""
         orbits = correct_orbit(self.orbits.system, self.orbits.state, self.orbits.period)
         lost = {
-            int(index): "no periodic orbit was found near it"
-            for index in np.flatnonzero(~np.asarray(orbits.converged))
+            int(index): "no periodic orbit was found near it" for index in np.flatnonzero(~np.asarray(orbits.converged))
         }
         return self._replace(orbits=orbits, faults=dict(sorted((lost | self.faults).items())))
 
@@ -53,9 +52,7 @@ class Catalogue(NamedTuple):
             **dict(zip(headers, np.asarray(orbits.state).T)),
             "Jacobi constant (LU2/TU2) ": orbits.jacobi,
             "Period (TU) ": periods,
-            "Period (days) ": [""] * len(kept)
-            if self.days_per_unit is None
-            else periods * self.days_per_unit,
+            "Period (days) ": [""] * len(kept) if self.days_per_unit is None else periods * self.days_per_unit,
             "Stability index  ": orbits.stability_index(),
             "Mass ratio": np.full(len(kept), orbits.system.mu),
         }
@@ -86,20 +83,14 @@ def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
     days = (parse_number(row.cells.get("days", "")) for row in table.rows)
     ratios = (float(day / period) for day, period in zip(days, values[:, 6]) if day and period > 0)
     return Catalogue(
-        as_orbit(system, values), ids, faults, next(ratios, system.units and system.units.time_s / 86400)
+        as_orbit(system, values), ids, faults, next(ratios, system.units.time_s / 86400 if system.units else None)
     )
 
 
 def _parse_csv(path: PathLike, text: str) -> tuple[Table, RTBP | None]:
     # Units in brackets are otherwise ignored, and here one tells two columns apart.
-    table = parse_table(
-        path, re.sub(r"(?i)period[\s_]*[(\[]days[)\]]", "period_days", text), _REQUIRED, _OPTIONAL
-    )
-    ratios = [
-        (row, ratio)
-        for row in table.rows
-        if not row.fault and (ratio := parse_number(row.cells.get("mu", "")))
-    ]
+    table = parse_table(path, re.sub(r"(?i)period[\s_]*[(\[]days[)\]]", "period_days", text), _REQUIRED, _OPTIONAL)
+    ratios = [(row, ratio) for row in table.rows if not row.fault and (ratio := parse_number(row.cells.get("mu", "")))]
     if not ratios:
         if table.rows and all(row.fault for row in table.rows):
             table.all_numbers(["period"])
@@ -107,9 +98,7 @@ def _parse_csv(path: PathLike, text: str) -> tuple[Table, RTBP | None]:
     first, mu = ratios[0]
     for row, ratio in ratios:
         if abs(ratio / mu - 1) > 1e-9:
-            raise InputError(
-                f"{path}, line {row.line}: the mass ratio {ratio} differs from {mu} on line {first.line}"
-            )
+            raise InputError(f"{path}, line {row.line}: the mass ratio {ratio} differs from {mu} on line {first.line}")
     return table, system_with_mass_ratio(mu)
 
 

@@ -23,13 +23,9 @@ def read_samples(
     """
     paths = _listed(path)
     if images is None:
-        return MapSamples(
-            *np.concatenate([read_columns(each, SOURCE_COLUMNS + IMAGE_COLUMNS) for each in paths]).T
-        )
+        return MapSamples(*np.concatenate([read_columns(each, [*SOURCE_COLUMNS, *IMAGE_COLUMNS]) for each in paths]).T)
     if len(paths) != len(_listed(images)):
-        raise InputError(
-            f"each dom file needs its rng file, but there are {len(paths)} and {len(_listed(images))}"
-        )
+        raise InputError(f"each dom file needs its rng file, but there are {len(paths)} and {len(_listed(images))}")
     tables = []
     for pair in zip(paths, _listed(images)):
         source, image = (read_bare_columns(each, 2) * [ACTION_SCALE, 1] for each in pair)

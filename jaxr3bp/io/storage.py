@@ -41,10 +41,10 @@ _RESULTS: dict[str, tuple[type, str]] = {
     "channel": (Channel, "nhim destination crossings number max_action guesses orientation"),
     "samples": (MapSamples, "action phase new_action new_phase details problem channel"),
     "scattering_map": (ScatteringMap, "series details error problem channel"),
-    "plan": (Plan, "nhim maps controls word final_turns goal options"),
+    "plan": (Plan, "nhim maps controls word final_turns goal options on_maps"),
     "trajectory": (
         Trajectory,
-        "plan times states segment passage_times actions start_action defect closest refined",
+        "plan times states segment passage_times actions phases start_action defect closest refined",
     ),
     "periodic_orbit": (PeriodicOrbit, "system state period"),
 }
@@ -72,7 +72,8 @@ def save(path: PathLike, result: Any) -> None:
         for name, value in _describe(item).items():
             if problem[name] not in (None, value):
                 raise InputError(
-                    f"these objects belong to different problems: {name} is {problem[name]} for one and {value} for another"
+                    f"these objects belong to different problems: "
+                    f"{name} is {problem[name]} for one and {value} for another"
                 )
             problem[name] = value
     arrays: dict[str, np.ndarray] = {}
@@ -96,9 +97,7 @@ def load(path: PathLike) -> Any:
     """Open what `save` stored."""
     content = read_bytes(path, MAX_BYTES)
     if not content.startswith(b"PK"):
-        raise InputError(
-            f"{path} is not a jaxr3bp file: it is {'not an NPZ archive' if content else 'empty'}"
-        )
+        raise InputError(f"{path} is not a jaxr3bp file: it is {'not an NPZ archive' if content else 'empty'}")
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
@@ -136,11 +135,7 @@ def _describe(item: Any) -> dict[str, Any]:
         return {"mu": float(item.system.mu), "point": item.point, "order": item.order}
     item = item.plan if isinstance(item, Trajectory) else item
     problem = (item.nhim if isinstance(item, Plan) else item).problem
-    return (
-        {}
-        if problem is None
-        else {name: getattr(problem, name) for name in ("mu", "point", "jacobi", "order")}
-    )
+    return {} if problem is None else {name: getattr(problem, name) for name in ("mu", "point", "jacobi", "order")}
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) -> Any:

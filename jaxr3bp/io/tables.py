@@ -82,9 +82,7 @@ class Table(NamedTuple):
 
 
 def parse_number(text: str) -> float | None:
-    match = _NUMBER.fullmatch(
-        text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    )
+    match = _NUMBER.fullmatch(text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-").strip())
     if match is None:
         return None
     value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
@@ -113,9 +111,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if '"' in line
-        else line.split(delimiter)
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
     )
     return [cell.strip().strip("'") for cell in cells]
 
@@ -154,9 +150,7 @@ def _rows(lines: Iterable[tuple[int, str]], delimiter: str, names: Sequence[str 
         except csv.Error as error:
             rows.append(Row(number, {}, str(error)))
             continue
-        needed = (
-            len(names) if delimiter == " " else max(index for index, name in enumerate(names) if name) + 1
-        )
+        needed = len(names) if delimiter == " " else max(index for index, name in enumerate(names) if name) + 1
         fault = None
         if len(cells) < needed or any(cells[len(names) :]):
             hint = ": with decimal commas, separate the columns by semicolons" * (
@@ -192,11 +186,7 @@ def parse_table(path: PathLike, text: str, required: Columns, optional: Columns 
 
 def _is_title(following: list[tuple[int, str]], width: int) -> bool:
     cells = [cell for _, line in following for cell in line.split()]
-    return (
-        bool(following)
-        and len(cells) != width
-        and all(parse_number(cell.strip('"')) is None for cell in cells)
-    )
+    return bool(following) and len(cells) != width and all(parse_number(cell.strip('"')) is None for cell in cells)
 
 
 def read_columns(path: PathLike, columns: Columns) -> Float[np.ndarray, "rows columns"]:
@@ -223,19 +213,13 @@ def format_csv(columns: Mapping[str, Iterable[Any]], *, quote_all: bool = False)
 
     def cell(value: Any) -> Any:
         risky = (
-            isinstance(value, str)
-            and value.lstrip().startswith(("=", "+", "-", "@"))
-            and parse_number(value) is None
+            isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) and parse_number(value) is None
         )
         return f"'{value}" if risky else value
 
     stream = io.StringIO()
-    writer = csv.writer(
-        stream, lineterminator="\n", quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL
-    )
+    writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL)
     writer.writerow(columns)
-    lists = (
-        column.tolist() if hasattr(column, "tolist") else map(cell, column) for column in columns.values()
-    )
+    lists = (column.tolist() if hasattr(column, "tolist") else map(cell, column) for column in columns.values())
     writer.writerows(zip(*lists))
     return stream.getvalue()

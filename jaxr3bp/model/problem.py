@@ -32,8 +32,4 @@ class Problem:
 
 
 def is_papers(problem: Problem) -> bool:
-    return (
-        abs(problem.mu / SUN_EARTH.mu - 1) < 1e-9
-        and problem.point == "L1"
-        and abs(problem.jacobi - JACOBI) < 1e-7
-    )
+    return abs(problem.mu / SUN_EARTH.mu - 1) < 1e-9 and problem.point == "L1" and abs(problem.jacobi - JACOBI) < 1e-7

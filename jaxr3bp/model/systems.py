@@ -19,23 +19,17 @@ SUN_EARTH = RTBP(
     Units(_AU_KM, _time_unit(365.256363), (_SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
 )
 EARTH_MOON = RTBP(
-    0.01215058560962404,
-    Units(389703.264829278, 382981.289129055, (6378.137, 1737.1), "earth-moon", ("Earth", "Moon")),
+    0.01215058560962404, Units(389703.264829278, 382981.289129055, (6378.137, 1737.1), "earth-moon", ("Earth", "Moon"))
 )
 SUN_JUPITER = RTBP(
-    9.537e-4,
-    Units(
-        5.2026 * _AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter")
-    ),
+    9.537e-4, Units(5.2026 * _AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
 )
 SATURN_TITAN = RTBP(
     2.366393158331484e-4,
     Units(1195677.151917583, 212238.2726842311, (60268.0, 2574.7), "saturn-titan", ("Saturn", "Titan")),
 )
 
-SYSTEMS = {
-    system.units.name: system for system in (SUN_EARTH, EARTH_MOON, SUN_JUPITER, SATURN_TITAN) if system.units
-}
+SYSTEMS = {system.units.name: system for system in (SUN_EARTH, EARTH_MOON, SUN_JUPITER, SATURN_TITAN) if system.units}
 
 
 def named_system(name: str) -> RTBP:

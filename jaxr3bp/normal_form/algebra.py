@@ -72,15 +72,10 @@ class Algebra:
             targets = self._rank.take((left_keys[block, None] + right_keys).ravel())
             np.add.at(total, targets, (left[:, block].T @ right).ravel())
 
-    def _gradient(
-        self, part: Part, degree: int, parity: int
-    ) -> list[Complex[np.ndarray, "variables monomials"]]:
+    def _gradient(self, part: Part, degree: int, parity: int) -> list[Complex[np.ndarray, "variables monomials"]]:
         """Derivatives in the four planar variables, then in the two vertical ones, which flip the parity."""
         groups = []
-        for variables, space in (
-            (slice(0, 4), (degree - 1, parity)),
-            (slice(4, 6), (degree - 1, 1 - parity)),
-        ):
+        for variables, space in ((slice(0, 4), (degree - 1, parity)), (slice(4, 6), (degree - 1, 1 - parity))):
             sources = self._rank.take(self._keys(*space) + self._strides[variables, None])
             groups.append(part[sources] * (self.exponents(*space).T[variables] + 1))
         return groups
@@ -89,10 +84,7 @@ class Algebra:
         """`function` after the time-one flow of the even, homogeneous `generator`, up to degree `top`."""
         planar, vertical = self._gradient(generator, degree, 0)
         # {q, p} = 1 and {ξ, η} = i.
-        field = [
-            planar[[1, 0, 3, 2]] * np.array([[1], [-1], [1j], [-1j]]),
-            vertical[[1, 0]] * np.array([[1j], [-1j]]),
-        ]
+        field = [planar[[1, 0, 3, 2]] * np.array([[1], [-1], [1j], [-1j]]), vertical[[1, 0]] * np.array([[1j], [-1j]])]
         parity, gain = function.parity, degree - 2
         result = function.parts
         # Horner's rule on the exponential. A pass that n more brackets follow needs n · gain fewer degrees.
@@ -103,9 +95,7 @@ class Algebra:
                     continue
                 bracket = self.zeros(source + gain, parity)
                 for flip, slopes in enumerate(self._gradient(part, source, parity)):
-                    self.add_products(
-                        bracket, slopes, (source - 1, parity ^ flip), field[flip], (degree - 1, flip)
-                    )
+                    self.add_products(bracket, slopes, (source - 1, parity ^ flip), field[flip], (degree - 1, flip))
                 result[source + gain] = result.get(source + gain, 0) + bracket / count
         return Polynomial(parity, result)
 

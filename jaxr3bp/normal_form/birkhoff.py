@@ -35,9 +35,7 @@ class BirkhoffHamiltonian(eqx.Module):
     def terms(self) -> dict[tuple[int, ...], float]:
         """The coefficient of each triple of exponents, by rising degree."""
         exponents = [e for e in np.ndindex(self.coefficients.shape) if 0 < sum(e) < len(self.coefficients)]
-        return {
-            e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))
-        }
+        return {e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))}
 
 
 @jax.jit
@@ -73,6 +71,11 @@ class NormalForm(eqx.Module):
         self.forward = series.real_series(done.algebra, transform_variables(done, inverse=False))
         self.inverse = series.real_series(done.algebra, transform_variables(done, inverse=True))
 
+    @property
+    def gamma(self) -> Float[Tensor, ""]:
+        """The distance from the point to the smaller primary, which is the local unit of length."""
+        return abs(self.origin[0] - 1 + self.system.mu)
+
     def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
         points = finite(as_float(coordinates, "coordinates", width=6), "coordinates")
         if not cartesian:
@@ -82,9 +85,7 @@ class NormalForm(eqx.Module):
         return to_device(self._converged(self.states(points), "coordinates"))
 
     def from_state(self, state: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
-        points = self._converged(
-            self.coordinates(finite(as_float(state, "state", width=6), "state")), "states"
-        )
+        points = self._converged(self.coordinates(finite(as_float(state, "state", width=6), "state")), "states")
         return to_device(points if cartesian else to_polar(points))
 
     def states(self, cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
@@ -98,24 +99,18 @@ class NormalForm(eqx.Module):
 
     def _converged(self, values: Float[Tensor, "*batch 6"], name: str) -> Float[Tensor, "*batch 6"]:
         if not is_traced(values) and (lost := np.isnan(values).any(axis=-1).sum()):
-            raise InputError(
-                f"{lost} of the {name} lie too far from {self.point} for the normal form to converge"
-            )
+            raise InputError(f"{lost} of the {name} lie too far from {self.point} for the normal form to converge")
         return values
 
 
 _evaluate = pointwise(series.evaluate, (1,), lanes=32)
 
 
-def _checked_series(
-    there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]
-) -> Float[Tensor, "*batch 6"]:
+def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
     images = _evaluate(there, points)
     xp = namespace(images)
     error = abs(_evaluate(back, images) - points).max(axis=-1, keepdims=True)
-    return images * xp.where(
-        error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan
-    )
+    return images * xp.where(error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan)
 
 
 def to_cartesian(polar: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
@@ -137,9 +132,7 @@ def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
     return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER))
 
 
-def birkhoff_hamiltonian(
-    system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER
-) -> BirkhoffHamiltonian:
+def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
     """The Hamiltonian alone, several times faster than a whole `NormalForm`.
 
     >>> birkhoff_hamiltonian(RTBP(0.5), order=4).frequencies([0, 0, 0]).round(4).tolist()

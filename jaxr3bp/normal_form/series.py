@@ -45,9 +45,9 @@ def _exponents(degree: int) -> Int[np.ndarray, "monomials 6"]:
 def _realifier(degree: int) -> Complex[np.ndarray, "complex real"]:
     """Row k holds ξ^k η^(degree - k) by rising powers of x, where ξ = (x - iy) / √2."""
     power = np.polynomial.polynomial.polypow
-    return np.array(
-        [np.convolve(power([-1j, 1], k), power([1j, 1], degree - k)) for k in range(degree + 1)]
-    ) / 2 ** (degree / 2)
+    return np.array([np.convolve(power([-1j, 1], k), power([1j, 1], degree - k)) for k in range(degree + 1)]) / 2 ** (
+        degree / 2
+    )
 
 
 def real_series(algebra: Algebra, variables: list[Polynomial]) -> Float[np.ndarray, "monomials 6"]:
@@ -60,9 +60,7 @@ def real_series(algebra: Algebra, variables: list[Polynomial]) -> Float[np.ndarr
 
     def rows_of(wanted: Int[np.ndarray, "*batch 6"]) -> Int[np.ndarray, "*batch"]:
         return by_key[
-            np.searchsorted(
-                keys, np.ravel_multi_index(tuple(np.moveaxis(wanted, -1, 0)), shape), sorter=by_key
-            )
+            np.searchsorted(keys, np.ravel_multi_index(tuple(np.moveaxis(wanted, -1, 0)), shape), sorter=by_key)
         ]
 
     table = np.zeros((len(exponents), 3), dtype=complex)
@@ -72,9 +70,7 @@ def real_series(algebra: Algebra, variables: list[Polynomial]) -> Float[np.ndarr
     for first in (2, 4):
         for degree in range(1, top + 1):
             leaders = exponents[(exponents[:, first] == 0) & (exponents[:, first + 1] == degree)]
-            shifts = np.outer(
-                np.arange(degree + 1), np.eye(6, dtype=int)[first] - np.eye(6, dtype=int)[first + 1]
-            )
+            shifts = np.outer(np.arange(degree + 1), np.eye(6, dtype=int)[first] - np.eye(6, dtype=int)[first + 1])
             rows = rows_of(shifts[:, None] + leaders)
             table[rows] = np.tensordot(_realifier(degree), table[rows], axes=(0, 0))
     # Time reversal takes (q, p, x_p, y_v) to (-p, -q, -x_p, -y_v), and commutes with the change.
@@ -131,9 +127,7 @@ def truncate(series: Float[Tensor, "monomials 6"], degree: int) -> Float[Tensor,
     return series[_exponents(_degree(len(series), 6)).sum(axis=1) <= degree]
 
 
-def restrict(
-    series: Float[np.ndarray, "monomials 6"], q: float, p: float
-) -> Float[np.ndarray, "planar 6 vertical"]:
+def restrict(series: Float[np.ndarray, "monomials 6"], q: float, p: float) -> Float[np.ndarray, "planar 6 vertical"]:
     """The far smaller series at fixed q and p, as a bilinear form in planar and vertical monomials."""
     blocks = _blocks(series)
     centre = np.zeros((len(blocks[0]), 6))
@@ -148,15 +142,13 @@ def restrict(
 
 def _bilinear(table: Float[Array, "planar 6 vertical"], planar: Array, vertical: Array) -> Float[Array, "6"]:
     degree = _degree(len(table), 2)
-    return (
-        jnp.tensordot(_pair_monomials(planar, degree), table, axes=1) * _pair_monomials(vertical, degree)
-    ).sum(axis=1)
+    return (jnp.tensordot(_pair_monomials(planar, degree), table, axes=1) * _pair_monomials(vertical, degree)).sum(
+        axis=1
+    )
 
 
 @jax.custom_jvp
-def evaluate_restricted(
-    table: Float[Array, "planar 6 vertical"], planar: Array, vertical: Array
-) -> Float[Array, "6"]:
+def evaluate_restricted(table: Float[Array, "planar 6 vertical"], planar: Array, vertical: Array) -> Float[Array, "6"]:
     return _bilinear(table, planar, vertical)
 
 
@@ -164,9 +156,7 @@ def _restricted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Through the Jacobian, so that the large product runs three times however many tangents there are."""
     table, planar, vertical = primals
     value = _bilinear(*primals)
-    change = (
-        jnp.zeros(6) if isinstance(tangents[0], SymbolicZero) else _bilinear(tangents[0], planar, vertical)
-    )
+    change = jnp.zeros(6) if isinstance(tangents[0], SymbolicZero) else _bilinear(tangents[0], planar, vertical)
     for argument in (1, 2):
         if not isinstance(tangents[argument], SymbolicZero):
             change = change + jax.jacfwd(_bilinear, argument)(*primals) @ tangents[argument]

@@ -1,6 +1,5 @@
 """Where the multipliers of a family of periodic orbits pass 1 or -1."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,9 +44,7 @@ def find_bifurcations(
     found = []
     for index, test in np.argwhere(signs[:-1] * signs[1:] < 0):
         before, after = fine[index : index + 2]
-        value = _locate(
-            functools.partial(lambda test, at: tests(at)[test], test), correct, before.value, after.value
-        )
+        value = _locate(tests, test, correct, before.value, after.value)
         # Neighbours a little further out show whether the Jacobi constant turns here.
         around = np.array([fine[max(index - 1, 0)].value, value, fine[min(index + 2, len(fine) - 1)].value])
         turns = np.diff(system.jacobi((around * scale)[:, :6])).prod() < 0
@@ -56,16 +53,16 @@ def find_bifurcations(
     return tuple(found)
 
 
-def _locate(test: Callable[[Vector], float], correct: Corrector, before: Vector, after: Vector) -> Vector:
+def _locate(tests: Callable[[Vector], Vector], which: int, correct: Corrector, before: Vector, after: Vector) -> Vector:
     """False position along the family. At the root itself the corrector may be singular, and then it stops."""
     normal = (after - before) / np.linalg.norm(after - before)
-    low, high = test(before), test(after)
+    low, high = tests(before)[which], tests(after)[which]
     for _ in range(30):
         guess = before + low / (low - high) * (after - before)
         value = correct(guess, normal)[0]
         if np.isnan(value).any():
             return guess
-        middle = test(value)
+        middle = tests(value)[which]
         if abs(middle / (high - low)) * np.linalg.norm(after - before) < 1e-10:
             break
         # The Illinois rule halves the end that stays, so that both ends close in.

@@ -63,28 +63,20 @@ class Family(eqx.Module):
         wanted = within(value, levels.min(), levels.max(), f"the {name}", "the family")
         xp = namespace(levels, wanted)
         below = levels < wanted[..., None]
-        brackets = (below[..., 1:] != below[..., :-1]) | (
-            (levels[:-1] == wanted[..., None]) & ~below[..., 1:]
-        )
-        chosen = brackets & (
-            xp.cumsum(brackets, axis=-1) == as_count(occurrence, "occurrence", 0, MAX_ORBITS) + 1
-        )
+        brackets = (below[..., 1:] != below[..., :-1]) | ((levels[:-1] == wanted[..., None]) & ~below[..., 1:])
+        chosen = brackets & (xp.cumsum(brackets, axis=-1) == as_count(occurrence, "occurrence", 0, MAX_ORBITS) + 1)
         if xp is np and not chosen.any(axis=-1).all():
             raise InputError(f"the family does not take that {name} {occurrence + 1} times")
         index = chosen.argmax(axis=-1)
         levels, table = xp.asarray(levels), xp.column_stack([self.orbits.state, self.orbits.period])
-        share = xp.where(
-            chosen.any(axis=-1), (wanted - levels[index]) / (levels[index + 1] - levels[index]), np.nan
-        )
+        share = xp.where(chosen.any(axis=-1), (wanted - levels[index]) / (levels[index + 1] - levels[index]), np.nan)
         guess = table[index] + share[..., None] * (table[index + 1] - table[index])
         if name == "amplitude":
             name, origin, sign = self._amplitude_axis(system)
             wanted = origin + sign * wanted
         return correct_orbit(system, guess[..., :6], guess[..., 6], hold=name, value=wanted)
 
-    def branch(
-        self, bifurcation: Bifurcation, *, side: int = 1, count: int = 150, step: float = 0.06
-    ) -> "Family":
+    def branch(self, bifurcation: Bifurcation, *, side: int = 1, count: int = 150, step: float = 0.06) -> "Family":
         """The family that leaves this one there. `side` picks one of its two halves: 1 is north for a halo."""
         if bifurcation.kind == "fold":
             raise InputError("no family branches at a fold of the Jacobi constant")
@@ -120,9 +112,7 @@ def periodic_family(system: RTBP, point: str, kind: str, *, count: int = 150, st
     if kind not in KINDS:
         raise InputError(f"the family must be one of {', '.join(KINDS)}, not {kind!r}")
     centre = libration_point(system, point)
-    mode = (
-        linear_change(centre.rates)[:, 4] if kind == "vertical" else -side * linear_change(centre.rates)[:, 3]
-    )
+    mode = linear_change(centre.rates)[:, 4] if kind == "vertical" else -side * linear_change(centre.rates)[:, 3]
     start = np.append(centre.state, 2 * np.pi / centre.rates[2 if kind == "vertical" else 1])
     heading = np.append(mode, 0.0) / np.linalg.norm(mode)
     if not kind.startswith("halo"):
@@ -139,39 +129,23 @@ def _scale(system: RTBP, point: str) -> Float[np.ndarray, "7"]:
     return np.append(np.full(6, libration_point(system, point).gamma), 1.0)
 
 
-def _grow(
-    system: RTBP, point: str, start: np.ndarray, heading: np.ndarray, count: int, step: float
-) -> Family:
+def _grow(system: RTBP, point: str, start: np.ndarray, heading: np.ndarray, count: int, step: float) -> Family:
     masses, scale = RTBP(system.mu), _scale(system, point)
-    count, step = (
-        as_count(count, "count", 2, MAX_ORBITS),
-        float(within(step, 1e-6, 1.0, "step", "the usable ones")),
-    )
+    count, step = (as_count(count, "count", 2, MAX_ORBITS), float(within(step, 1e-6, 1.0, "step", "the usable ones")))
 
     def correct(guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
-        root = solve_periodic(
-            masses, guess * scale, np.append(normal / scale, 0.0), np.asarray(normal @ guess)
-        )
+        root = solve_periodic(masses, guess * scale, np.append(normal / scale, 0.0), np.asarray(normal @ guess))
         return root.value / scale, root.jacobian[:7] * scale, None
 
     # The start is an equilibrium or a bifurcation, so the first orbit is a short step away.
     first = next(
-        trace_curve(
-            CurvePoint(start / scale, heading, None), correct, longest=min(step, 5e-3), shortest=1e-5
-        ),
-        None,
+        trace_curve(CurvePoint(start / scale, heading, None), correct, longest=min(step, 5e-3), shortest=1e-5), None
     )
     if first is None:
         raise SolveError("no family of periodic orbits leaves this point")
-    points, ended, limits = (
-        [first],
-        "cannot be continued further",
-        np.maximum(system.radii, _CLOSEST_PASS * scale[0]),
-    )
+    points, ended, limits = ([first], "cannot be continued further", np.maximum(system.radii, _CLOSEST_PASS * scale[0]))
     with progress("family", count, "orbit") as bar:
-        for found in itertools.islice(
-            trace_curve(first, correct, longest=step, shortest=1e-4 * step), count - 1
-        ):
+        for found in itertools.islice(trace_curve(first, correct, longest=step, shortest=1e-4 * step), count - 1):
             if (np.asarray(as_orbit(system, found.value * scale).closest()) <= limits).any():
                 ended = "reaches a primary"
                 break

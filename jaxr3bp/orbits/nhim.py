@@ -66,21 +66,15 @@ class LocalManifold(NamedTuple):
     level: EnergyLevel
     series: Float[Tensor, "planar 6 vertical"]
 
-    def state(
-        self, planar_action: Array, planar_phase: Array, vertical: Float[Array, "2"]
-    ) -> Float[Array, "6"]:
+    def state(self, planar_action: Array, planar_phase: Array, vertical: Float[Array, "2"]) -> Float[Array, "6"]:
         """`vertical` is √I·(cos φ_v, sin φ_v), which is smooth at I = 0."""
         planar = jnp.sqrt(2 * jnp.maximum(planar_action, 0)) * jnp.array(
             [jnp.cos(planar_phase), -jnp.sin(planar_phase)]
         )
-        return series.evaluate_restricted(
-            self.series, planar, np.sqrt(2 / ACTION_SCALE) * np.array([1, -1]) * vertical
-        )
+        return series.evaluate_restricted(self.series, planar, np.sqrt(2 / ACTION_SCALE) * np.array([1, -1]) * vertical)
 
 
-def _local_state(
-    branch: LocalManifold, action: Array, planar_phase: Array, phase: Array
-) -> Float[Array, "6"]:
+def _local_state(branch: LocalManifold, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
     vertical = jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)])
     return branch.state(branch.level.torus(action)[0], planar_phase, vertical)
 
@@ -118,18 +112,10 @@ class NHIM(eqx.Module):
         self.jacobi = np.float64(as_number(jacobi, "the Jacobi constant") - offset)
         self.energy = (centre.jacobi - self.jacobi) / (2 * centre.gamma**2)
         if self.energy <= 0:
-            raise InputError(
-                f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}"
-            )
-        self.delta = np.float64(
-            within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach")
-        )
-        self.normal_form = (
-            system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
-        )
-        self.max_action = ACTION_SCALE * _first_root(
-            self.normal_form.hamiltonian.coefficients[0, 0], self.energy
-        )
+            raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
+        self.delta = np.float64(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
+        self.normal_form = system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
+        self.max_action = ACTION_SCALE * _first_root(self.normal_form.hamiltonian.coefficients[0, 0], self.energy)
         self.error = np.float64(np.nan)
         self.error = self._measure_error()
         self.check_accuracy(convention)
@@ -144,9 +130,7 @@ class NHIM(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        return Problem(
-            float(self.system.mu), self.point, float(self.jacobi), self.normal_form.order, float(self.delta)
-        )
+        return Problem(float(self.system.mu), self.point, float(self.jacobi), self.normal_form.order, float(self.delta))
 
     @property
     def level(self) -> EnergyLevel:
@@ -154,7 +138,7 @@ class NHIM(eqx.Module):
 
     @property
     def gamma(self) -> Float[Tensor, ""]:
-        return abs(self.normal_form.origin[0] - 1 + self.system.mu)
+        return self.normal_form.gamma
 
     def planar_action(self, action: ArrayLike) -> Float[Array, "*batch"]:
         """J_p on the torus."""
@@ -174,9 +158,7 @@ class NHIM(eqx.Module):
 
     def inner_map(self, action: ArrayLike, phase: ArrayLike, turns: ArrayLike = 1) -> tuple[Array, Array]:
         """F, the return map to φ_p = 0, applied `turns` times."""
-        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (
-            2 * np.pi
-        )
+        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (2 * np.pi)
         return to_device((self._action(action) + 0 * phase, phase))
 
     def inner_flow(
@@ -184,20 +166,11 @@ class NHIM(eqx.Module):
     ) -> tuple[Array, Array]:
         """(φ_p, φ_v) after `time` on the torus."""
         turned = self._torus(action)[..., 2:] * finite(time, "time")[..., None]
-        angles = (
-            finite(planar_phase, "planar_phase") + turned[..., 0],
-            finite(phase, "phase") + turned[..., 1],
-        )
+        angles = (finite(planar_phase, "planar_phase") + turned[..., 0], finite(phase, "phase") + turned[..., 1])
         return to_device(tuple(angle % (2 * np.pi) for angle in angles))
 
     def state(
-        self,
-        action: ArrayLike,
-        planar_phase: ArrayLike,
-        phase: ArrayLike,
-        *,
-        q: ArrayLike = 0.0,
-        p: ArrayLike = 0.0,
+        self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, *, q: ArrayLike = 0.0, p: ArrayLike = 0.0
     ) -> Float[Array, "*batch 6"]:
         """The RTBP state at this energy. With q = p = 0 it lies on the torus."""
         return self.normal_form.to_state(self._cartesian(action, planar_phase, phase, q, p), cartesian=True)
@@ -228,9 +201,7 @@ class NHIM(eqx.Module):
     ) -> Float[Array, "*batch 6"]:
         """States on the branch towards the smaller primary, or on the `outward` one."""
         angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
-        return to_device(
-            _local_states(self.branch(stable=stable, outward=outward), self._action(action), *angles)
-        )
+        return to_device(_local_states(self.branch(stable=stable, outward=outward), self._action(action), *angles))
 
     def manifold(
         self,
@@ -247,15 +218,13 @@ class NHIM(eqx.Module):
         start = self.local_manifold(action, planar_phase, phase, stable=stable, outward=outward)
         return propagate(self.system, start, finite(time, "time") * (-1 if stable else 1), **options)
 
-    def flow_error(
-        self, action: ArrayLike, time: float = np.pi, *, phases: int = 8
-    ) -> Float[Array, "*batch"]:
+    def flow_error(self, action: ArrayLike, time: float = np.pi, *, phases: int = 8) -> Float[Array, "*batch"]:
         """The largest distance between the inner flow and the RTBP flow after `time`, on a grid of phases."""
         actions = self._action(action)[..., None, None]
         grid = np.linspace(0, 2 * np.pi, phases, endpoint=False)
         start = grid[:, None], grid / 2
         first, last = (
-            self.normal_form.states(self._cartesian(actions, *angles, 0.0, 0.0))
+            self.normal_form.states(self._cartesian(actions, angles[0], angles[1], 0.0, 0.0))
             for angles in (start, to_host(self.inner_flow(actions, *start, time)))
         )
         miss = propagate_on_host(self.system, first, time).state - last
@@ -267,12 +236,8 @@ class NHIM(eqx.Module):
     def _torus(self, action: ArrayLike, saddle: Tensor = 0.0) -> Float[Tensor, "*batch 4"]:
         return _torus(self.level, self._action(action), saddle)
 
-    def _cartesian(
-        self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any
-    ) -> Float[Tensor, "*batch 6"]:
-        q, p, planar_phase, phase = (
-            finite(value, "each coordinate") for value in (q, p, planar_phase, phase)
-        )
+    def _cartesian(self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any) -> Float[Tensor, "*batch 6"]:
+        q, p, planar_phase, phase = (finite(value, "each coordinate") for value in (q, p, planar_phase, phase))
         planar = self._torus(action, q * p)[..., 0]
         xp = namespace(planar, planar_phase, phase)
         # Rounding can leave J_p just under zero on the vertical Lyapunov orbit.
@@ -298,24 +263,13 @@ class NHIM(eqx.Module):
         if self.error <= WARNING_ERROR:
             return
         centre = libration_point(self.system, self.point)
-        # The halos branch where the two frequencies meet. The quartic terms place that well enough.
-        table = self.normal_form.hamiltonian.coefficients
-        hint = ""
-        if len(table) > 2:
-            planar = (table[0, 1, 0] - table[0, 0, 1]) / (table[0, 1, 1] - 2 * table[0, 2, 0])
-            halo = (
-                centre.jacobi
-                - 2 * centre.gamma**2 * (table[0, 1, 0] + table[0, 2, 0] * planar) * planar
-                + offset
-            )
-            hint = f", away from the halo bifurcation near C = {halo:.6f}"
-        problem = (
-            f"the order-{self.normal_form.order} normal form has an error of {self.error:.1e} (local units) at "
-            f"C = {self.jacobi + offset:.10g}"
+        error = f"has an error of {self.error:.1e} (local units)" if np.isfinite(self.error) else "diverges"
+        problem = f"the order-{self.normal_form.order} normal form {error} at C = {self.jacobi + offset:.10g}"
+        advice = (
+            f"use a higher order, or a C closer to {centre.jacobi + offset:.8f} and further from the halo bifurcation"
         )
-        advice = f"use a higher order, or a C closer to {centre.jacobi + offset:.8f}{hint}"
         if self.error > REFUSAL_ERROR:
-            raise InputError(f"{problem}, over the limit of {REFUSAL_ERROR:.0e}: {advice}")
+            raise InputError(f"{problem}, and the limit is {REFUSAL_ERROR:.0e}: {advice}")
         warnings.warn(f"{problem}: {advice}", AccuracyWarning, stacklevel=4)
 
 

@@ -32,9 +32,7 @@ class PeriodicOrbit(eqx.Module):
     period: Float[Array, "*batch"]
 
     def __getitem__(self, index: Any) -> "PeriodicOrbit":
-        return PeriodicOrbit(
-            self.system, *to_device((to_host(self.state)[index], to_host(self.period)[index]))
-        )
+        return PeriodicOrbit(self.system, *to_device((to_host(self.state)[index], to_host(self.period)[index])))
 
     def __len__(self) -> int:
         return len(self.period)
@@ -133,15 +131,11 @@ def _equations(unknowns: Float[Array, "7"], parameters: Any) -> Any:
     return jnp.append(ahead - behind, jnp.array([heading @ (state - guess[:6]), held])), jnp.zeros(0)
 
 
-def _solve(
-    system: RTBP, guess: Float[Array, "7"], weights: Float[Array, "8"], target: Float[Array, ""]
-) -> Root:
+def _solve(system: RTBP, guess: Float[Array, "7"], weights: Float[Array, "8"], target: Float[Array, ""]) -> Root:
     """The state stays on the plane through the guess that is normal to the flow."""
     guess = jax.lax.stop_gradient(guess)
     heading = jax.lax.stop_gradient(system.vector_field(guess[:6]))
-    root = _NEWTON.solve(
-        _equations, guess, (system, guess, heading / jnp.linalg.norm(heading), weights, target)
-    )
+    root = _NEWTON.solve(_equations, guess, (system, guess, heading / jnp.linalg.norm(heading), weights, target))
     # Every state closes up in no time at all.
     real = root.value[6] > jnp.maximum(_SHORTEST_PERIOD, guess[6] / 4)
     return root._replace(value=root.value * jnp.where(real, 1.0, jnp.nan), converged=real)
@@ -154,9 +148,7 @@ def closure_jacobian(system: RTBP, unknowns: Float[Tensor, "*batch 7"]) -> Float
     """The Jacobian of closure and phase. Its null space holds the families through the orbit."""
     xp = namespace(system, unknowns)
     legs = propagate_on_host(system, unknowns[..., None, :6], unknowns[..., 6:] * _LEGS, stm=True)
-    slopes = xp.concatenate(
-        [legs.stm, system.vector_field(legs.state)[..., None] * _LEGS[:, None, None]], axis=-1
-    )
+    slopes = xp.concatenate([legs.stm, system.vector_field(legs.state)[..., None] * _LEGS[:, None, None]], axis=-1)
     phase = xp.concatenate([system.vector_field(unknowns[..., :6]), 0 * unknowns[..., 6:]], axis=-1)
     phase = phase / xp.linalg.norm(phase, axis=-1, keepdims=True)
     return xp.concatenate([slopes[..., 0, :, :] - slopes[..., 1, :, :], phase[..., None, :]], axis=-2)
@@ -191,9 +183,7 @@ def correct_orbit(
     try:
         guess = xp.stack(xp.broadcast_arrays(*xp.moveaxis(states, -1, 0), periods), axis=-1)
     except (ValueError, TypeError):
-        raise InputError(
-            f"states {states.shape} and periods {periods.shape} do not broadcast together"
-        ) from None
+        raise InputError(f"states {states.shape} and periods {periods.shape} do not broadcast together") from None
     if hold is None and value is None:
         frozen = jax.lax.stop_gradient((masses, guess)) if xp is jnp else (masses, guess)
         tangent = xp.linalg.svd(xp.nan_to_num(closure_jacobian(*frozen), posinf=0, neginf=0))[2][..., -1, :]

@@ -17,10 +17,10 @@ from .published import VALUES
 from .study import Study
 
 _UNEXPLAINED = "No cause is known at the paper's settings. Check the order of the normal form and the energy."
-_COEFFICIENTS = "The printed coefficients do not fit the authors' own points: a direct fit to those points gives our value."
-_OMEGA = (
-    "The paper's ω(I) comes from its low-order fit on seven tori. Ours is within about 1e-6 of the exact map."
+_COEFFICIENTS = (
+    "The printed coefficients do not fit the authors' own points: a direct fit to those points gives our value."
 )
+_OMEGA = "The paper's ω(I) comes from its low-order fit on seven tori. Ours is within about 1e-6 of the exact map."
 _TABLES = (
     "The same method on our own points. The paper's tables carry the error of its printed coefficients and of "
     "its torus I = 7, whose published points are off by up to 0.016."
@@ -38,9 +38,7 @@ Measurement = tuple[str, Any, str]
 def _local(study: Study) -> Iterator[Measurement]:
     nhim = study.nhim
     centre, offset = libration_point(nhim.system, nhim.point), nhim.system.jacobi_offset("shifted")
-    yield from (
-        (f"{name} at L1", rate, _UNEXPLAINED) for name, rate in zip(("λ", "ν_p", "ν_v"), centre.rates)
-    )
+    yield from ((f"{name} at L1", rate, _UNEXPLAINED) for name, rate in zip(("λ", "ν_p", "ν_v"), centre.rates))
     yield "Jacobi constant of L1 (shifted)", centre.jacobi + offset, _UNEXPLAINED
     forks = periodic_family(nhim.system, nhim.point, "planar", count=16).bifurcations
     yield (
@@ -52,7 +50,7 @@ def _local(study: Study) -> Iterator[Measurement]:
     yield "J_p of the planar Lyapunov orbit", nhim.planar_action(0.0), _UNEXPLAINED
     yield "ν_p at I = 0", np.asarray(nhim.frequencies(0.0))[1], _UNEXPLAINED
     yield "ν_p at the top torus", np.asarray(nhim.frequencies(study.high))[1], _UNEXPLAINED
-    times = np.asarray(nhim.turn_time([0.0, study.high]))
+    times = np.asarray(nhim.turn_time(np.array([0.0, study.high])))
     yield "least inner time", times.min(), _UNEXPLAINED
     yield "greatest inner time", times.max(), "The paper rounds this bound upwards."
     yield "inner shift ν, mid-domain", nhim.inner_shift(study.tori[3]), _UNEXPLAINED
@@ -75,11 +73,7 @@ def _homoclinics(study: Study) -> Iterator[Measurement]:
     yield "homoclinics of the planar orbit", len(planar.time), _UNEXPLAINED
     for name, multiple in (("first", 1), ("sixth", 6), ("ninth", 9)):
         action = min(multiple * study.low, float(study.nhim.max_action))
-        yield (
-            f"homoclinics of the {name} torus",
-            len(find_connections(study.channels, action).time),
-            _UNEXPLAINED,
-        )
+        yield (f"homoclinics of the {name} torus", len(find_connections(study.channels, action).time), _UNEXPLAINED)
     yield "J_v at which homoclinics end", last_homoclinic_action(study.channels) / ACTION_SCALE, _UNEXPLAINED
     yield (
         "largest J_v with global maps",
@@ -162,11 +156,7 @@ def compare(study: Study) -> list[dict[str, Any]]:
             if comparable and quantity not in VALUES:
                 continue
             computed = (
-                value
-                if value is None or isinstance(value, int)
-                else float(value)
-                if np.isfinite(value)
-                else None
+                value if value is None or isinstance(value, int) else float(value) if np.isfinite(value) else None
             )
             row = {
                 "quantity": quantity if comparable else quantity.replace("L1", study.nhim.point),

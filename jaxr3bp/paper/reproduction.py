@@ -1,6 +1,7 @@
 """One report with the counterpart of each computed figure and table of the paper."""
 
 import contextlib
+import functools
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,11 +30,7 @@ from .transfer_report import add_transfer_figures, describe_problem
 
 
 def reproduce(
-    channels: Sequence[Channel],
-    maps: Sequence[ScatteringMap],
-    directory: PathLike,
-    *,
-    portrait_points: int = 300,
+    channels: Sequence[Channel], maps: Sequence[ScatteringMap], directory: PathLike, *, portrait_points: int = 300
 ) -> list[dict[str, Any]]:
     """Write report.html, its figures and comparison.json. Return the rows of the comparison."""
     study, page, folder = Study(channels, maps), Page("The paper's results, computed again"), Path(directory)
@@ -44,15 +41,14 @@ def reproduce(
         if not is_papers(study.nhim.problem):
             page.paragraph("This is not the paper's problem, so there are no published values to compare.")
         cells = [
-            (row["quantity"], *(_number(row[key], row) for key in ("paper", "computed")), row["reason"])
-            for row in rows
+            (row["quantity"], *(_number(row[key], row) for key in ("paper", "computed")), row["reason"]) for row in rows
         ]
         page.table(
             ["Quantity", "Paper", "Computed", "Reason for the difference"],
             cells,
             "An empty reason means agreement to the printed digits.",
         )
-        for section in (_geometry, _series, lambda *both: _dynamics(*both, portrait_points), _drift):
+        for section in (_geometry, _series, functools.partial(_dynamics, portrait_points=portrait_points), _drift):
             bar.update()
             section(page, study)
     for name, image in page.images.items():
@@ -64,9 +60,7 @@ def reproduce(
 
 
 def _number(value: float | None, row: dict[str, Any]) -> str | None:
-    return (
-        None if value is None else f"{value:.{13 if row.get('precision', 1) < 1e-12 < value / 1e6 else 7}g}"
-    )
+    return None if value is None else f"{value:.{13 if row.get('precision', 1) < 1e-12 < value / 1e6 else 7}g}"
 
 
 def _geometry(page: Page, study: Study) -> None:
@@ -83,11 +77,7 @@ def _geometry(page: Page, study: Study) -> None:
     )
     planar = find_connections(channels, 0.0)
     page.figure(
-        "planar-homoclinics",
-        "The planar Lyapunov orbit and its homoclinics.",
-        _planar_homoclinics,
-        study,
-        planar,
+        "planar-homoclinics", "The planar Lyapunov orbit and its homoclinics.", _planar_homoclinics, study, planar
     )
     own = find_connections(channels, study.low)
     page.figure(
@@ -108,7 +98,9 @@ def _geometry(page: Page, study: Study) -> None:
         curves,
     )
     if study.merged_curves:
-        caption = f"Beyond the fold at I = {study.fold:.3f} the channels merge in closed curves, and leave some phases out."
+        caption = (
+            f"Beyond the fold at I = {study.fold:.3f} the channels merge in closed curves, and leave some phases out."
+        )
         page.figure("merged-channels", caption, plot.connection_curves, study.merged_curves)
     columns = (
         np.asarray(field).tolist()
@@ -134,14 +126,13 @@ def _series(page: Page, study: Study) -> None:
     page.heading("The series of the scattering maps")
     for fit, samples in zip(study.maps, study.samples):
         name = f"σ{fit.channel}"
-        caption = f"Images of seven tori under {name}, with our fit. Its error on unseen points is {fit.error[0]:.1e} in I and {fit.error[1]:.1e} in φ."
+        caption = (
+            f"Images of seven tori under {name}, with our fit. "
+            f"Its error on unseen points is {fit.error[0]:.1e} in I and {fit.error[1]:.1e} in φ."
+        )
         page.figure(f"images-{fit.channel}", caption, plot.image_curves, fit, samples)
         page.figure(
-            f"decay-{fit.channel}",
-            f"Decay of the Fourier coefficients of {name}.",
-            plot.fourier_decay,
-            fit,
-            study.tori,
+            f"decay-{fit.channel}", f"Decay of the Fourier coefficients of {name}.", plot.fourier_decay, fit, study.tori
         )
     both = sample_map(study.channels[0], study.low / 2 * np.arange(1, 15)[:, None], HALF_CIRCLE[::2])
     for harmonics, degree in ((2, 2), (4, 5)):
@@ -150,11 +141,7 @@ def _series(page: Page, study: Study) -> None:
         page.figure(f"paper-fit-{harmonics}-{degree}", caption, plot.image_curves, fit, both)
     lowest = study.samples[0].take(study.samples[0].action == study.low)
     page.figure(
-        "lowest-torus",
-        f"The image of I = {study.low:g} under σ1, and the same fit.",
-        plot.image_curves,
-        fit,
-        lowest,
+        "lowest-torus", f"The image of I = {study.low:g} under σ1, and the same fit.", plot.image_curves, fit, lowest
     )
     page.figure("omega", "The frequency ω(I).", plot.omega, study.maps)
     for channel, table in zip(study.channels, study.differences):
@@ -191,15 +178,11 @@ def _series(page: Page, study: Study) -> None:
                 for n, row in zip(tables.harmonics, errors)
             ]
             page.table(
-                ["", *(f"L = {degree}" for degree in used)],
-                rows,
-                f"Error of σ1 in I / φ on {name}, for {method}.",
+                ["", *(f"L = {degree}" for degree in used)], rows, f"Error of σ1 in I / φ on {name}, for {method}."
             )
 
 
-def _invariant_curves(
-    fit: ScatteringMap, actions: np.ndarray
-) -> tuple[list[InvariantCurve], list[InvariantCurve]]:
+def _invariant_curves(fit: ScatteringMap, actions: np.ndarray) -> tuple[list[InvariantCurve], list[InvariantCurve]]:
     refined, first_order = [], []
     for action in actions:
         # Some tori lie in resonant zones, or their curves leave the domain.
@@ -213,22 +196,22 @@ def _dynamics(page: Page, study: Study, portrait_points: int) -> None:
     page.heading("Dynamics of the maps")
     for fit in study.maps:
         name, number = f"σ{fit.channel}", fit.channel
-        caption = f"Phase portrait of {name}: {portrait_points} × {portrait_points} orbits of 100 iterates, banded by mean action. White orbits leave the domain."
+        caption = (
+            f"Phase portrait of {name}: {portrait_points} × {portrait_points} orbits of 100 iterates, "
+            "banded by mean action. White orbits leave the domain."
+        )
         page.figure(f"portrait-{number}", caption, plot.phase_portrait, fit, points=portrait_points)
         refined, first_order = _invariant_curves(fit, study.tori)
         if refined:
-            caption = f"KAM curves of {name}. The refined ones are invariant to {max(curve.error for curve in refined):.0e}."
+            caption = (
+                f"KAM curves of {name}. The refined ones are invariant to {max(curve.error for curve in refined):.0e}."
+            )
             page.figure(f"kam-{number}", caption, plot.invariant_curves, refined, first_order)
-        page.figure(
-            f"phase-shift-{number}", f"The phase shift of {name} and its enclosure.", plot.phase_shift, fit
-        )
+        page.figure(f"phase-shift-{number}", f"The phase shift of {name} and its enclosure.", plot.phase_shift, fit)
         page.figure(f"twist-{number}", f"The twist of {name}.", plot.twist, fit)
     for fit in study.maps:
         page.figure(
-            f"gain-{fit.channel}",
-            f"Gain (red) and loss (blue) of action under σ{fit.channel}.",
-            plot.action_gain,
-            fit,
+            f"gain-{fit.channel}", f"Gain (red) and loss (blue) of action under σ{fit.channel}.", plot.action_gain, fit
         )
     page.figure("inner-shift", "The inner shift ν(I).", plot.inner_shift, study.nhim, study.high)
     rows = [
@@ -237,8 +220,7 @@ def _dynamics(page: Page, study: Study, portrait_points: int) -> None:
             found.ratio,
             found.action,
             found.continued_fraction,
-            ", ".join(f"{orbit.trace - 2:.1e}" for orbit in resonant_orbits(fit, found))
-            or "none in the domain",
+            ", ".join(f"{orbit.trace - 2:.1e}" for orbit in resonant_orbits(fit, found)) or "none in the domain",
         ]
         for fit in study.maps
         for found in resonances(fit)
@@ -251,7 +233,8 @@ def _dynamics(page: Page, study: Study, portrait_points: int) -> None:
     )
     page.heading("Theorem 1")
     page.paragraph(
-        f"On {study.low:g} ≤ I ≤ {study.high:g}: ρ1 = {study.theorem.rho1:.2g} and ρ2 = {study.theorem.rho2:.3g}. {study.theorem}"
+        f"On {study.low:g} ≤ I ≤ {study.high:g}: ρ1 = {study.theorem.rho1:.2g} and "
+        f"ρ2 = {study.theorem.rho2:.3g}. {study.theorem}"
     )
 
 
@@ -277,10 +260,7 @@ def _drift(page: Page, study: Study) -> None:
     rows = [["one turn F", inner.min(), inner.max()]]
     for channel, samples in zip(study.channels, study.samples):
         assert samples.details is not None
-        for name, times in (
-            ("flight y₋ → y₊", samples.details[:, 1]),
-            ("τ, from Σ to Σ", samples.details[:, 0]),
-        ):
+        for name, times in (("flight y₋ → y₊", samples.details[:, 1]), ("τ, from Σ to Σ", samples.details[:, 0])):
             rows.append([f"{name}, channel {channel.number}", times.min(), times.max()])
     page.table(["Move", "Least time", "Greatest time"], rows, "Time bounds on the seven tori, in time units.")
     if study.dijkstra is not None:

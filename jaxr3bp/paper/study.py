@@ -13,13 +13,7 @@ from ..core.arrays import finite
 from ..core.errors import InputError, SolveError
 from ..model.problem import PHASE
 from ..scattering.fit import fit_series
-from ..scattering.interpolation import (
-    HALF_CIRCLE,
-    DividedDifferences,
-    divided_differences,
-    even_tori,
-    newton_series,
-)
+from ..scattering.interpolation import HALF_CIRCLE, DividedDifferences, divided_differences, even_tori, newton_series
 from ..scattering.samples import MapSamples, sample_map
 from ..scattering.ssm import AnnulusSeries, ScatteringMap
 from ..scattering.theorem import TheoremCheck, check_theorem
@@ -44,9 +38,7 @@ class ErrorTables(NamedTuple):
     unseen: Float[np.ndarray, "harmonics degrees 2"]
 
 
-def error_tables(
-    channel: Channel, *, least_squares: bool = False, tori: ArrayLike | None = None
-) -> ErrorTables:
+def error_tables(channel: Channel, *, least_squares: bool = False, tori: ArrayLike | None = None) -> ErrorTables:
     """The paper's error tables for its own fit, or for least squares on the same points."""
     actions = even_tori(float(channel.max_action)) if tori is None else np.unique(finite(tori, "tori"))
     seen = sample_map(channel, actions[:, None], HALF_CIRCLE)
@@ -65,9 +57,7 @@ def error_tables(
                 else newton_series(table, *size, actions[-1])
             )
             # One shape for all, so that one compiled program serves the whole table.
-            errors[part, row, column] = bare_map(series.padded(len(degrees), max(harmonics) // 2)).error_on(
-                tested
-            )
+            errors[part, row, column] = bare_map(series.padded(len(degrees), max(harmonics) // 2)).error_on(tested)
     return ErrorTables(harmonics, degrees, *errors)
 
 
@@ -78,11 +68,9 @@ def bare_map(series: AnnulusSeries) -> ScatteringMap:
 class Study:
     def __init__(self, channels: Sequence[Channel], maps: Sequence[ScatteringMap]):
         if not channels or not maps:
-            raise InputError(
-                "the study needs the channels and their maps, and this energy may have no homoclinics"
-            )
-        for each in (*channels, *maps):
-            channels[0].nhim.problem.require_same(each.problem or channels[0].problem)
+            raise InputError("the study needs the channels and their maps, and this energy may have no homoclinics")
+        for problem in [*(channel.problem for channel in channels), *(fit.problem for fit in maps if fit.problem)]:
+            channels[0].nhim.problem.require_same(problem)
         self.nhim, self.channels, self.maps = channels[0].nhim, list(channels), list(maps)
         self.fold = min(float(channel.max_action) for channel in channels)
         self.tori = even_tori(min(self.fold, *(float(fit.domain[1]) / 0.92 for fit in maps)))
@@ -117,9 +105,7 @@ class Study:
         """The paper's planner and its pseudo-orbit. On another problem it may find no way."""
         try:
             return pseudo_orbit(
-                plan_transfer(
-                    self.nhim, self.maps, start=(self.low, PHASE), target=self.high, planner="dijkstra"
-                )
+                plan_transfer(self.nhim, self.maps, start=(self.low, PHASE), target=self.high, planner="dijkstra")
             )
         except SolveError:
             return None

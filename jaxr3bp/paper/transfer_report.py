@@ -14,11 +14,14 @@ from .published import CITATION, VALUES
 def describe_problem(nhim: NHIM) -> str:
     problem, units = nhim.problem, nhim.system.units
     name = f"{'–'.join(units.bodies)}, " if units else ""
-    return f"{name}μ = {problem.mu:.10g}, {problem.point}, C = {problem.jacobi:.12g} (JPL's convention), normal form of order {problem.order}."
+    return (
+        f"{name}μ = {problem.mu:.10g}, {problem.point}, C = {problem.jacobi:.12g} (JPL's convention), "
+        f"normal form of order {problem.order}."
+    )
 
 
 def add_transfer_figures(page: Page, transfer: Trajectory) -> None:
-    page.figure("path", "The path in the (φ, I) plane.", plot.plan_path, transfer.plan)
+    page.figure("path", "The path in the (φ, I) plane.", plot.plan_path, transfer)
     page.figure(
         "trajectory",
         "The trajectory in the rotating frame, from the smaller primary. The z axis is stretched.",
@@ -58,9 +61,7 @@ def transfer_report(transfer: Trajectory, curve: Sequence[Trajectory] = ()) -> s
     ]
     if is_papers(nhim.problem):
         paper_jumps, paper_turns = (int(VALUES[f"Dijkstra transfer: {name}"]) for name in ("jumps", "turns"))
-        jump_time = sum(float(fit.orbit_details().mean[0, 0]) for fit in transfer.plan.maps) / len(
-            transfer.plan.maps
-        )
+        jump_time = sum(float(fit.orbit_details().mean[0, 0]) for fit in transfer.plan.maps) / len(transfer.plan.maps)
         real = paper_jumps * jump_time + paper_turns * float(nhim.turn_time(TARGET / 2))
         rows[1][2], rows[2][2] = (
             f"about {real:.0f}",
@@ -80,7 +81,9 @@ def transfer_report(transfer: Trajectory, curve: Sequence[Trajectory] = ()) -> s
             if transfer.refined
             else ""
         )
-        + f"The word, as (turns before the jump, channel): {' '.join(f'({turns},{channel})' for turns, channel in transfer.plan.word) or 'no jumps'}."
+        + "The word, as (turns before the jump, channel): "
+        + (" ".join(f"({turns},{channel})" for turns, channel in transfer.plan.word) or "no jumps")
+        + "."
     )
     add_transfer_figures(page, transfer)
     if curve:

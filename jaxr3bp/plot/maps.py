@@ -17,7 +17,7 @@ _PHASES = np.linspace(0, np.pi, 181)
 
 
 def _actions(fit: ScatteringMap) -> np.ndarray:
-    return np.linspace(*np.asarray(fit.domain), 121)
+    return np.linspace(fit.domain[0], fit.domain[1], 121)
 
 
 def image_curves(fit: ScatteringMap, samples: MapSamples, ax: Any = None) -> Any:
@@ -41,9 +41,7 @@ def image_curves(fit: ScatteringMap, samples: MapSamples, ax: Any = None) -> Any
 
 
 def fourier_decay(fit: ScatteringMap, actions: Sequence[float], ax: Any = None) -> Any:
-    ax = axes(
-        ax, xlabel="harmonic $n$", ylabel="$|A_n|$ (solid), $|B_n|$ (dashed) [units of $I$]", yscale="log"
-    )
+    ax = axes(ax, xlabel="harmonic $n$", ylabel="$|A_n|$ (solid), $|B_n|$ (dashed) [units of $I$]", yscale="log")
     for action, colour in zip(actions, shades(len(actions))):
         cosines, sines = map(np.asarray, fit.fourier(action))
         n = 2 * np.arange(1, len(cosines) + 1)
@@ -57,20 +55,14 @@ def omega(maps: Sequence[ScatteringMap], ax: Any = None) -> Any:
     ax = axes(ax, xlabel=ACTION, ylabel="$\\omega(I)$ [rad]")
     for fit in maps:
         ax.plot(
-            _actions(fit),
-            fit.omega(_actions(fit)),
-            color=channel_colour(fit.channel),
-            label=f"channel {fit.channel}",
+            _actions(fit), fit.omega(_actions(fit)), color=channel_colour(fit.channel), label=f"channel {fit.channel}"
         )
     legend(ax)
     return ax
 
 
 def inner_shift(nhim: NHIM, max_action: float, ax: Any = None) -> Any:
-    ax, actions = (
-        axes(ax, xlabel=ACTION, ylabel="inner shift $\\nu(I)$ [rad]"),
-        np.linspace(0, max_action, 50),
-    )
+    ax, actions = (axes(ax, xlabel=ACTION, ylabel="inner shift $\\nu(I)$ [rad]"), np.linspace(0, max_action, 50))
     ax.plot(actions, nhim.inner_shift(actions), color=GREEN)
     return ax
 
@@ -95,9 +87,7 @@ def phase_portrait(
         row = np.minimum((action[kept] - low) / (high - low) * rows, rows - 1).astype(int)
         image[row * columns + (phase[kept] / np.pi % 1 * columns).astype(int) % columns] = means[kept]
     bands = np.cos(2 * np.pi * 24 * image.reshape(rows, columns) / (high - low))
-    ax.imshow(
-        bands, origin="lower", extent=(0, np.pi, low, high), aspect="auto", cmap="Blues", vmin=-1.6, vmax=2.2
-    )
+    ax.imshow(bands, origin="lower", extent=(0, np.pi, low, high), aspect="auto", cmap="Blues", vmin=-1.6, vmax=2.2)
     for index, resonance in enumerate(dynamics.resonances(fit)[:resonances]):
         ax.axhline(
             resonance.action,
@@ -139,14 +129,7 @@ def invariant_curves(
     ):
         for index, curve in enumerate(curves):
             phases = np.concatenate([curve.phase + shift for shift in (-np.pi, 0, np.pi)])
-            ax.plot(
-                phases,
-                np.tile(curve.action, 3),
-                line,
-                color=colour,
-                linewidth=1,
-                label=None if index else label,
-            )
+            ax.plot(phases, np.tile(curve.action, 3), line, color=colour, linewidth=1, label=None if index else label)
     legend(ax)
     return ax
 
@@ -154,9 +137,7 @@ def invariant_curves(
 def phase_shift(fit: ScatteringMap, ax: Any = None) -> Any:
     ax, actions = axes(ax, xlabel=ACTION, ylabel="phase shift $\\phi' - \\phi$ [rad]"), _actions(fit)
     colour = channel_colour(fit.channel)
-    ax.fill_between(
-        actions, *dynamics.phase_shift_bounds(fit, actions), color=colour, alpha=0.25, label="enclosure"
-    )
+    ax.fill_between(actions, *dynamics.phase_shift_bounds(fit, actions), color=colour, alpha=0.25, label="enclosure")
     ax.plot(actions, -np.asarray(fit.omega(actions)), color=colour, label="$-\\omega(I)$")
     legend(ax)
     return ax
@@ -174,10 +155,7 @@ def _field(ax: Any, fit: ScatteringMap, values: Any, label: str) -> Any:
 def twist(fit: ScatteringMap, ax: Any = None) -> Any:
     values = dynamics.twist(fit, _actions(fit)[:, None], _PHASES)
     return _field(
-        axes(ax, xlabel=PHASE, ylabel=ACTION),
-        fit,
-        values,
-        "twist $\\partial\\phi'/\\partial I$ [rad per unit of $I$]",
+        axes(ax, xlabel=PHASE, ylabel=ACTION), fit, values, "twist $\\partial\\phi'/\\partial I$ [rad per unit of $I$]"
     )
 
 

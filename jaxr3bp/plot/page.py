@@ -9,7 +9,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; }
+body { max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
 figure { display: inline-block; vertical-align: top; width: 36rem; max-width: 100%; margin: 0.8rem 1rem 0.8rem 0; }
 img { width: 100%; }
@@ -32,9 +33,7 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
-    def table(
-        self, header: Sequence[Any], rows: Iterable[Sequence[Any]], caption: str = "", digits: int = 6
-    ) -> None:
+    def table(self, header: Sequence[Any], rows: Iterable[Sequence[Any]], caption: str = "", digits: int = 6) -> None:
         def line(cells: Sequence[Any], tag: str) -> str:
             texts = (
                 "–" if cell is None else f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell)
@@ -43,18 +42,10 @@ class Page:
             return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
         body = "\n".join([line(header, "th"), *(line(row, "td") for row in rows)])
-        self._parts.append(
-            f'<div class="table"><table><caption>{escape(caption)}</caption>{body}</table></div>'
-        )
+        self._parts.append(f'<div class="table"><table><caption>{escape(caption)}</caption>{body}</table></div>')
 
     def figure(
-        self,
-        name: str,
-        caption: str,
-        draw: Callable[..., Any],
-        *arguments: Any,
-        spatial: bool = False,
-        **options: Any,
+        self, name: str, caption: str, draw: Callable[..., Any], *arguments: Any, spatial: bool = False, **options: Any
     ) -> None:
         figure = Figure(figsize=(6.4, 4.6), layout="constrained")
         draw(*arguments, ax=figure.add_subplot(projection="3d" if spatial else None), **options)
@@ -67,7 +58,10 @@ class Page:
         )
 
     def html(self) -> str:
-        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(self.title)}</title><style>{_STYLE}</style>'
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>{escape(self.title)}</title><style>{_STYLE}</style>"
+        )
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
             + "\n".join(self._parts)

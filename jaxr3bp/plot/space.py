@@ -43,9 +43,7 @@ def connections(system: RTBP, found: Connection, ax: Any = None, *, view: str | 
     times = np.reshape(found.flight_time, (-1, 1)) * np.linspace(0, 1, 1500)
     states = propagate_on_host(RTBP(system.mu), np.reshape(found.departure, (-1, 1, 6)), times).state
     for number in np.unique(numbers):
-        space.draw(
-            states[numbers == number], color=channel_colour(number), linewidth=1, label=f"channel {number}"
-        )
+        space.draw(states[numbers == number], color=channel_colour(number), linewidth=1, label=f"channel {number}")
     space.mark_primary()
     legend(space.ax)
     return space.ax
@@ -59,12 +57,7 @@ def connection_curves(curves: Sequence[Connection], ax: Any = None) -> Any:
     for index, (curve, level) in enumerate(zip(curves, levels)):
         label = f"$I$ = {level:.3g}" if levels.index(level) == index else None
         ax.plot(
-            curve.phase,
-            np.asarray(curve.planar_phases)[:, 0],
-            ".",
-            markersize=2.5,
-            color=colours[level],
-            label=label,
+            curve.phase, np.asarray(curve.planar_phases)[:, 0], ".", markersize=2.5, color=colours[level], label=label
         )
     legend(ax)
     return ax
@@ -75,9 +68,7 @@ def connection_ends(curves: Sequence[Connection], marked: Connection | None = No
     ax = axes(ax, xlabel="phase $\\phi$ or $\\phi'$ [rad]", ylabel=ACTION)
     for curve in curves:
         number = int(curve.channel[0])
-        ax.plot(
-            curve.phase, curve.action, ".", color=GREY, markersize=2, label=None if ax.lines else "source"
-        )
+        ax.plot(curve.phase, curve.action, ".", color=GREY, markersize=2, label=None if ax.lines else "source")
         ax.plot(
             curve.new_phase,
             curve.new_action,
@@ -97,14 +88,9 @@ def family(members: Family, ax: Any = None, *, view: str | None = None, count: i
     chosen = members.orbits[np.unique(np.linspace(0, len(members.orbits) - 1, count).astype(int))]
     space = Space(chosen.system, ax, view)
     curves = np.asarray(chosen.states(np.linspace(0, 1, 800)))
-    for index, (curve, jacobi, colour) in enumerate(
-        zip(curves, np.asarray(chosen.jacobi), shades(len(curves)))
-    ):
+    for index, (curve, jacobi, colour) in enumerate(zip(curves, np.asarray(chosen.jacobi), shades(len(curves)))):
         space.draw(
-            curve,
-            color=colour,
-            linewidth=0.9,
-            label=f"$C$ = {jacobi:.4f}" if index in (0, len(curves) - 1) else None,
+            curve, color=colour, linewidth=0.9, label=f"$C$ = {jacobi:.4f}" if index in (0, len(curves) - 1) else None
         )
     space.mark_primary()
     legend(space.ax)

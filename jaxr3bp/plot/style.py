@@ -43,12 +43,7 @@ def axes(ax: Any, *, spatial: bool = False, **labels: Any) -> Any:
 def legend(ax: Any, columns: int = 4) -> None:
     """Above the axes, where it hides no data."""
     ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        columnspacing=1.2,
+        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False, fontsize="small", columnspacing=1.2
     )
 
 
@@ -58,13 +53,9 @@ class Space:
     def __init__(self, system: RTBP, ax: Any, view: str | None):
         view = view or ("xyz" if ax is None or ax.name == "3d" else "xy")
         self.system, self.columns = system, ["xyz".index(name) for name in view]
-        self.scale, unit = (
-            (1.0, "length units") if system.units is None else (system.units.length_km / 1000, "1000 km")
-        )
+        self.scale, unit = (1.0, "length units") if system.units is None else (system.units.length_km / 1000, "1000 km")
         self.ax = axes(
-            ax,
-            spatial=len(view) == 3,
-            **{f"{slot}label": f"${name}$ [{unit}]" for slot, name in zip("xyz", view)},
+            ax, spatial=len(view) == 3, **{f"{slot}label": f"${name}$ [{unit}]" for slot, name in zip("xyz", view)}
         )
         if len(view) == 3:
             for axis in (self.ax.xaxis, self.ax.yaxis, self.ax.zaxis):
@@ -80,9 +71,5 @@ class Space:
         self.ax.plot(*curves.T[self.columns], *style, **options)
 
     def mark_primary(self) -> None:
-        name = (
-            "smaller primary"
-            if self.system.units is None
-            else self.system.units.bodies[1].replace("$", "\\$")
-        )
+        name = "smaller primary" if self.system.units is None else self.system.units.bodies[1].replace("$", "\\$")
         self.draw([1 - float(self.system.mu), 0, 0], "o", color="black", markersize=5, label=name)

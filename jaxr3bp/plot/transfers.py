@@ -11,22 +11,17 @@ from ..transfer.plan import Plan
 from ..transfer.trajectory import Trajectory
 from .style import ACTION, BLUE, GREEN, GREY, ORANGE, PHASE, Space, axes, channel_colour, legend
 
+# Any other move is the number of a channel.
+_TURN, _SKIP, _BURN = 0, -1, -2
+
 
 def _moves(ax: Any, actions: np.ndarray, phases: np.ndarray, moves: np.ndarray, symbol: str) -> Any:
-    """Move 0 is a turn, a positive one is a channel, and -1 is a burn."""
     ax, phases = axes(ax, xlabel=PHASE, ylabel=ACTION, xlim=(0, np.pi)), phases % np.pi
     ax.plot(phases, actions, color=GREY, linewidth=0.4, alpha=0.7)
     for move in np.unique(moves):
-        special = {0: ("turn $F$", GREEN, "."), -1: ("burn", "black", "^")}
+        special = {_TURN: ("turn $F$", GREEN, "."), _SKIP: ("$F^{-1}$", GREEN, "x"), _BURN: ("burn", "black", "^")}
         label, colour, marker = special.get(move, (f"jump ${symbol}_{{{move}}}$", channel_colour(move), "o"))
-        ax.plot(
-            phases[1:][moves == move],
-            actions[1:][moves == move],
-            marker,
-            color=colour,
-            markersize=5,
-            label=label,
-        )
+        ax.plot(phases[1:][moves == move], actions[1:][moves == move], marker, color=colour, markersize=5, label=label)
     ax.plot(phases[0], actions[0], "*", color="black", markersize=10, label="start", clip_on=False)
     legend(ax, 5)
     return ax
@@ -36,16 +31,16 @@ def drift_orbit(orbit: DriftOrbit, ax: Any = None) -> Any:
     return _moves(ax, *orbit, "\\sigma")
 
 
-def plan_path(plan: Plan, ax: Any = None) -> Any:
-    """The plan in the (φ, I) plane. Each point is marked by the move that led to it."""
-    path, points = to_host(plan.path()), [(plan.controls.start_action, plan.controls.start_phase, 0)]
+def plan_path(source: Plan | Trajectory, ax: Any = None) -> Any:
+    """The path in the (φ, I) plane. Each point is marked by the move that led to it."""
+    plan = source if isinstance(source, Plan) else source.plan
+    if isinstance(source, Trajectory) and not plan.on_maps:
+        return _moves(ax, source.actions, source.phases, np.array([channel for _, channel in plan.word]), "\\tau")
+    path, points = to_host(plan.path()), [(plan.controls.start_action, plan.controls.start_phase, _TURN)]
     for stage, (turns, channel) in enumerate([*plan.word, (plan.final_turns, 0)]):
-        action = path.ready[stage, 0]
-        points += [
-            (action, phase, 0)
-            for phase in np.linspace(points[-1][1], path.ready[stage, 1], abs(turns) + 1)[1:]
-        ]
-        points += [(*path.source[stage, :2], -1)] * bool(plan.controls.burn_size[stage])
+        passed = np.linspace(points[-1][1], path.ready[stage, 1], abs(turns) + 1)[1:]
+        points += [(path.ready[stage, 0], phase, _TURN if turns > 0 else _SKIP) for phase in passed]
+        points += [(*path.source[stage, :2], _BURN)] * bool(plan.controls.burn_size[stage])
         points += [(*path.image[stage, :2], channel)] * bool(channel)
     actions, phases, moves = np.array(points).T
     return _moves(ax, actions, phases, moves[1:].astype(int), "\\tau")
@@ -57,10 +52,7 @@ def trajectory(transfer: Trajectory, ax: Any = None, *, view: str | None = None)
     loop = min(2.2 * float(transfer.plan.nhim.turn_time(0.0)), transfer.elapsed / 2)
     space.draw(transfer.states, color=GREY, linewidth=0.35)
     space.draw(
-        transfer.states[times <= loop],
-        color=BLUE,
-        linewidth=1.5,
-        label=f"start, $I$ = {transfer.start_action:.3g}",
+        transfer.states[times <= loop], color=BLUE, linewidth=1.5, label=f"start, $I$ = {transfer.start_action:.3g}"
     )
     space.draw(
         transfer.states[times >= times[-1] - loop],
@@ -73,21 +65,16 @@ def trajectory(transfer: Trajectory, ax: Any = None, *, view: str | None = None)
     return space.ax
 
 
-def segments(transfer: Trajectory, ax: Any = None, *, count: int = 5, view: str | None = None) -> Any:
+def segments(transfer: Trajectory, ax: Any = None, *, count: int = 10, view: str | None = None) -> Any:
     """The first segments of a pseudo-orbit, with squares at their ends."""
     system, gamma = transfer.plan.nhim.system, transfer.plan.nhim.gamma
     space, channels = Space(system, ax, view), iter(channel for _, channel in transfer.plan.word)
     for segment in np.unique(transfer.segment)[:count]:
         states = transfer.states[transfer.segment == segment]
         channel = next(channels) if system.distances(states)[:, 1].min() < gamma / 2 else 0
-        label, colour = (
-            (f"jump $\\tau_{{{channel}}}$", channel_colour(channel)) if channel else ("turn $F$", GREEN)
-        )
+        label, colour = (f"jump $\\tau_{{{channel}}}$", channel_colour(channel)) if channel else ("turn $F$", GREEN)
         space.draw(
-            states,
-            color=colour,
-            linewidth=1,
-            label=None if label in space.ax.get_legend_handles_labels()[1] else label,
+            states, color=colour, linewidth=1, label=None if label in space.ax.get_legend_handles_labels()[1] else label
         )
         space.draw(states[[0, -1]], "s", color=colour, markersize=4)
     space.mark_primary()
@@ -99,11 +86,7 @@ def _clock(transfer: Trajectory) -> tuple[float, str]:
     units = transfer.plan.nhim.system.units
     if units is None:
         return 1.0, "time [time units]"
-    return (
-        (units.time_years, "time [years]")
-        if units.time_years > 0.05
-        else (units.time_s / 86400, "time [days]")
-    )
+    return (units.time_years, "time [years]") if units.time_years > 0.05 else (units.time_s / 86400, "time [days]")
 
 
 def height(transfer: Trajectory, ax: Any = None) -> Any:
@@ -117,25 +100,13 @@ def height(transfer: Trajectory, ax: Any = None) -> Any:
 
 def action_history(transfer: Trajectory, ax: Any = None) -> Any:
     """I against time, wherever the orbit is near enough to the NHIM to read it."""
-    (pace, label), path, goal = _clock(transfer), to_host(transfer.plan.path()), transfer.plan.goal
+    (pace, label), goal = _clock(transfer), transfer.plan.goal
     ax = axes(ax, xlabel=label, ylabel=ACTION)
     for index, action in enumerate((*goal.via, goal.target)):
         ax.axhline(action, color=GREY, linestyle=":", label=None if index else "goal")
-    ax.plot(
-        transfer.times * pace,
-        transfer.action_history(),
-        color=BLUE,
-        linewidth=3,
-        label="measured on the orbit",
-    )
-    ax.plot(
-        transfer.passage_times * pace,
-        path.source[:, 0],
-        ".",
-        color=ORANGE,
-        markersize=4,
-        label="planned on the maps",
-    )
+    times = transfer.passage_times * pace
+    ax.plot(times, transfer.actions, ".-", color=ORANGE, linewidth=0.5, label="between jumps")
+    ax.plot(transfer.times * pace, transfer.action_history(), color=BLUE, linewidth=3, zorder=1, label="near a torus")
     legend(ax)
     return ax
 
@@ -145,8 +116,6 @@ def delta_v_curve(transfers: Sequence[Trajectory], ax: Any = None) -> Any:
     scale, unit = (1.0, "velocity units") if units is None else (units.speed_m_s, "m/s")
     ax = axes(ax, xlabel=f"$\\Delta v$ [{unit}]", ylabel=label)
     ax.plot(
-        *zip(*sorted((transfer.delta_v * scale, transfer.elapsed * pace) for transfer in transfers)),
-        "o-",
-        color=BLUE,
+        *zip(*sorted((transfer.delta_v * scale, transfer.elapsed * pace) for transfer in transfers)), "o-", color=BLUE
     )
     return ax

@@ -24,9 +24,7 @@ _gains = pointwise(jax.grad(oscillation, argnums=2), (0, 0), lanes=128)
 _drifts = pointwise(jax.grad(oscillation, argnums=1), (0, 0), lanes=128)
 
 
-def iterate_map(
-    fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterates: int
-) -> tuple[Array, Array]:
+def iterate_map(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterates: int) -> tuple[Array, Array]:
     """Orbits of σ along a new first axis, starts included. One that leaves the domain is NaN from then on."""
     xp = namespace(fit, action, phase)
     point = tuple(xp.broadcast_arrays(fit.checked(action), finite(phase, "phase")))
@@ -90,17 +88,13 @@ class Resonance(NamedTuple):
 
 def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]:
     """The resonances in the map's domain, the widest (least denominator) first."""
-    actions = np.linspace(*np.asarray(fit.domain), 257)
+    actions = np.linspace(fit.domain[0], fit.domain[1], 257)
     ratios = np.asarray(fit.omega(actions)) / np.pi
     found = []
     for denominator in range(1, as_count(max_denominator, "max_denominator", 1, 200) + 1):
-        for numerator in range(
-            math.ceil(ratios.min() * denominator), math.floor(ratios.max() * denominator) + 1
-        ):
+        for numerator in range(math.ceil(ratios.min() * denominator), math.floor(ratios.max() * denominator) + 1):
             level = numerator / denominator
-            for index in (
-                np.flatnonzero(np.diff(ratios > level)) if math.gcd(numerator, denominator) == 1 else ()
-            ):
+            for index in np.flatnonzero(np.diff(ratios > level)) if math.gcd(numerator, denominator) == 1 else ():
                 action = brentq(
                     lambda at, level=level: float(fit.omega(at)) / np.pi - level, *actions[index : index + 2]
                 )
@@ -129,9 +123,7 @@ def _return_equations(point: Float[Array, "2"], parameters: Any) -> Any:
 
 
 def _periodic_point(series: AnnulusSeries, guess: Float[Array, "2"], ratio: Float[Array, "2"]) -> Any:
-    return Newton(tolerance=1e-6, max_iterations=40, max_step=0.1).solve(
-        _return_equations, guess, (series, ratio)
-    )
+    return Newton(tolerance=1e-6, max_iterations=40, max_step=0.1).solve(_return_equations, guess, (series, ratio))
 
 
 _periodic_points = pointwise(_periodic_point, (1, 1), lanes=32)
@@ -144,21 +136,14 @@ def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOr
     period = resonance.ratio.denominator
     low, high = np.asarray(fit.domain)
     grid = np.meshgrid(
-        np.clip(resonance.action * np.array([0.93, 1, 1.07]), low, high),
-        np.linspace(0, np.pi, 64, endpoint=False),
+        np.clip(resonance.action * np.array([0.93, 1, 1.07]), low, high), np.linspace(0, np.pi, 64, endpoint=False)
     )
     roots = _periodic_points(
-        fit.series,
-        np.stack(grid, axis=-1).reshape(-1, 2),
-        np.array([resonance.ratio.numerator, period], dtype=float),
+        fit.series, np.stack(grid, axis=-1).reshape(-1, 2), np.array([resonance.ratio.numerator, period], dtype=float)
     )
     orbits: list[ResonantOrbit] = []
     for (action, phase), jacobian in zip(roots.value[roots.converged], roots.jacobian[roots.converged]):
-        if all(
-            np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits
-        ):
+        if all(np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits):
             actions, phases = iterate_map(fit, action, phase, period - 1)
-            orbits.append(
-                ResonantOrbit(np.asarray(actions), np.asarray(phases) % np.pi, float(np.trace(jacobian)) + 2)
-            )
+            orbits.append(ResonantOrbit(np.asarray(actions), np.asarray(phases) % np.pi, float(np.trace(jacobian)) + 2))
     return sorted(orbits, key=lambda orbit: orbit.trace)

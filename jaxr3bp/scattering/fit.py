@@ -53,26 +53,18 @@ def fit_scattering_map(
     if degree is not None:
         as_count(degree, "degree", 0, MAX_DEGREE)
     if isinstance(source, MapSamples):
-        kept = (
-            source
-            if max_action is None
-            else source.take(source.action <= as_number(max_action, "max_action"))
-        )
+        kept = source if max_action is None else source.take(source.action <= as_number(max_action, "max_action"))
         return _fit_table(kept, harmonics, degree, polish)
     harmonics, degree = harmonics or DEFAULT_HARMONICS, DEFAULT_DEGREE if degree is None else degree
     if source.max_action == 0:
-        raise SolveError(
-            f"channel {source.number} does not continue out of the plane, so it has no map to fit"
-        )
+        raise SolveError(f"channel {source.number} does not continue out of the plane, so it has no map to fit")
     if max_action is not None:
         top = float(within(max_action, 1e-9, source.max_action, "max_action", "the channel's domain"))
         return _fit_channel(source, top, harmonics, degree, polish)
     shrinks = _SHRINK_FACTORS if (harmonics, degree) == (DEFAULT_HARMONICS, DEFAULT_DEGREE) else (1.0,)
     for factor in shrinks:
         try:
-            fit = _fit_channel(
-                source, factor * _DOMAIN_FRACTION * float(source.max_action), harmonics, degree, polish
-            )
+            fit = _fit_channel(source, factor * _DOMAIN_FRACTION * float(source.max_action), harmonics, degree, polish)
         except SolveError:
             if factor == shrinks[-1]:
                 raise
@@ -100,9 +92,7 @@ def _fit_channel(channel: Channel, top: float, harmonics: int, degree: int, poli
 def _fit_table(samples: MapSamples, harmonics: int | None, degree: int | None, polish: int) -> ScatteringMap:
     tori = len(np.unique(samples.action.round(9)))
     if len(samples) < 2 * _HELD_OUT_SHARE or tori < 2:
-        raise InputError(
-            f"a fit needs {2 * _HELD_OUT_SHARE} points on 2 actions or more, not {len(samples)} on {tori}"
-        )
+        raise InputError(f"a fit needs {2 * _HELD_OUT_SHARE} points on 2 actions or more, not {len(samples)} on {tori}")
     domain = np.array([samples.action.min(), samples.action.max()])
     # Sorted first, so that the order of the rows does not change the result.
     rows = np.random.default_rng(0).permutation(np.lexsort((samples.phase, samples.action)))
@@ -133,9 +123,7 @@ def phase_drop(samples: MapSamples) -> Float[np.ndarray, "n"]:
 class _Basis:
     """Columns for the mean, then for the waves, of an `AnnulusSeries` at given points."""
 
-    def __init__(
-        self, action: np.ndarray, phase: np.ndarray, domain: np.ndarray, harmonics: int, degree: int
-    ):
+    def __init__(self, action: np.ndarray, phase: np.ndarray, domain: np.ndarray, harmonics: int, degree: int):
         scale = 2 / (domain[1] - domain[0])
         x = scale * (action - domain[0]) - 1
         self.domain, self.mean = domain, chebyshev.chebvander(x, degree)
@@ -148,9 +136,7 @@ class _Basis:
         self.angular, self.angular_slope = np.hstack([cos, sin]), np.hstack([-n * sin, n * cos])
 
     @staticmethod
-    def columns(
-        mean: np.ndarray, radial: np.ndarray, angular: np.ndarray
-    ) -> Float[np.ndarray, "n coefficients"]:
+    def columns(mean: np.ndarray, radial: np.ndarray, angular: np.ndarray) -> Float[np.ndarray, "n coefficients"]:
         return np.hstack([mean, (radial[:, :, None] * angular[:, None]).reshape(len(mean), -1)])
 
     def series(self, coefficients: Float[np.ndarray, "coefficients *values"]) -> AnnulusSeries:
@@ -168,29 +154,21 @@ def _unpack(coefficients: Any, terms: int, harmonics: int, domain: Any) -> Annul
 def _least_squares(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solution, and the triangular factor of the matrix."""
     count = matrix.shape[1]
-    factor = np.linalg.qr(np.column_stack([matrix, values]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([matrix, values]), mode="r"))
     pivots = abs(np.diag(factor)[:count])
     if len(pivots) < count or pivots.min() * _WORST_CONDITION < pivots.max():
-        raise InputError(
-            f"these points do not determine {count} coefficients: lower the degree or the harmonics"
-        )
-    return scipy.linalg.solve_triangular(factor[:count, :count], factor[:count, count:]), factor[
-        :count, :count
-    ]
+        raise InputError(f"these points do not determine {count} coefficients: lower the degree or the harmonics")
+    return scipy.linalg.solve_triangular(factor[:count, :count], factor[:count, count:]), factor[:count, :count]
 
 
 def fit_details(samples: MapSamples, domain: np.ndarray, harmonics: int, degree: int) -> AnnulusSeries | None:
     if samples.details is None:
         return None
     basis = _Basis(samples.action, samples.phase, domain, harmonics, degree)
-    return basis.series(
-        _least_squares(basis.columns(basis.mean, basis.radial, basis.angular), samples.details)[0]
-    )
+    return basis.series(_least_squares(basis.columns(basis.mean, basis.radial, basis.angular), samples.details)[0])
 
 
-def fit_series(
-    seen: MapSamples, domain: np.ndarray, harmonics: int, degree: int, polish: int
-) -> AnnulusSeries:
+def fit_series(seen: MapSamples, domain: np.ndarray, harmonics: int, degree: int, polish: int) -> AnnulusSeries:
     basis, drop = _Basis(seen.action, seen.new_phase, domain, harmonics, degree), phase_drop(seen)
     action_rows = basis.columns(0 * basis.mean, basis.radial, basis.angular_slope)
     phase_rows = basis.columns(basis.mean, basis.radial_slope, basis.angular)
@@ -220,20 +198,13 @@ def _fit(
 def with_error(fit: ScatteringMap, unseen: MapSamples) -> ScatteringMap:
     error = fit.error_on(unseen)
     if np.isnan(error).any():
-        raise SolveError(
-            "the fitted series is not a map on its whole domain: use more terms or a smaller domain"
-        )
+        raise SolveError("the fitted series is not a map on its whole domain: use more terms or a smaller domain")
     return eqx.tree_at(lambda fit: fit.error, fit, error)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _polish(
-    start: Array,
-    whitening: Array,
-    points: Float[Array, "4 n"],
-    domain: Array,
-    steps: Array,
-    shape: tuple[int, int],
+    start: Array, whitening: Array, points: Float[Array, "4 n"], domain: Array, steps: Array, shape: tuple[int, int]
 ) -> Float[Array, "coefficients"]:
     """L-BFGS on the squared error of the map itself. Whitened, its Hessian is nearly the identity."""
     import optax  # slow to import, and a cached fit does without it

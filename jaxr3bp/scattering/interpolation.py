@@ -47,7 +47,8 @@ def divided_differences(samples: MapSamples) -> DividedDifferences:
         order = order[np.diff(angles[order], append=angles.min() + np.pi) > 1e-3]
         if len(order) < _FEWEST_POINTS:
             raise InputError(
-                f"the paper's fit needs {_FEWEST_POINTS} phases or more on each torus, and I = {torus:g} has {len(order)}"
+                f"the paper's fit needs {_FEWEST_POINTS} phases or more on each torus, "
+                f"and I = {torus:g} has {len(order)}"
             )
         knots = np.append(angles[order], angles[order[0]] + np.pi)
         spline = CubicSpline(knots, curves[np.append(order, order[0])], bc_type="periodic")
@@ -108,15 +109,8 @@ def even_tori(max_action: float, count: int = 7) -> Float[np.ndarray, "count"]:
 
 def newton_series(table: DividedDifferences, harmonics: int, degree: int, top: float) -> AnnulusSeries:
     count = as_count(harmonics, "harmonics", 2, 2 * table.a.shape[1]) // 2
-    terms, domain = (
-        as_count(degree, "the degree, with these tori,", 0, len(table.tori)) + 1,
-        np.array([0.0, top]),
-    )
+    terms, domain = (as_count(degree, "the degree, with these tori,", 0, len(table.tori)) + 1, np.array([0.0, top]))
     n = 2 * np.arange(1, count + 1)
     # Row 0 vanishes, and each later row has the factor I that the series supplies.
-    waves = [
-        _to_chebyshev(table.tori, part[1:terms, :count] / n, terms, domain) for part in (-table.b, table.a)
-    ]
-    return AnnulusSeries(
-        _to_chebyshev(table.tori, table.c[:terms], terms, domain), np.stack(waves, axis=1), domain
-    )
+    waves = [_to_chebyshev(table.tori, part[1:terms, :count] / n, terms, domain) for part in (-table.b, table.a)]
+    return AnnulusSeries(_to_chebyshev(table.tori, table.c[:terms], terms, domain), np.stack(waves, axis=1), domain)

@@ -40,14 +40,10 @@ def _angles(count: int) -> Float[np.ndarray, "n"]:
     return np.linspace(0, np.pi, count, endpoint=False)
 
 
-def _shifted(
-    values: Float[np.ndarray, "n *rest"], shift: float, count: int
-) -> Float[np.ndarray, "count *rest"]:
+def _shifted(values: Float[np.ndarray, "n *rest"], shift: float, count: int) -> Float[np.ndarray, "count *rest"]:
     """The trigonometric interpolant of π-periodic values, at θ + shift on a grid of `count` points."""
     spectrum = np.fft.rfft(values.T, norm="forward")
-    return np.fft.irfft(
-        spectrum * np.exp(2j * shift * np.arange(spectrum.shape[-1])), count, norm="forward"
-    ).T
+    return np.fft.irfft(spectrum * np.exp(2j * shift * np.arange(spectrum.shape[-1])), count, norm="forward").T
 
 
 def _points(offsets: Float[np.ndarray, "n 2"], shift: float, count: int) -> Float[np.ndarray, "count 2"]:
@@ -83,30 +79,23 @@ def kam_curve(fit: ScatteringMap, action: float, *, refine: bool = True) -> Inva
     offsets = np.tile([action, 0.0], (_GRIDS[0], 1))
     for strength in (0.25, 0.5, 0.75):
         offsets = _newton(
-            AnnulusSeries(fit.series.mean, strength * np.asarray(fit.series.waves), fit.domain),
-            offsets,
-            omega,
+            AnnulusSeries(fit.series.mean, strength * np.asarray(fit.series.waves), fit.domain), offsets, omega
         )
     for count in _GRIDS:
         offsets = _newton(fit.series, _shifted(offsets, 0.0, count), omega)
         test = _points(offsets, 0.1, 3 * count)
-        error = abs(
-            np.column_stack(apply_batch(fit.series, *test.T)) - _points(offsets, 0.1 - omega, 3 * count)
-        ).max()
+        error = abs(np.column_stack(apply_batch(fit.series, *test.T)) - _points(offsets, 0.1 - omega, 3 * count)).max()
         if error < _WANTED_ERROR:
             if not low <= test[:, 0].min() <= test[:, 0].max() <= high:
-                raise SolveError(
-                    f"the invariant curve with the frequency of I = {action:g} leaves the map's domain"
-                )
-            return InvariantCurve(*_points(offsets, 0.0, count).T, omega, float(error))
+                raise SolveError(f"the invariant curve with the frequency of I = {action:g} leaves the map's domain")
+            actions, phases = _points(offsets, 0.0, count).T
+            return InvariantCurve(actions, phases, omega, float(error))
     raise SolveError(
         f"no invariant curve has the frequency of I = {action:g}: it may lie in a resonant zone, or off the domain"
     )
 
 
-def _newton(
-    series: AnnulusSeries, offsets: Float[np.ndarray, "n 2"], omega: float
-) -> Float[np.ndarray, "n 2"]:
+def _newton(series: AnnulusSeries, offsets: Float[np.ndarray, "n 2"], omega: float) -> Float[np.ndarray, "n 2"]:
     """Collocation. The origin of θ is free, so the mean offset in φ is held."""
     count = len(offsets)
     rotation = np.kron(_shifted(np.eye(count), -omega, count), np.eye(2))
@@ -116,7 +105,5 @@ def _newton(
         if not 1e-13 < abs(residual).max() < 10:
             break
         matrix = np.vstack([scipy.linalg.block_diag(*slopes) - rotation, np.tile([0.0, 1.0], count)])
-        offsets = offsets - scipy.linalg.lstsq(matrix, np.append(residual, 0), lapack_driver="gelsy")[
-            0
-        ].reshape(-1, 2)
+        offsets = offsets - scipy.linalg.lstsq(matrix, np.append(residual, 0), lapack_driver="gelsy")[0].reshape(-1, 2)
     return offsets

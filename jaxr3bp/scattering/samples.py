@@ -10,14 +10,7 @@ from ..core.errors import InputError
 from ..model.problem import Problem
 
 # What a transfer needs to know about the orbit behind each point.
-DETAILS = (
-    "time",
-    "flight_time",
-    "departure_phase",
-    "arrival_phase",
-    "log_closest_larger",
-    "log_closest_smaller",
-)
+DETAILS = ("time", "flight_time", "departure_phase", "arrival_phase", "log_closest_larger", "log_closest_smaller")
 
 
 class MapSamples(eqx.Module):
@@ -42,13 +35,9 @@ class MapSamples(eqx.Module):
         problem: Problem | None = None,
         channel: int | None = None,
     ):
-        columns = [
-            np.asarray(finite(column, "each sample")) for column in (action, phase, new_action, new_phase)
-        ]
+        columns = [np.asarray(finite(column, "each sample")) for column in (action, phase, new_action, new_phase)]
         if len({column.shape for column in columns}) > 1:
-            raise InputError(
-                f"the four columns must have one shape, not {[column.shape for column in columns]}"
-            )
+            raise InputError(f"the four columns must have one shape, not {[column.shape for column in columns]}")
         if (columns[0] < 0).any() or (columns[2] < 0).any():
             raise InputError("the actions of a sampled map must be zero or more")
         self.action, self.phase, self.new_action, self.new_phase = (column.ravel() for column in columns)
@@ -65,15 +54,11 @@ class MapSamples(eqx.Module):
 
 def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamples:
     """The exact map at each point. The two arguments broadcast, so `action[:, None], phase` is a grid."""
-    source = np.broadcast_arrays(finite(action, "action"), finite(phase, "phase"))
-    match = channel.certain_match(*(part.ravel() for part in source))
+    action, phase = (part.ravel() for part in np.broadcast_arrays(finite(action, "action"), finite(phase, "phase")))
+    match = channel.certain_match(action, phase)
     details = np.column_stack(
         [match.time, match.leg_times.sum(axis=1), match.unknowns[:, [0, 3]], np.log(match.closest)]
     )
     return MapSamples(
-        *(part.ravel() for part in source),
-        *match.torus_points()[2:],
-        details=details,
-        problem=channel.problem,
-        channel=channel.number,
+        action, phase, *match.torus_points()[2:], details=details, problem=channel.problem, channel=channel.number
     )

@@ -31,9 +31,7 @@ class AnnulusSeries(eqx.Module):
     waves: Float[Tensor, "terms 2 harmonics *values"]
     domain: Float[Tensor, "2"]
 
-    def at(
-        self, action: Float[Array, ""]
-    ) -> tuple[Float[Array, "*values"], Float[Array, "2 harmonics *values"]]:
+    def at(self, action: Float[Array, ""]) -> tuple[Float[Array, "*values"], Float[Array, "2 harmonics *values"]]:
         x = (2 * action - self.domain[0] - self.domain[1]) / (self.domain[1] - self.domain[0])
         _, basis = jax.lax.scan(
             lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]),
@@ -53,9 +51,7 @@ class AnnulusSeries(eqx.Module):
         return AnnulusSeries(np.pad(self.mean, [more, *rest]), waves, self.domain)
 
 
-def fourier_sum(
-    waves: Float[Array, "2 harmonics *values"], phase: Float[Array, ""]
-) -> Float[Array, "*values"]:
+def fourier_sum(waves: Float[Array, "2 harmonics *values"], phase: Float[Array, ""]) -> Float[Array, "*values"]:
     """Horner's rule in exp(2iφ), which needs one sine and one cosine."""
     turn = jnp.exp(2j * phase)
 
@@ -71,9 +67,7 @@ def _angle_equation(new_phase: Float[Array, "1"], parameters: Any) -> Any:
     return new_phase + fourier_sum(slopes, new_phase[0]) - unperturbed, jnp.zeros(0)
 
 
-def apply_series(
-    series: AnnulusSeries, action: Float[Array, ""], phase: Float[Array, ""]
-) -> tuple[Array, Array]:
+def apply_series(series: AnnulusSeries, action: Float[Array, ""], phase: Float[Array, ""]) -> tuple[Array, Array]:
     """(I′, φ′) at one point, with φ′ unwrapped. The series' mean is ω, and its waves are L."""
     (omega, waves), (_, slopes) = jax.jvp(series.at, (action,), (jnp.ones_like(action),))
     new_phase = _NEWTON.solve(_angle_equation, (phase - omega)[None], (phase - omega, slopes)).value[0]
@@ -81,9 +75,7 @@ def apply_series(
     return action + gain, new_phase
 
 
-def oscillation(
-    series: AnnulusSeries, action: Float[Array, ""], new_phase: Float[Array, ""]
-) -> Float[Array, ""]:
+def oscillation(series: AnnulusSeries, action: Float[Array, ""], new_phase: Float[Array, ""]) -> Float[Array, ""]:
     return fourier_sum(series.at(action)[1], new_phase)
 
 
@@ -124,9 +116,7 @@ class ScatteringMap(eqx.Module):
         """L(I, φ′), the part of the generating function that has no mean."""
         return to_device(_oscillations(self.series, self.checked(action), finite(new_phase, "new_phase")))
 
-    def fourier(
-        self, action: ArrayLike
-    ) -> tuple[Float[Array, "*batch harmonics"], Float[Array, "*batch harmonics"]]:
+    def fourier(self, action: ArrayLike) -> tuple[Float[Array, "*batch harmonics"], Float[Array, "*batch harmonics"]]:
         """A_n and B_n for n = 2, 4, …, where I′ - I = Σ A_n cos nφ′ + B_n sin nφ′."""
         waves = _profiles(self.series, self.checked(action))[1]
         n = 2 * np.arange(1, waves.shape[-1] + 1)
@@ -134,24 +124,18 @@ class ScatteringMap(eqx.Module):
 
     def time(self, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
         """The real time from Σ to Σ of the orbit behind σ(action, phase)."""
-        return to_device(
-            series_batch(self.orbit_details(), self.checked(action), finite(phase, "phase"))[..., 0]
-        )
+        return to_device(series_batch(self.orbit_details(), self.checked(action), finite(phase, "phase"))[..., 0])
 
     def error_on(self, samples: MapSamples) -> Float[np.ndarray, "2"]:
         """The largest miss in I and in φ. It is NaN if the series is not a map at one of the points."""
         if self.problem and samples.problem:
             self.problem.require_same(samples.problem)
         new_action, new_phase = apply_batch(self.series, self.checked(samples.action), samples.phase)
-        return np.array(
-            [abs(new_action - samples.new_action).max(), abs(wrap(new_phase - samples.new_phase)).max()]
-        )
+        return np.array([abs(new_action - samples.new_action).max(), abs(wrap(new_phase - samples.new_phase)).max()])
 
     def orbit_details(self) -> AnnulusSeries:
         if self.details is None:
-            raise InputError(
-                "this map was fitted to a bare table and has no orbit times: fit it to a channel"
-            )
+            raise InputError("this map was fitted to a bare table and has no orbit times: fit it to a channel")
         return self.details
 
     def checked(self, action: ArrayLike) -> Float[Tensor, "*batch"]:

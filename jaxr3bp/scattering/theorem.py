@@ -37,7 +37,8 @@ class TheoremCheck(NamedTuple):
 
     def __str__(self) -> str:
         margins = ", ".join(f"{name} {margin:.3g}" for name, margin in self.margins.items())
-        return f"The hypotheses {'hold' if self.holds else 'fail'} on the sampled points ({margins}). This is numerical evidence and no proof."
+        verdict = "hold" if self.holds else "fail"
+        return f"The hypotheses {verdict} on the sampled points ({margins}). This is numerical evidence and no proof."
 
 
 def check_theorem(
@@ -49,8 +50,7 @@ def check_theorem(
     with q and p set back to zero after each.
     """
     low, high = (
-        float(within(as_number(edge, "each edge"), 0, nhim.max_action, "the action", "the NHIM"))
-        for edge in annulus
+        float(within(as_number(edge, "each edge"), 0, nhim.max_action, "the action", "the NHIM")) for edge in annulus
     )
     if not maps or low >= high:
         raise InputError("the check needs at least one map, and an annulus (low, high) with low < high")
@@ -66,9 +66,7 @@ def check_theorem(
         shifts = np.asarray(phase_shift(fit, actions[inside, None], phases))
         graph = min(graph, 1 - (np.roll(shifts, -1, axis=1) - shifts).max(initial=0) / phases[1])
     # A domain that starts at the planar orbit has no lower edge.
-    domain = min(
-        min(fit.domain[1] - high, low - fit.domain[0] if fit.domain[0] > 0 else np.inf) for fit in maps
-    )
+    domain = min(min(fit.domain[1] - high, low - fit.domain[0] if fit.domain[0] > 0 else np.inf) for fit in maps)
     drift = _inner_drift(nhim, actions[::4], as_count(turns, "turns", 1, 10_000))
     return TheoremCheck(
         float((slopes * np.sign(slopes.sum())).min()), drift, float(best.min()), float(domain), float(graph)

@@ -44,11 +44,7 @@ def kick(
     cosine = xp.sqrt(1 - xp.where(keeps_energy, sine, 0.0) ** 2)
     planar = xp.where(keeps_energy, -size * (along * sine + up * cosine) / speed, 0.0)
     vertical = xp.where(keeps_energy, size * (along * cosine - up * sine) / speed, size)
-    return (
-        state
-        + planar[..., None] * xp.concatenate([np.zeros(3), direction])
-        + vertical[..., None] * np.eye(6)[5]
-    )
+    return state + planar[..., None] * xp.concatenate([np.zeros(3), direction]) + vertical[..., None] * np.eye(6)[5]
 
 
 class BurnModel(NamedTuple):
@@ -59,13 +55,7 @@ class BurnModel(NamedTuple):
     direction: Float[Tensor, "3"]
 
     def apply(
-        self,
-        level: EnergyLevel,
-        action: Array,
-        phase: Array,
-        planar_phase: Array,
-        size: Array,
-        keeps_energy: Array,
+        self, level: EnergyLevel, action: Array, phase: Array, planar_phase: Array, size: Array, keeps_energy: Array
     ) -> tuple[Array, Array, Array]:
         """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
         planar_action, _, planar_rate, vertical_rate = level.torus(action)
@@ -73,9 +63,7 @@ class BurnModel(NamedTuple):
         before = to_cartesian(jnp.array([0, 0, planar_action, planar_phase, action / ACTION_SCALE, angle]))
         state = self.linear @ series.evaluate(self.forward, before)
         pair = jnp.stack([state, kick(state, size, self.direction, keeps_energy)]) @ self.inverse_linear.T
-        old, new = jnp.vectorize(lambda point: series.evaluate(self.inverse, point), signature="(n)->(n)")(
-            pair
-        )
+        old, new = jnp.vectorize(lambda point: series.evaluate(self.inverse, point), signature="(n)->(n)")(pair)
         after = to_polar(before + new - old)
         new_action, new_planar_phase = ACTION_SCALE * after[4], planar_phase + wrap(after[3] - planar_phase)
         ratio, pace = level.shift(new_action)
@@ -85,5 +73,5 @@ class BurnModel(NamedTuple):
 
 def burn_model(nhim: NHIM) -> BurnModel:
     form = nhim.normal_form
-    short = (series.truncate(np.asarray(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
-    return BurnModel(*short, form.linear, np.linalg.inv(form.linear), neutral_direction(nhim))
+    forward, inverse = (series.truncate(np.asarray(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
+    return BurnModel(forward, inverse, form.linear, np.linalg.inv(form.linear), neutral_direction(nhim))

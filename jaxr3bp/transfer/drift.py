@@ -48,15 +48,11 @@ def drift_orbit(
         else optimal.search(moves, points[0], goal.windows())
     )
     if found is None:
-        raise SolveError(
-            f"these maps have no drift orbit {goal.describe()}: invariant curves may block the way"
-        )
+        raise SolveError(f"these maps have no drift orbit {goal.describe()}: invariant curves may block the way")
     word = [move for turns, index in found.word for move in [0] * turns + [index + 1]]
     for move in word:
         points.append(moves.jump(move - 1, *points[-1][:2]) if move else moves.turn(*points[-1][:2]))
     actions, phases, _ = np.concatenate(points, axis=1)
     return DriftOrbit(
-        actions,
-        phases % (2 * np.pi),
-        np.array([0, *(fit.channel or n for n, fit in enumerate(maps, 1))])[word],
+        actions, phases % (2 * np.pi), np.array([0, *(fit.channel or n for n, fit in enumerate(maps, 1))])[word]
     )

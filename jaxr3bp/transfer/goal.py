@@ -24,17 +24,13 @@ class Window(NamedTuple):
         """How far the action lies outside. It is negative inside."""
         return namespace(action).maximum(self.low - action, action - self.high)
 
-    def miss(
-        self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]
-    ) -> Float[Tensor, "*batch"]:
+    def miss(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
         if self.phase is None:
             return self.distance(action)
         turned = abs(wrap(phase - self.phase, np.pi)) - self.phase_tolerance
         return namespace(action, phase).maximum(self.distance(action), turned)
 
-    def holds(
-        self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]
-    ) -> Bool[Tensor, "*batch"]:
+    def holds(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Bool[Tensor, "*batch"]:
         return self.miss(action, phase) <= 0
 
 
@@ -65,10 +61,7 @@ class Goal:
         stops = [Window(action - width, action + width) for action in self.via]
         if self.land or self.end_phase is not None:
             return [*stops, Window(self.target - width, self.target + width, self.end_phase, width)]
-        return [
-            *stops,
-            Window(self.target + margin, np.inf) if self.rising else Window(-np.inf, self.target - margin),
-        ]
+        return [*stops, Window(self.target + margin, np.inf) if self.rising else Window(-np.inf, self.target - margin)]
 
     def stops(self, actions: Float[np.ndarray, "n"], *, planning: bool = True) -> list[int] | None:
         """Where `actions` first meets each torus of `via` in turn, or None if it does not."""

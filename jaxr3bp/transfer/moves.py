@@ -33,7 +33,10 @@ class Itinerary(NamedTuple):
 
 
 class Moves:
-    """The inner map F and the transition maps τ, with real times."""
+    """The inner map F and the transition maps τ, with real times.
+
+    Turns between two jumps may be left out while |q·p| stays under `saddle_product`, if that is given.
+    """
 
     may_turn = True
 
@@ -42,7 +45,7 @@ class Moves:
         nhim: NHIM,
         maps: Sequence[ScatteringMap],
         *,
-        skip_turns: bool = False,
+        saddle_product: float | None = None,
         clearance: tuple[float, float] = (0.0, 0.0),
     ):
         self.maps, self._clearance = list(maps), np.array(clearance)
@@ -53,12 +56,13 @@ class Moves:
             np.asarray(nhim.inner_shift(self._actions)),
             np.asarray(nhim.turn_time(self._actions)),
         )
-        self.fewest_turns = _fewest_turns(nhim, maps) if skip_turns else np.zeros((len(maps),) * 2, dtype=int)
+        self.fewest_turns = (
+            _fewest_turns(nhim, maps, saddle_product) if saddle_product else np.zeros((len(maps),) * 2, dtype=int)
+        )
 
     def turn(self, action: Points, phase: Points, turns: int | np.ndarray = 1) -> Step:
         shift, time = (
-            np.interp(action, self._actions, table, right=np.nan)
-            for table in (self._shifts, self._turn_times)
+            np.interp(action, self._actions, table, right=np.nan) for table in (self._shifts, self._turn_times)
         )
         return Step(action, phase + turns * shift, turns * time)
 
@@ -86,8 +90,8 @@ class ScatteringMoves(Moves):
         return super().turn(action, phase, turns)._replace(time=turns * np.ones_like(action))
 
     def jump(self, index: int, action: Points, phase: Points) -> Step:
-        image = apply_batch(self.maps[index].series, self._inside(index, action), phase)
-        return Step(*image, 1 + 0 * image[0])
+        new_action, new_phase = apply_batch(self.maps[index].series, self._inside(index, action), phase)
+        return Step(new_action, new_phase, 1 + 0 * new_action)
 
 
 def end_phases(fit: ScatteringMap) -> Float[np.ndarray, "2"]:
@@ -95,10 +99,10 @@ def end_phases(fit: ScatteringMap) -> Float[np.ndarray, "2"]:
     return np.asarray(fit.orbit_details().mean)[0, 2:4]
 
 
-def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap]) -> np.ndarray:
+def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:
     """For each pair of jumps, the fewest turns between them that keep |q·p| small. It is at most zero."""
     departures, arrivals = np.array([end_phases(fit) for fit in maps]).T
     rate, planar_rate, _ = np.asarray(nhim.frequencies(0.0))
     # |q·p| = δ² exp(-λ t), with t the time from y₊ to the next y₋.
-    least_angle = planar_rate / rate * np.log(nhim.delta**2 / MAX_SADDLE_PRODUCT)
+    least_angle = planar_rate / rate * np.log(nhim.delta**2 / saddle_product)
     return np.minimum(np.ceil((least_angle - (departures - arrivals[:, None])) / (2 * np.pi)), 0).astype(int)

@@ -96,10 +96,7 @@ def search(
                     best = min(
                         best,
                         _finish(
-                            moves,
-                            windows[-1],
-                            Step(image.action[done], image.phase[done], time[done]),
-                            entries[done],
+                            moves, windows[-1], Step(image.action[done], image.phase[done], time[done]), entries[done]
                         ),
                     )
                 stage, zero = np.minimum(jumping.stage + met, last_stage), np.zeros_like(entries)
@@ -107,13 +104,7 @@ def search(
                     ready = moves.turn(image.action, image.phase, turns)
                     enqueue(
                         _Nodes(
-                            ready.action,
-                            ready.phase,
-                            time + ready.time,
-                            zero + following,
-                            stage,
-                            zero + turns,
-                            entries,
+                            ready.action, ready.phase, time + ready.time, zero + following, stage, zero + turns, entries
                         )
                     )
     _, entry, final_turns = best

@@ -29,9 +29,7 @@ class _Chart(NamedTuple):
 
     def controls(self, change: Controls) -> Controls:
         xp = namespace(change)
-        action, phase, angle, size = (
-            start + free * delta for start, free, delta in zip(self.start, self.free, change)
-        )
+        action, phase, angle, size = (start + free * delta for start, free, delta in zip(self.start, self.free, change))
         total = abs(size).sum() * self.speed
         over: Bool[Tensor, ""] = total > self.budget
         scale = xp.where(over, xp.minimum(self.budget, total) / xp.where(over, total, 1.0), 1.0)
@@ -62,13 +60,7 @@ def optimize_padded(plan: Plan, loss: Callable[[Path], Float[Array, ""]], **opti
 
 
 def _optimize(
-    plan: Plan,
-    loss: Any,
-    vary: Collection[str],
-    budget: float | None,
-    steps: int,
-    optimizer: Any,
-    stages: int | None,
+    plan: Plan, loss: Any, vary: Collection[str], budget: float | None, steps: int, optimizer: Any, stages: int | None
 ) -> Plan:
     vary = (vary,) if isinstance(vary, str) else vary
     if not vary or not set(vary) <= set(_VARIABLES):
@@ -84,12 +76,7 @@ def _optimize(
     chart = _Chart(
         pad_controls(controls._replace(burn_phase=angles, burn_size=controls.burn_size / speed)),
         pad_controls(
-            Controls(
-                np.float64("start_action" in vary),
-                np.float64("start_phase" in vary),
-                5 * movable,
-                movable / 5,
-            )
+            Controls(np.float64("start_action" in vary), np.float64("start_phase" in vary), 5 * movable, movable / 5)
         ),
         pad_controls(controls._replace(burn_phase=centres)).burn_phase,
         np.float64(speed),
@@ -102,9 +89,7 @@ def _optimize(
         raise SolveError("the loss is not finite on this plan, so there is nothing to descend")
     best = chart.controls(to_host(change))
     burn_phase = np.where(movable, best.burn_phase[:count], controls.burn_phase)
-    return plan.with_controls(
-        Controls(best.start_action, best.start_phase, burn_phase, best.burn_size[:count])
-    )
+    return plan.with_controls(Controls(best.start_action, best.start_phase, burn_phase, best.burn_size[:count]))
 
 
 @functools.cache
@@ -115,9 +100,7 @@ def _adam(steps: int) -> Any:
 
 
 @eqx.filter_jit
-def _descend(
-    program: Program, chart: _Chart, loss: Any, optimizer: Any, steps: Array, stages: int | None
-) -> Any:
+def _descend(program: Program, chart: _Chart, loss: Any, optimizer: Any, steps: Tensor, stages: int | None) -> Any:
     def objective(change: Controls) -> Float[Array, ""]:
         path = follow(program, chart.controls(change))
         return loss(path if stages is None else trim_path(path, stages))

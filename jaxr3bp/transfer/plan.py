@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.arrays import Tensor, namespace, to_device, to_host, within
+from ..core.errors import InputError
 from ..orbits.nhim import NHIM, EnergyLevel
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
 from .burns import COAST, BurnModel, burn_model
@@ -68,6 +69,8 @@ class Plan(eqx.Module):
     goal: Goal = eqx.field(static=True)
     # The keyword options of `plan_transfer`, kept so that `refine` can plan again.
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    # False for the word of a deep transfer, which the maps do not describe.
+    on_maps: bool = eqx.field(static=True, default=True)
 
     def path(self, controls: Controls | None = None) -> Path:
         """Follow the word on the fitted maps. It is differentiable in `controls`, by default the plan's own."""
@@ -87,15 +90,15 @@ class Plan(eqx.Module):
         return np.array([*(burn_centre(self.maps[index]) for index in self.map_indices()), np.pi / 2])
 
     def program(self, burning: bool) -> Program:
+        if not self.on_maps:
+            raise InputError("the maps do not describe a deep transfer's word: read its Trajectory instead")
         turns = _pad(np.array([*(turns for turns, _ in self.word), self.final_turns]))
         series, details = (
             _stack([fit.series for fit in self.maps]),
             _stack([fit.orbit_details() for fit in self.maps]),
         )
         burns = burn_model(self.nhim) if burning else None
-        return Program(
-            self.nhim.level, series, details, burns, turns, _pad(np.array([*self.map_indices(), -1]), -2)
-        )
+        return Program(self.nhim.level, series, details, burns, turns, _pad(np.array([*self.map_indices(), -1]), -2))
 
 
 def burn_centre(fit: ScatteringMap) -> float:
@@ -117,7 +120,7 @@ def pad_controls(controls: Controls) -> Controls:
 
 
 def trim_path(path: Path, stages: int) -> Path:
-    return Path(*(field[:stages] for field in path[:4]), *path[4:])
+    return Path._make(field[:stages] if field.shape[:1] == path.burn_time.shape else field for field in path)
 
 
 @jax.jit
@@ -134,7 +137,10 @@ def follow(program: Program, controls: Controls) -> Path:
 
     def jump(point: Float[Array, "3"], index: Array) -> tuple[Float[Array, "3"], Float[Array, "6"]]:
         series, details = jax.tree.map(lambda leaf: leaf[index], (program.series, program.details))
-        source = within(point[0], *series.domain, "the action", "the map's domain"), turn(point, 1)[1]
+        source = (
+            within(point[0], series.domain[0], series.domain[1], "the action", "the map's domain"),
+            turn(point, 1)[1],
+        )
         facts = details(*source)
         image = turn(jnp.array([*apply_series(series, *source), 0.0]), 1)
         return image.at[2].set(point[2] + facts[0]), facts
@@ -149,11 +155,7 @@ def follow(program: Program, controls: Controls) -> Path:
 
     def stage_or_padding(point: Float[Array, "3"], inputs: Any) -> Any:
         return jax.lax.cond(
-            inputs[1] >= -1,
-            stage,
-            lambda *_: (point, (point, point, point, point[2], no_jump)),
-            point,
-            *inputs,
+            inputs[1] >= -1, stage, lambda *_: (point, (point, point, point, point[2], no_jump)), point, *inputs
         )
 
     start = jnp.array([controls.start_action, controls.start_phase, 0.0])
@@ -163,6 +165,4 @@ def follow(program: Program, controls: Controls) -> Path:
     elapsed = jnp.where(controls.burn_size[last] == 0, end[2], burn_time[last] + COAST)
     paper_clock = elapsed + (facts[:, 1] - facts[:, 0]).sum()
     closest, delta_v = jnp.exp(facts[:, 4:].min(axis=0)), abs(controls.burn_size).sum()
-    return Path(
-        ready, source, image, burn_time, closest, elapsed, paper_clock, end[0], end[1] % (2 * np.pi), delta_v
-    )
+    return Path(ready, source, image, burn_time, closest, elapsed, paper_clock, end[0], end[1] % (2 * np.pi), delta_v)

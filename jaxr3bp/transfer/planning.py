@@ -1,6 +1,7 @@
 """`plan_transfer`: checks a request and hands it to a planner."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, as_count, as_number, within
-from ..core.errors import InputError, SolveError
+from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..orbits.nhim import NHIM
 from ..scattering.ssm import ScatteringMap
 from . import optimal, policies
 from .goal import Goal
-from .moves import Itinerary, Moves, Step
+from .moves import MAX_SADDLE_PRODUCT, Itinerary, Moves, Step
 from .optimize import optimize_padded
 from .plan import Controls, Path, Plan
 from .thrust import fastest_within_budget
@@ -55,16 +56,10 @@ def plan_transfer(
     low, high = min(float(fit.domain[0]) for fit in maps), max(float(fit.domain[1]) for fit in maps)
     stops = [as_number(stop, "each torus of via") for stop in via]
     as_count(len(stops), "the number of tori in via", 0, MAX_VIA)
-    for name, value in (
-        ("the start action", action),
-        ("the target action", target_action),
-        ("the via action", stops),
-    ):
-        within(value, low, high, name, "the maps' domain")
+    for name, value in (("the start action", action), ("the target action", target_action), ("the via action", stops)):
+        within(np.array(value), low, high, name, "the maps' domain")
     if min(action, target_action, *stops) <= 0:
-        raise InputError(
-            f"a planar orbit stays planar, so each action must be above 0 and at most {high:.6g}"
-        )
+        raise InputError(f"a planar orbit stays planar, so each action must be above 0 and at most {high:.6g}")
     if target_action == (action, *stops)[-1]:
         raise InputError(f"the target I = {target_action:g} is the torus that the transfer is already on")
     if planner not in PLANNERS:
@@ -83,9 +78,7 @@ def plan_transfer(
             as_count(cells[1], "each count of cells", 2, MAX_CELLS),
         )
     larger, smaller = map(float, nhim.system.radii + min_altitude)
-    goal = Goal(
-        action, target_action, tuple(stops), float(tolerance), end_phase, bool(land), (larger, smaller)
-    )
+    goal = Goal(action, target_action, tuple(stops), float(tolerance), end_phase, bool(land), (larger, smaller))
     options = {
         "phase": phase,
         "planner": planner,
@@ -103,17 +96,14 @@ def plan_again(plan: Plan, goal: Goal, **changes: Any) -> Plan:
 
 def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: Any) -> Plan:
     planner, phase = options["planner"], options["phase"]
-    moves = Moves(
-        nhim, maps, skip_turns=options["skip_turns"] and planner == "optimal", clearance=goal.clearance
-    )
+    skipping = options["skip_turns"] and planner == "optimal"
+    moves = Moves(nhim, maps, saddle_product=MAX_SADDLE_PRODUCT if skipping else None, clearance=goal.clearance)
     count = _FREE_PHASES if planner == "optimal" and not options["delta_v"] else 8
     phases = np.linspace(0, np.pi, count, endpoint=False) if phase is None else np.array([phase])
 
     def build(found: Itinerary, phase: float) -> Plan:
         word = tuple((turns, maps[index].channel or 0) for turns, index in found.word)
-        controls = Controls(
-            np.float64(goal.start), np.float64(phase), np.zeros(len(word) + 1), np.zeros(len(word) + 1)
-        )
+        controls = Controls(np.float64(goal.start), np.float64(phase), np.zeros(len(word) + 1), np.zeros(len(word) + 1))
         plan = Plan(nhim, maps, controls, word, found.final_turns, goal, tuple(options.items()))
         return plan.with_controls(controls._replace(burn_phase=plan.burn_centres()))
 
@@ -123,16 +113,12 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
         plan = fastest_within_budget(build, moves, phases, options["delta_v"] * (1 - 1e-6))
     else:
         starts = Step(np.full(len(phases), goal.start), phases, np.zeros(len(phases)))
-        run: Any = {"greedy": policies.greedy, "dijkstra": policies.dijkstra, "optimal": optimal.search}[
-            planner
-        ]
+        run: Any = {"greedy": policies.greedy, "dijkstra": policies.dijkstra, "optimal": optimal.search}[planner]
         grid = {} if options["cells"] is None or planner == "greedy" else {"cells": options["cells"]}
         if found := run(moves, starts, goal.windows(), **grid):
             plan = build(found, phases[found.start])
     if plan is None:
-        raise SolveError(
-            f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}"
-        )
+        raise SolveError(f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}")
     if goal.land and plan.word:
         plan = optimize_padded(
             plan, _Landing(np.float64(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
@@ -163,9 +149,7 @@ def _diagnose(nhim: NHIM, moves: Moves, goal: Goal) -> str:
     )
     channels = range(len(moves.maps))
     allowed = np.isfinite([moves.jump(index, action, phase).time for index in channels]).any(axis=0)
-    exists = np.isfinite([Moves(nhim, moves.maps).jump(index, action, phase).time for index in channels]).any(
-        axis=0
-    )
+    exists = np.isfinite([Moves(nhim, moves.maps).jump(index, action, phase).time for index in channels]).any(axis=0)
     if (exists & ~allowed).any():
         highest = max(np.exp(np.asarray(fit.orbit_details().mean)[0, 5]) for fit in moves.maps)
         units = nhim.system.units
@@ -181,24 +165,25 @@ def _point(value: Any, name: str) -> tuple[float, float | None]:
     parts = tuple(value) if np.ndim(np.array(value, dtype=object)) else (value, None)
     if len(parts) != 2:
         raise InputError(f"{name} must be an action or a pair (action, phase), not {value!r}")
-    return as_number(parts[0], f"{name} action"), None if parts[1] is None else as_number(
-        parts[1], f"{name} phase"
-    )
+    return as_number(parts[0], f"{name} action"), None if parts[1] is None else as_number(parts[1], f"{name} phase")
 
 
 def _checked_maps(nhim: NHIM, maps: Sequence[ScatteringMap]) -> tuple[ScatteringMap, ...]:
     if not maps:
-        raise InputError(
-            "a transfer needs at least one scattering map, and this energy may have no homoclinics"
-        )
+        raise InputError("a transfer needs at least one scattering map, and this energy may have no homoclinics")
     for fit in maps:
         fit.orbit_details()
         assert fit.problem is not None
         nhim.problem.require_same(fit.problem)
-        if fit.error.max() > MAX_MAP_ERROR:
-            raise InputError(
-                f"the map of channel {fit.channel} is off by {fit.error.max():.2g}, too much to plan with"
-            )
     if len({fit.channel for fit in maps}) < len(maps):
         raise InputError("give one map for each channel: some of these share a channel")
-    return tuple(maps)
+    usable = tuple(fit for fit in maps if fit.error.max() <= MAX_MAP_ERROR)
+    if len(usable) < len(maps):
+        errors = ", ".join(
+            f"{fit.error.max():.2g} for channel {fit.channel}" for fit in maps if fit.error.max() > MAX_MAP_ERROR
+        )
+        complaint = f"a map that is off by more than {MAX_MAP_ERROR} is left out of the plan, and the error is {errors}"
+        if not usable:
+            raise InputError(complaint)
+        warnings.warn(complaint, AccuracyWarning, stacklevel=3)
+    return usable

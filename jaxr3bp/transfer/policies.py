@@ -19,10 +19,7 @@ Policy = Callable[[Points, Points, Step], int]
 
 
 def _all_moves(moves: Moves, action: Points, phase: Points) -> Step:
-    steps = [
-        moves.turn(action, phase),
-        *(moves.jump(index, action, phase) for index in range(len(moves.maps))),
-    ]
+    steps = [moves.turn(action, phase), *(moves.jump(index, action, phase) for index in range(len(moves.maps)))]
     return Step(*map(np.stack, zip(*steps)))
 
 
@@ -32,7 +29,8 @@ def _follow(
     policies, best, least = [make_policy(window) for window in windows], None, np.inf
     for start in range(len(starts.action)):
         action, phase, time = (field[start : start + 1] for field in starts)
-        word, turns, stage = [], 0, 0
+        word: list[tuple[int, int]] = []
+        turns = stage = 0
         for _ in range(MOST_MOVES):
             options = Step(*(field[:, 0] for field in _all_moves(moves, action, phase)))
             window = windows[stage]
@@ -44,11 +42,7 @@ def _follow(
                 if hits.any()
                 else policies[stage](action, phase, options)
             )
-            action, phase, time = (
-                options.action[move, None],
-                options.phase[move, None],
-                time + options.time[move],
-            )
+            action, phase, time = (options.action[move, None], options.phase[move, None], time + options.time[move])
             if move:
                 word.append((turns, move - 1))
             turns, stage = 0 if move else turns + 1, stage + int(hits[move])
@@ -63,9 +57,7 @@ def greedy(moves: Moves, starts: Step, windows: list[Window]) -> Itinerary | Non
     """Jump whenever that brings the action nearer to its goal, however little. Otherwise turn."""
 
     def make_policy(window: Window) -> Policy:
-        return lambda action, phase, options: int(
-            np.nanargmin(np.maximum(window.distance(options.action), 0))
-        )
+        return lambda action, phase, options: int(np.nanargmin(np.maximum(window.distance(options.action), 0)))
 
     return _follow(moves, starts, windows, make_policy)
 
@@ -80,9 +72,7 @@ def dijkstra(
     rings, sectors = cells
     count = rings * sectors
 
-    def cell(
-        action: Float[np.ndarray, "*batch"], phase: Float[np.ndarray, "*batch"]
-    ) -> Int[np.ndarray, "*batch"]:
+    def cell(action: Float[np.ndarray, "*batch"], phase: Float[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch"]:
         ring = np.clip(np.nan_to_num(action - low) / (high - low) * rings, 0, rings - 1).astype(int)
         return ring * sectors + (np.nan_to_num(phase) / np.pi % 1 * sectors).astype(int) % sectors
 
@@ -92,7 +82,7 @@ def dijkstra(
     def make_policy(window: Window) -> Policy:
         heads = np.where(window.holds(images.action, images.phase), count, cell(images.action, images.phase))
         times = np.nan_to_num(images.time, nan=np.inf)
-        costs = times + _time_to_goal(heads, times)[heads]
+        costs = times + time_to_goal(heads, times)[heads]
         visits: collections.Counter[int] = collections.Counter()
 
         def policy(action: Points, phase: Points, options: Step) -> int:
@@ -108,7 +98,7 @@ def dijkstra(
     return _follow(moves, starts, windows, make_policy)
 
 
-def _time_to_goal(
+def time_to_goal(
     heads: Int[np.ndarray, "moves cells"], times: Float[np.ndarray, "moves cells"]
 ) -> Float[np.ndarray, "cells+1"]:
     count = heads.shape[1]

@@ -1,14 +1,17 @@
 """Pseudo-orbits: a plan as pieces of RTBP orbit, with small jumps between them."""
 
-import numpy as np
-from jaxtyping import Float
+from collections.abc import Sequence
 
-from ..connections.matching import SOURCE, Match, disc_point, make_route, solve_match
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..connections.matching import SOURCE, UNKNOWNS, Match, Route, disc_point, make_route, solve_match
 from ..core.arrays import to_host
 from ..core.errors import SolveError
-from ..scattering.ssm import series_batch
+from ..orbits.nhim import NHIM
+from ..scattering.ssm import ScatteringMap, series_batch
 from .burns import kick, neutral_direction
-from .plan import Path, Plan
+from .plan import Plan
 from .trajectory import Arcs, Trajectory, tabulate
 
 
@@ -17,23 +20,23 @@ def pseudo_orbit(plan: Plan) -> Trajectory:
     return tabulate(plan, *plan_arcs(plan), refined=False)
 
 
-def _solve_jumps(plan: Plan, path: Path) -> Match:
-    nhim, indices = plan.nhim, np.array(plan.map_indices(), dtype=int)
-    source = to_host(nhim.inner_map(*path.source[:-1, :2].T))
-    image = to_host(nhim.inner_map(*path.image[:-1, :2].T, turns=-1))
-    guesses = np.zeros((len(indices), 7))
+def solve_jumps(
+    route: Route,
+    nhim: NHIM,
+    maps: Sequence[ScatteringMap],
+    indices: Int[np.ndarray, "jumps"],
+    sources: Float[np.ndarray, "jumps 2"],
+    images: Float[np.ndarray, "jumps 2"],
+) -> Match:
+    """The homoclinics behind τ at these points (I, φ), from the fitted maps' guesses."""
+    source, image = to_host(nhim.inner_map(*sources.T)), to_host(nhim.inner_map(images[:, 0], images[:, 1], turns=-1))
+    guesses = np.zeros((len(indices), UNKNOWNS))
     guesses[:, 1:3], guesses[:, 4:6] = disc_point(*source), disc_point(*image)
-    for index, fit in enumerate(plan.maps):
+    for index, fit in enumerate(maps):
         rows = np.flatnonzero(indices == index)
-        guesses[rows[:, None], [0, 3]] = series_batch(fit.orbit_details(), source[0][rows], source[1][rows])[
-            :, 2:4
-        ]
-    matches = solve_match(make_route(nhim), guesses, SOURCE, guesses[:, 1:3])
-    if not matches.converged.all():
-        raise SolveError(
-            f"the homoclinic of jump {matches.converged.argmin() + 1} did not converge from the fitted map"
-        )
-    return matches
+        details = series_batch(fit.orbit_details(), source[0][rows], source[1][rows])
+        guesses[rows[:, None], [0, 3]] = details[:, 2:4]
+    return solve_match(route, guesses, SOURCE, guesses[:, 1:3])
 
 
 def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
@@ -41,11 +44,11 @@ def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
     nhim, path, burn_size = plan.nhim, to_host(plan.path()), np.asarray(plan.controls.burn_size)
     if not np.isfinite(path.image).all():
         raise SolveError("the plan leaves the maps' domain, so it has no orbit")
-    jumps = _solve_jumps(plan, path)
-    turn_times, shifts = (
-        np.asarray(nhim.turn_time(path.ready[:, 0])),
-        np.asarray(nhim.inner_shift(path.ready[:, 0])),
-    )
+    indices = np.array(plan.map_indices(), dtype=int)
+    jumps = solve_jumps(make_route(nhim), nhim, plan.maps, indices, path.source[:-1, :2], path.image[:-1, :2])
+    if not jumps.converged.all():
+        raise SolveError(f"the homoclinic of jump {jumps.converged.argmin() + 1} did not converge from the fitted map")
+    turn_times, shifts = (np.asarray(nhim.turn_time(path.ready[:, 0])), np.asarray(nhim.inner_shift(path.ready[:, 0])))
     pace = np.asarray(nhim.turn_time(path.source[:-1, 0])) / (2 * np.pi)
     departures = path.source[:-1, 2] + jumps.unknowns[:, 0] * pace
     crossings = departures + jumps.leg_times[:, 0]
@@ -65,18 +68,14 @@ def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
         middles = (np.array(edges[:-1]) + edges[1:]) / 2
         anchors = np.asarray(nhim.state(action, 2 * np.pi * middles, phase + shifts[stage] * middles))
         for edge, middle, anchor in zip(edges, middles, anchors):
-            pieces.append(
-                (ready + edge * turn_times[stage], ready + middle * turn_times[stage], anchor, True)
-            )
+            pieces.append((ready + edge * turn_times[stage], ready + middle * turn_times[stage], anchor, True))
         handovers.append(handover)
         if stage < len(plan.word):
             pieces.append((handover, departures[stage], jumps.ends[stage, 0], True))
             pieces.append((crossings[stage], arrivals[stage], jumps.ends[stage, 1], False))
         elif burn_size[stage]:
             state = np.asarray(nhim.state(action, 2 * np.pi * edges[-1], phase + shifts[stage] * edges[-1]))
-            pieces.append(
-                (handover, handover, kick(state, burn_size[stage], neutral_direction(nhim), False), True)
-            )
+            pieces.append((handover, handover, kick(state, burn_size[stage], neutral_direction(nhim), False), True))
     starts, anchor_times, states, breaks = map(np.array, zip(*pieces))
     # Rounding in the sum of the turns must not move the start.
     starts[0] = 0.0

@@ -1,25 +1,23 @@
 """From a plan to a true orbit."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..core.arrays import to_host, within
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.rtbp import RTBP
-from ..normal_form.birkhoff import to_polar
-from ..orbits.nhim import ACTION_SCALE
+from .boundary import arriving, leaving
 from .burns import kick, neutral_direction
 from .goal import AIM, Goal
 from .plan import Plan
 from .planning import plan_again
 from .pseudo import pseudo_orbit
-from .shooting import Chain, States, shoot
-from .trajectory import Arcs, Trajectory, tabulate
+from .shooting import Chain, shoot
+from .trajectory import Trajectory, chain_arcs, tabulate
 
 _NODE_SPACING = 0.4
 # Nodes keep this far from the smaller primary, in units of γ: the flow is far from linear near it.
@@ -53,18 +51,17 @@ def _miss(orbit: Trajectory, asked: Goal, *, only_clearance: bool) -> tuple[str,
     """What the orbit gets wrong, and a goal that allows for it."""
     goal = orbit.plan.goal
     if (orbit.closest <= asked.clearance).any():
-        larger, smaller = map(
-            float, np.array(goal.clearance) + 2 * np.maximum(asked.clearance - orbit.closest, 0)
+        larger, smaller = map(float, np.array(goal.clearance) + 2 * np.maximum(asked.clearance - orbit.closest, 0))
+        complaint = (
+            f"passes {orbit.closest[1]:.4g} from the smaller primary's centre, and must keep {asked.clearance[1]:.4g}"
         )
-        complaint = f"passes {orbit.closest[1]:.4g} from the smaller primary's centre, and must keep {asked.clearance[1]:.4g}"
         return complaint, dataclasses.replace(goal, clearance=(larger, smaller))
     if only_clearance:
         return None
     tighter = dataclasses.replace(goal, tolerance=AIM * goal.tolerance)
     if asked.stops(orbit.actions[1:-1], planning=False) is None:
         return f"misses a torus of via by more than {asked.tolerance:g}", tighter
-    end = to_polar(orbit.plan.nhim.normal_form.coordinates(orbit.states[-1]))
-    shortfall = float(asked.windows(planning=False)[-1].miss(orbit.end_action, end[5]))
+    shortfall = float(asked.windows(planning=False)[-1].miss(orbit.end_action, orbit.phases[-1]))
     if shortfall <= 0:
         return None
     complaint = f"ends at I = {orbit.end_action:.5g}, {shortfall:.2g} short of its goal"
@@ -82,10 +79,7 @@ def _choose_nodes(guess: Trajectory, burn_rows: Int[np.ndarray, "burns"]) -> Int
         rows.append(begin)
         for row in range(begin, end):
             waited = times[row] - times[rows[-1]]
-            if (
-                waited > _NODE_SPACING * (1 if clear[row] else 4)
-                and times[end] - times[row] > _NODE_SPACING / 2
-            ):
+            if waited > _NODE_SPACING * (1 if clear[row] else 4) and times[end] - times[row] > _NODE_SPACING / 2:
                 rows.append(row)
     return np.array([*rows, fixed[-1]])
 
@@ -97,10 +91,7 @@ def _correct(guess: Trajectory) -> Trajectory:
     # A burn's row is the first of the segment that follows it.
     breaks = np.flatnonzero(np.diff(guess.segment)) + 1
     burn_rows = np.array(
-        [
-            breaks[abs(guess.times[breaks] - time).argmin()]
-            for time in to_host(plan.path()).burn_time[burning]
-        ],
+        [breaks[abs(guess.times[breaks] - time).argmin()] for time in to_host(plan.path()).burn_time[burning]],
         dtype=int,
     )
     rows = _choose_nodes(guess, burn_rows)
@@ -108,29 +99,14 @@ def _correct(guess: Trajectory) -> Trajectory:
     burn_arcs = np.searchsorted(rows, burn_rows) - 1
     sizes[burn_arcs], keeps_energy[burn_arcs] = controls.burn_size[burning], burning < len(plan.word)
     direction, lands = neutral_direction(nhim), goal.land and bool(plan.word)
-    ends_on_sigma = not controls.burn_size[-1]
-    along = np.array([np.cos(controls.start_phase), -np.sin(controls.start_phase)])
-
-    def radius(action: float) -> float:
-        return np.sqrt(2 * action / ACTION_SCALE)
-
-    def first(states: States, hold_phase: bool) -> Float[np.ndarray, "*batch conditions"]:
-        _, p, _, off_sigma, x, y = np.moveaxis(nhim.normal_form.coordinates(states), -1, 0)
-        energy = (system.jacobi(states) - nhim.jacobi) / (100 * nhim.gamma**2)
-        conditions = [energy, p, off_sigma, np.hypot(x, y) - radius(controls.start_action)]
-        return np.stack(conditions + [x * along[1] - y * along[0]] * hold_phase, axis=-1)
-
-    def last(states: States) -> Float[np.ndarray, "*batch conditions"]:
-        q, _, _, off_sigma, x, y = np.moveaxis(nhim.normal_form.coordinates(states), -1, 0)
-        return np.stack(
-            [q] + [off_sigma] * ends_on_sigma + [np.hypot(x, y) - radius(goal.target)] * lands, axis=-1
-        )
+    form = nhim.normal_form
+    last = arriving(form, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 
     def solve(hold_phase: bool) -> Chain:
         return shoot(
             system,
             Chain(guess.states[rows], np.diff(guess.times[rows])),
-            first=functools.partial(first, hold_phase=hold_phase),
+            first=leaving(form, nhim.jacobi, controls.start_action, controls.start_phase if hold_phase else None),
             last=last,
             joint=lambda states: kick(states, sizes, direction, keeps_energy),
             length=float(nhim.gamma),
@@ -145,9 +121,8 @@ def _correct(guess: Trajectory) -> Trajectory:
         if not hold_phase:
             raise
         chain = solve(False)
-    edges = np.append(0.0, np.cumsum(chain.durations))
-    arcs = Arcs(chain.nodes[:-1], edges[:-1], edges, np.append(0, np.cumsum(sizes[:-1] != 0)))
-    return tabulate(plan, arcs, np.interp(guess.passage_times, guess.times[rows], edges), refined=True)
+    arcs = chain_arcs(chain)._replace(segment=np.append(0, np.cumsum(sizes[:-1] != 0)))
+    return tabulate(plan, arcs, np.interp(guess.passage_times, guess.times[rows], arcs.edges), refined=True)
 
 
 def delta_v_curve(plan: Plan, budgets: Iterable[float]) -> list[Trajectory]:

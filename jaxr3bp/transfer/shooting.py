@@ -17,6 +17,7 @@ States = Float[np.ndarray, "*batch 6"]
 Conditions = Callable[[States], Float[np.ndarray, "*batch conditions"]]
 
 _MAX_ITERATIONS = 30
+_ROUGH_ITERATIONS = 12
 # In units of `length`. The first is reached on any sound problem, and iteration goes on towards the second.
 _ACCEPTED = 2e-9
 _CONVERGED = 2e-11
@@ -42,22 +43,21 @@ def shoot(
     *,
     first: Conditions,
     last: Conditions,
-    joint: Callable[[States], States],
     length: float,
+    joint: Callable[[States], States] = lambda states: states,
+    tolerance: float | None = None,
 ) -> Chain:
     """Correct the chain until `joint` takes each arc's end to the next node and both conditions vanish.
 
-    States are weighed in units of `length`. Cost and memory are linear in the number of nodes.
+    States are weighed in units of `length`. A `tolerance` asks for a rough answer, and gives up early.
+    Cost and memory are linear in the number of nodes.
     """
+    converged, accepted = (tolerance, tolerance) if tolerance else (_CONVERGED, _ACCEPTED)
 
     def residual(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flow = propagate_on_host(system, chain.nodes[:-1], chain.durations, stm=True)
         gaps = (joint(flow.state) - chain.nodes[1:]) / length
-        return (
-            np.concatenate([first(chain.nodes[0]), gaps.ravel(), last(chain.nodes[-1])]),
-            flow.state,
-            flow.stm,
-        )
+        return (np.concatenate([first(chain.nodes[0]), gaps.ravel(), last(chain.nodes[-1])]), flow.state, flow.stm)
 
     def jacobian(chain: Chain, ends: np.ndarray, stm: np.ndarray) -> scipy.sparse.csr_array:
         """Each node has seven columns: its state, then its arc's duration."""
@@ -67,41 +67,31 @@ def shoot(
         )
         pairs = np.stack([blocks, np.broadcast_to(-np.eye(6, 7), blocks.shape)], axis=1).reshape(-1, 6, 7)
         columns = (np.arange(arcs)[:, None] + [0, 1]).ravel()
-        middle = scipy.sparse.bsr_array(
-            (pairs, columns, 2 * np.arange(arcs + 1)), shape=(6 * arcs, 7 * arcs + 7)
-        )
+        middle = scipy.sparse.bsr_array((pairs, columns, 2 * np.arange(arcs + 1)), shape=(6 * arcs, 7 * arcs + 7))
         head = np.pad(length * _slopes(first, chain.nodes[0], step), ((0, 0), (0, 7 * arcs + 1)))
         tail = np.pad(length * _slopes(last, chain.nodes[-1], step), ((0, 0), (7 * arcs, 1)))
-        return scipy.sparse.vstack(
-            [scipy.sparse.csr_array(part) for part in (head, middle, tail)], format="csr"
-        )
+        return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in (head, middle, tail)], format="csr")
 
     values, ends, stm = residual(chain)
     with progress("shooting") as bar:
-        for _ in range(_MAX_ITERATIONS):
-            if not abs(values).max() > _CONVERGED:
+        for _ in range(_ROUGH_ITERATIONS if tolerance else _MAX_ITERATIONS):
+            if not abs(values).max() > converged:
                 break
             matrix = jacobian(chain, ends, stm)
             if not np.isfinite(matrix.data).all():
                 break
             normal = splu((matrix @ matrix.T).tocsc(), permc_spec="NATURAL")
             step = -(matrix.T @ normal.solve(values)).reshape(-1, 7)
-            for fraction in 0.5 ** np.arange(1 if abs(values).max() < _ACCEPTED else 8):
-                trial = Chain(
-                    chain.nodes + fraction * length * step[:, :6], chain.durations + fraction * step[:-1, 6]
-                )
+            for fraction in 0.5 ** np.arange(1 if abs(values).max() < accepted else 8):
+                trial = Chain(chain.nodes + fraction * length * step[:, :6], chain.durations + fraction * step[:-1, 6])
                 attempt = residual(trial)
                 # Deuflhard's test, in the size of the step. Raw gaps are dominated by the fly-bys.
-                if np.linalg.norm(matrix.T @ normal.solve(attempt[0])) < (1 - fraction / 4) * np.linalg.norm(
-                    step
-                ):
+                if np.linalg.norm(matrix.T @ normal.solve(attempt[0])) < (1 - fraction / 4) * np.linalg.norm(step):
                     break
             else:
                 break
             chain, (values, ends, stm) = trial, attempt
             bar.update()
-    if not abs(values).max() < _ACCEPTED or chain.durations.min() <= 0:
-        raise SolveError(
-            f"multiple shooting did not converge: a gap of {abs(values).max() * length:.1e} is left"
-        )
+    if not abs(values).max() < accepted or chain.durations.min() <= 0:
+        raise SolveError(f"multiple shooting did not converge: a gap of {abs(values).max() * length:.1e} is left")
     return chain

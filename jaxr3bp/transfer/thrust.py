@@ -15,7 +15,7 @@ from ..core.batching import pointwise
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..orbits.nhim import ACTION_SCALE
-from .burns import PHASE_WINDOW, BurnModel, burn_model, kick, unit_speed
+from .burns import PHASE_WINDOW, burn_model, kick, unit_speed
 from .goal import Goal, Window
 from .moves import Itinerary, Moves, Step
 from .optimal import search
@@ -28,9 +28,7 @@ _SEARCH_CELLS = (200, 200)
 _TRIAL_PHASES = PHASE_WINDOW * np.linspace(-0.95, 0.95, 15)
 _DUST = 5e-3  # burns under this share of the budget are dropped
 
-_burn_images = pointwise(
-    lambda shared, *point: BurnModel.apply(*shared, *point, True), (0, 0, 0, 0), lanes=16
-)
+_burn_images = pointwise(lambda shared, *point: shared[0].apply(shared[1], *point, True), (0, 0, 0, 0), lanes=16)
 
 
 class Shortfall(eqx.Module):
@@ -57,10 +55,7 @@ class Shortfall(eqx.Module):
 
 
 def fastest_within_budget(
-    build: Callable[[Itinerary, float], Plan],
-    moves: Moves,
-    phases: Float[np.ndarray, "starts"],
-    budget: float,
+    build: Callable[[Itinerary, float], Plan], moves: Moves, phases: Float[np.ndarray, "starts"], budget: float
 ) -> Plan | None:
     """Words come from searches with one burn. Descent then spreads the budget, and shortens them."""
     empty = build(Itinerary(0, [], 0), phases[0])
@@ -86,21 +81,14 @@ def _after_first_burn(
     grids = np.meshgrid(phases, centre + _TRIAL_PHASES, [size, -size], np.arange(6))
     phase, angle, sizes, turns = (grid.ravel() for grid in grids)
     ready = moves.turn(np.full(len(phase), goal.start), phase, turns)
-    action, new_phase, delay = _burn_images(
-        (burn_model(empty.nhim), empty.nhim.level), *ready[:2], angle, sizes
-    )
+    action, new_phase, delay = _burn_images((burn_model(empty.nhim), empty.nhim.level), *ready[:2], angle, sizes)
     found = search(
-        moves,
-        Step(action, new_phase, ready.time + delay + 1),
-        goal.windows(),
-        _SEARCH_CELLS,
-        first_turns=False,
+        moves, Step(action, new_phase, ready.time + delay + 1), goal.windows(), _SEARCH_CELLS, first_turns=False
     )
     if found is None:
         return None
     plan = build(
-        found._replace(word=[(int(turns[found.start]), found.word[0][1]), *found.word[1:]]),
-        phase[found.start],
+        found._replace(word=[(int(turns[found.start]), found.word[0][1]), *found.word[1:]]), phase[found.start]
     )
     burn_phase, burn_size = plan.controls.burn_phase.copy(), plan.controls.burn_size.copy()
     burn_phase[0], burn_size[0] = angle[found.start], sizes[found.start]
@@ -139,10 +127,7 @@ def _shortened(plan: Plan, limit: float, budget: float, *, free_phase: bool) -> 
     action, phase, angles, sizes = plan.controls
     controls = Controls(action, phase, np.append(angles[:jumps], np.pi / 2), np.append(sizes[:jumps], 0.0))
     return _tune_burns(
-        dataclasses.replace(plan, word=plan.word[:jumps], controls=controls),
-        stops,
-        budget,
-        free_phase=free_phase,
+        dataclasses.replace(plan, word=plan.word[:jumps], controls=controls), stops, budget, free_phase=free_phase
     )
 
 
@@ -154,9 +139,7 @@ def _tune_burns(plan: Plan, stops: list[int], budget: float, *, free_phase: bool
     except SolveError:
         return None
     sizes = plan.controls.burn_size
-    swept = plan.with_controls(
-        plan.controls._replace(burn_size=np.where(abs(sizes) < _DUST * budget, 0.0, sizes))
-    )
+    swept = plan.with_controls(plan.controls._replace(burn_size=np.where(abs(sizes) < _DUST * budget, 0.0, sizes)))
     return next((each for each in (swept, plan) if jax.device_get(shortfall(each.path())) <= 0), None)
 
 
@@ -183,9 +166,7 @@ def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
         enough = progress_made(states, sizes[:, None]) >= 0
         if enough.any():
             which, start = np.unravel_index(enough.argmax(), enough.shape)
-            size = brentq(
-                lambda size, state=states[start]: progress_made(state, size), 0.0, sizes[which], xtol=1e-16
-            )
+            size = brentq(lambda size, state=states[start]: progress_made(state, size), 0.0, sizes[which], xtol=1e-16)
             return empty.with_controls(
                 Controls(np.float64(goal.start), phases[start], np.array([angle]), np.array([size]))
             )

@@ -6,11 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..core.errors import SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import to_polar
-from ..orbits.nhim import ACTION_SCALE, NHIM
+from ..orbits.nhim import ACTION_SCALE
 from .plan import Plan
+from .shooting import Chain
 
 MAX_ROW_SPACING = 0.05
 # Rows are also this close in the angle seen from the smaller primary, so that fly-bys draw smoothly.
@@ -22,7 +24,7 @@ _NEAR_TORUS = 0.02
 class Trajectory(eqx.Module):
     """Each row follows from the one before by the flow, unless `segment` changes: a jump or a burn.
 
-    `actions` holds I on each passage by the libration point, read through the inverse normal form.
+    `actions` and `phases` hold (I, φ on Σ) before each jump and at the end, by the inverse normal form.
     `defect` is the largest miss, in any coordinate, when each row is integrated to the next.
     """
 
@@ -32,6 +34,7 @@ class Trajectory(eqx.Module):
     segment: Int[np.ndarray, "rows"]
     passage_times: Float[np.ndarray, "stages"]
     actions: Float[np.ndarray, "stages"]
+    phases: Float[np.ndarray, "stages"]
     start_action: Float[np.ndarray, ""]
     defect: Float[np.ndarray, ""]
     closest: Float[np.ndarray, "2"]  # least distance to each primary's centre
@@ -63,9 +66,7 @@ class Trajectory(eqx.Module):
         near = np.flatnonzero(abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS)
         polar = to_polar(nhim.normal_form.coordinates(self.states[near]))
         history = np.full(len(self.times), np.nan)
-        history[near] = np.where(
-            abs(polar[:, :2]).max(axis=1) < _NEAR_TORUS, ACTION_SCALE * polar[:, 4], np.nan
-        )
+        history[near] = np.where(abs(polar[:, :2]).max(axis=1) < _NEAR_TORUS, ACTION_SCALE * polar[:, 4], np.nan)
         return history
 
 
@@ -78,17 +79,16 @@ class Arcs(NamedTuple):
     segment: Int[np.ndarray, "arcs"]
 
 
-def read_actions(nhim: NHIM, states: Float[np.ndarray, "*batch 6"]) -> Float[np.ndarray, "*batch"]:
-    return ACTION_SCALE * to_polar(nhim.normal_form.coordinates(states))[..., 4]
+def chain_arcs(chain: Chain) -> Arcs:
+    edges = np.append(0.0, np.cumsum(chain.durations))
+    return Arcs(chain.nodes[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
 
 
-def tabulate(
-    plan: Plan, arcs: Arcs, passage_times: Float[np.ndarray, "stages"], *, refined: bool
-) -> Trajectory:
+def tabulate(plan: Plan, arcs: Arcs, passage_times: Float[np.ndarray, "stages"], *, refined: bool) -> Trajectory:
     system = RTBP(plan.nhim.system.mu)
     counts = np.ceil(np.diff(arcs.edges) / MAX_ROW_SPACING + 1e-6).astype(int)
     arc = np.repeat(np.arange(len(counts)), counts + 1)
-    times = np.concatenate([np.linspace(*arcs.edges[k : k + 2], count + 1) for k, count in enumerate(counts)])
+    times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
     while True:
         states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc]).state
         rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states)[:, 1]
@@ -106,16 +106,14 @@ def tabulate(
     check = propagate_on_host(system, states[:-1][joined], np.diff(times)[joined])
     defect = abs(check.state - states[1:][joined]).max()
     rows = np.minimum(np.searchsorted(times, passage_times + 1e-9), len(times) - 1)
-    start, *actions = read_actions(plan.nhim, states[[0, *rows]])
+    polar = to_polar(plan.nhim.normal_form.coordinates(states[[0, *rows]]))
+    actions = ACTION_SCALE * polar[:, 4]
+    if not np.isfinite(defect + actions.sum()):
+        raise SolveError("the orbit hits a primary, or strays too far from the NHIM to read its action")
+    # A planar phase just short of a whole turn belongs to the Σ ahead.
+    since_sigma = (polar[1:, 3] + 0.1) % (2 * np.pi) - 0.1
+    phases = np.asarray(plan.nhim.inner_map(actions[1:], polar[1:, 5], -since_sigma / (2 * np.pi))[1])
+    closest = check.closest.min(axis=0)
     return Trajectory(
-        plan,
-        times,
-        states,
-        segment,
-        times[rows],
-        np.array(actions),
-        start,
-        defect,
-        check.closest.min(axis=0),
-        refined,
+        plan, times, states, segment, times[rows], actions[1:], phases, actions[0], defect, closest, refined
     )

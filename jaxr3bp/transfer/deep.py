@@ -1,0 +1,181 @@
+"""Transfers that leave out a second turn between jumps.
+
+Such an orbit turns back before it loops around the libration point, at |q·p| near 1e-2, where the
+scattering maps are off by several percent a jump. So the search runs on true orbits: each is extended by
+one jump and corrected by shooting. The maps only suggest which extensions to try.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..connections.matching import Match, make_route
+from ..core.arrays import as_count
+from ..core.errors import InputError, SolveError
+from ..core.progress import progress
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from ..normal_form.birkhoff import NormalForm, to_polar
+from ..orbits.nhim import ACTION_SCALE
+from .boundary import arriving, leaving
+from .moves import Moves, end_phases
+from .plan import Controls, Plan
+from .policies import time_to_goal
+from .pseudo import solve_jumps
+from .shooting import Chain, shoot
+from .trajectory import Trajectory, chain_arcs, tabulate
+
+DEEP_SADDLE_PRODUCT = 1.5e-2
+DEFAULT_BEAM = 4
+_MOST_TURNS = 9
+_CELLS = 96
+_NODE_SPACING = 0.35
+# The search needs only a rough orbit and rough tori. The winner is then solved in full.
+_ROUGH_ORDER = 8
+_ROUGH_TOLERANCE = 1e-5
+
+
+class _Orbit(NamedTuple):
+    """A true orbit that ends at (action, phase) on Σ. `passages` holds a node for the start of each jump."""
+
+    word: tuple[tuple[int, int], ...]
+    chain: Chain
+    passages: tuple[int, ...]
+    action: float
+    phase: float
+
+    @property
+    def time(self) -> float:
+        return float(self.chain.durations.sum())
+
+
+class _Search:
+    def __init__(self, plan: Plan):
+        self.plan, self.nhim, self.window = plan, plan.nhim, plan.goal.windows(planning=False)[-1]
+        self.system, self.route = RTBP(self.nhim.system.mu), make_route(self.nhim)
+        self.rough = NormalForm(self.system, self.nhim.point, order=min(_ROUGH_ORDER, self.nhim.normal_form.order))
+        self.moves = Moves(self.nhim, plan.maps, saddle_product=DEEP_SADDLE_PRODUCT, clearance=plan.goal.clearance)
+        self.options = [
+            (turns, index)
+            for index in range(len(plan.maps))
+            for turns in range(self.moves.fewest_turns.min(), _MOST_TURNS)
+        ]
+        last, ring, sector = np.indices((len(plan.maps), _CELLS, _CELLS)).reshape(3, -1)
+        action, phase, time = self.predict(
+            self.moves.top * ((ring + 0.5) / _CELLS) ** 2, (sector + 0.5) / _CELLS * np.pi, last
+        )
+        heads = self.cell(action, phase, np.array(self.options)[:, 1:])
+        self.time_left = time_to_goal(heads, np.nan_to_num(time, nan=np.inf))
+
+    def predict(self, action: np.ndarray, phase: np.ndarray, last: np.ndarray) -> Float[np.ndarray, "3 options n"]:
+        """(I, φ, time) after each option, by the maps. `last` is the index of the jump before, or -1."""
+        results = []
+        for turns, index in self.options:
+            allowed = turns >= np.where(last < 0, 0, self.moves.fewest_turns[last, index])
+            ready = self.moves.turn(np.where(allowed, action, np.nan), phase, turns)
+            image = self.moves.jump(index, ready.action, ready.phase)
+            results.append(image._replace(time=ready.time + image.time))
+        return np.moveaxis(np.array(results), 1, 0)
+
+    def cell(self, action: np.ndarray, phase: np.ndarray, last: np.ndarray | int) -> np.ndarray:
+        ring = np.minimum(np.sqrt(np.nan_to_num(action) / self.moves.top) * _CELLS, _CELLS - 1).astype(int)
+        cell = (last * _CELLS + ring) * _CELLS + (np.nan_to_num(phase) / np.pi % 1 * _CELLS).astype(int) % _CELLS
+        return np.where(self.window.holds(action, phase), len(self.plan.maps) * _CELLS**2, cell)
+
+    def promise(self, orbit: _Orbit) -> float:
+        return orbit.time + self.time_left[self.cell(np.array(orbit.action), np.array(orbit.phase), orbit.word[-1][1])]
+
+    def children(self, parents: list[_Orbit], count: int, limit: float) -> list[_Orbit]:
+        """The `count` most promising extensions that end before `limit`, less those that do not converge."""
+        lasts = np.array([orbit.word[-1][1] if orbit.word else -1 for orbit in parents])
+        ends = np.array([(orbit.action, orbit.phase, orbit.time) for orbit in parents]).T
+        action, phase, time = self.predict(ends[0], ends[1], lasts)
+        scores = ends[2] + time + self.time_left[self.cell(action, phase, np.array(self.options)[:, 1:])]
+        usable = ends[2] + time < limit
+        ranked = np.argsort(np.where(usable, np.nan_to_num(scores, posinf=1e9), np.inf), axis=None)
+        option, parent = np.unravel_index(ranked[: min(count, usable.sum())], scores.shape)
+        turns, indices = np.array(self.options)[option].T
+        ready = self.moves.turn(ends[0, parent], ends[1, parent], turns)
+        images = np.column_stack([action[option, parent], phase[option, parent]])
+        jumps = solve_jumps(self.route, self.nhim, self.plan.maps, indices, np.column_stack(ready[:2]), images)
+        grown = (
+            self.extend(parents[parent[k]], turns[k], indices[k], jumps.take(k))
+            for k in np.flatnonzero(jumps.converged)
+        )
+        return [orbit for orbit in grown if orbit is not None]
+
+    def extend(self, parent: _Orbit, turns: int, index: int, jump: Match) -> _Orbit | None:
+        turn = self.moves.turn(np.array(parent.action), np.array(parent.phase))
+        pace, begins = turn.time / (2 * np.pi), parent.time + turns * turn.time
+        departure = begins + jump.unknowns[0] * pace
+        crossing, handover = departure + jump.leg_times[0], begins
+        if turns < 0:
+            handover = (parent.time + end_phases(self.plan.maps[parent.word[-1][1]])[1] * pace + departure) / 2
+        old_times = np.append(0.0, np.cumsum(parent.chain.durations))
+        kept = old_times < handover - _NODE_SPACING / 4
+        # Nodes stand on both sides of the fly-by, and none on it.
+        before = np.linspace(handover, crossing, max(2, round((crossing - handover) / _NODE_SPACING)), endpoint=False)
+        after = np.linspace(crossing, begins + jump.time, round((begins + jump.time - crossing) / _NODE_SPACING) + 1)[
+            1:
+        ]
+        anchors = jump.ends[[0] * len(before) + [1] * len(after)]
+        spans = np.append(before - departure, after - crossing - jump.leg_times[1])
+        waits = np.arange(1, 8 * turns) / 8
+        circling = np.asarray(
+            self.nhim.state(parent.action, 2 * np.pi * waits, parent.phase + waits * (turn.phase - parent.phase))
+        )
+        nodes = np.vstack([parent.chain.nodes[kept], circling, propagate_on_host(self.system, anchors, spans).state])
+        times = np.concatenate([old_times[kept], parent.time + waits * turn.time, before, after])
+        try:
+            chain = self.shoot(Chain(nodes, np.diff(times)), self.rough, _ROUGH_TOLERANCE)
+        except SolveError:
+            return None
+        # A correction this large has slid onto an orbit with another word.
+        if abs(chain.durations.sum() - times[-1]) > turn.time / 8:
+            return None
+        end = to_polar(self.rough.coordinates(chain.nodes[-1]))
+        passages = (*parent.passages, int(kept.sum()) + len(waits))
+        return _Orbit((*parent.word, (int(turns), int(index))), chain, passages, ACTION_SCALE * end[4], end[5])
+
+    def shoot(self, chain: Chain, form: NormalForm, tolerance: float | None = None) -> Chain:
+        first = leaving(form, self.nhim.jacobi, self.plan.goal.start, self.plan.controls.start_phase)
+        return shoot(
+            self.system, chain, first=first, last=arriving(form), length=float(form.gamma), tolerance=tolerance
+        )
+
+    def finish(self, orbit: _Orbit) -> Trajectory | None:
+        try:
+            arcs = chain_arcs(self.shoot(orbit.chain, self.nhim.normal_form))
+        except SolveError:
+            return None
+        word = tuple((turns, self.plan.maps[index].channel or 0) for turns, index in orbit.word)
+        controls = Controls(*self.plan.controls[:2], *np.zeros((2, len(word) + 1)))
+        plan = dataclasses.replace(self.plan, word=word, final_turns=0, controls=controls, on_maps=False)
+        result = tabulate(plan, arcs, arcs.edges[[*orbit.passages, -1]], refined=True)
+        sound = self.window.distance(result.actions[-1]) <= 0 and (result.closest > plan.goal.clearance).all()
+        return result if sound and np.isfinite(result.actions).all() else None
+
+
+def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM) -> Trajectory:
+    """Look for a faster true orbit to the same target, among those that leave out a second turn.
+
+    `beam` orbits are kept at each jump, and the time grows in proportion. The best found is returned,
+    which may be `transfer` itself. It takes a plain transfer: no via, burns, landing or end phase.
+    """
+    plan, beam = transfer.plan, as_count(beam, "beam", 1, 1000)
+    if plan.goal.via or plan.goal.land or plan.goal.end_phase is not None or np.any(plan.controls.burn_size):
+        raise InputError("the deep search takes a plain transfer: no via, burns, landing or end phase")
+    search, best = _Search(plan), transfer
+    start = Chain(np.asarray(plan.nhim.state(plan.goal.start, 0.0, plan.controls.start_phase))[None], np.zeros(0))
+    orbits = [_Orbit((), start, (), plan.goal.start, float(plan.controls.start_phase))]
+    with progress("deep search", unit="jump") as bar:
+        while orbits:
+            grown = sorted(search.children(orbits, 2 * beam, best.elapsed), key=search.promise)
+            for orbit in grown:
+                if orbit.time < best.elapsed - 1e-2 and search.window.distance(orbit.action) <= 0:
+                    best = search.finish(orbit) or best
+            orbits = [orbit for orbit in grown if search.window.distance(orbit.action) > 0][:beam]
+            bar.update()
+    return best

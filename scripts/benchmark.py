@@ -1,0 +1,133 @@
+#!/usr/bin/env python3
+"""Time jaxr3bp, beside heyoka and HITEN. Each measurement runs in a process of its own.
+
+peers      states, STM and normal form against the peers, on one core each (the default)
+dopri      the Taylor path against Dopri8 at equal error, on one core
+job        whole transfers, with an empty cache and with a full one
+reproduce  the paper's report, with an empty cache
+rates      exact homoclinic solves and SSM evaluations a second
+refine     multiple shooting on 22, 220 and 2200 jumps
+scale      propagation of 10^3 to 10^6 orbits
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+WORKERS = ROOT / "scripts" / "benchmarks"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+Figures = dict[str, Any]
+
+
+class Bench:
+    def __init__(self, scratch: Path, peers_python: str | None):
+        self.scratch, self._peers_python = scratch, peers_python
+        self.python = sys.executable
+        if not (find_spec("jax") and find_spec("diffrax")):
+            self.python = subprocess.check_output([ROOT / "scripts" / "environment"], text=True).strip()
+
+    def peers_python(self) -> str:
+        if self._peers_python or (find_spec("heyoka") and find_spec("hiten")):
+            return self._peers_python or sys.executable
+        python = ROOT / ".venv-peers" / "bin" / "python"
+        if not python.exists():
+            subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+        wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["peers"]
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True, stdout=sys.stderr)
+        return str(python)
+
+    def run(self, command: list[Any], *, one_core: bool = False, cache: str = "cache") -> Figures:
+        """Wall time and peak memory of a process, and the JSON on its last line if there is any."""
+        environment = os.environ | {"PYTHONPATH": str(ROOT), "JAXR3BP_CACHE": str(self.scratch / cache)}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        pin = one_core and hasattr(os, "sched_setaffinity")
+        started = time.perf_counter()
+        with subprocess.Popen(
+            list(map(str, command)),
+            env=environment | (ONE_THREAD if one_core else {}),
+            cwd=self.scratch,
+            stdout=subprocess.PIPE,
+            text=True,
+            preexec_fn=(lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pin else None,
+        ) as process:
+            assert process.stdout is not None
+            last = process.stdout.read().strip().splitlines()[-1:]
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"benchmark: {' '.join(map(str, command[1:]))} failed")
+        figures = json.loads(last[0]) if last and last[0].startswith("{") else {"wall_s": time.perf_counter() - started}
+        return figures | {"peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)}
+
+    def ours(self, *arguments: Any, one_core: bool = False) -> Figures:
+        return self.run([self.python, WORKERS / "ours.py", *arguments], one_core=one_core)
+
+    def command(self, *arguments: str, cache: str) -> Figures:
+        return self.run([self.python, "-m", "jaxr3bp", *arguments, "--out", "out", "--quiet"], cache=cache)
+
+
+def peers(bench: Bench) -> Figures:
+    python, figures = bench.peers_python(), {}
+    bench.ours("workload")
+    for work, peer in (("states", "heyoka"), ("stm", "heyoka"), ("normal_form", "hiten")):
+        figures[f"{work}, {peer}"] = theirs = bench.run([python, WORKERS / "peers.py", work], one_core=True)
+        ours = bench.ours(work, one_core=True)
+        figures[work] = ours | {"ratio": ours["seconds"] / theirs["seconds"]}
+    return figures
+
+
+def job(bench: Bench) -> Figures:
+    return {
+        "dijkstra, no refinement, cold": bench.command("transfer", "--planner", "dijkstra", "--no-refine", cache="a"),
+        "transfer, cold": bench.command("transfer", cache="b"),
+        "transfer, repeat": bench.command("transfer", cache="b"),
+        "transfer, new system": bench.command("transfer", "--system", "earth-moon", "--jacobi", "3.183", cache="b"),
+        "--help": bench.run([bench.python, "-m", "jaxr3bp", "--help"]),
+    }
+
+
+PARTS: dict[str, Callable[[Bench], Figures]] = {
+    "peers": peers,
+    "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
+    "job": job,
+    "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},
+    "rates": lambda bench: {"rates": bench.ours("rates")},
+    "refine": lambda bench: {"refine": bench.ours("refine")},
+    "scale": lambda bench: {f"{10**power} orbits": bench.ours("scale", 10**power) for power in range(3, 7)},
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="any of the parts above, or all")
+    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--peers-python", help="a Python with heyoka and HITEN; by default they go in .venv-peers")
+    arguments = parser.parse_args()
+    parts = list(PARTS) if "all" in arguments.parts else arguments.parts or ["peers"]
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}")
+    results: Figures = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), arguments.peers_python)
+        for part in parts:
+            for name, figures in PARTS[part](bench).items():
+                results[name] = figures
+                line = "  ".join(f"{key} {value:.4g}" for key, value in figures.items())
+                print(f"{name:30} {line}", file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    if arguments.json:
+        ratios = {name: figures["ratio"] for name, figures in results.items() if "ratio" in figures}
+        print(json.dumps({"ratios": ratios, "figures": results}, indent=1))
+
+
+if __name__ == "__main__":
+    main()

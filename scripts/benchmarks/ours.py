@@ -1,0 +1,121 @@
+"""jaxr3bp's side of the benchmark, through the public API."""
+
+import dataclasses
+import json
+import resource
+import sys
+import tracemalloc
+
+import jax
+import numpy as np
+from timing import DURATION, MU, ORDER, measure
+
+import jaxr3bp as r3
+
+Figures = dict[str, float]
+SYSTEM = r3.RTBP(MU)
+
+
+def paper_nhim() -> r3.NHIM:
+    return r3.NHIM(r3.SUN_EARTH, jacobi=3.00088, convention="shifted")
+
+
+def manifold_starts() -> np.ndarray:
+    """1,024 orbits of the unstable manifold of I = 4, between the two channels, so all end near the fly-by."""
+    planar, vertical = np.linspace(0.5, 1.3, 32), np.linspace(0, 2 * np.pi, 32, endpoint=False)
+    return np.asarray(paper_nhim().local_manifold(4.0, planar[:, None], vertical)).reshape(-1, 6)
+
+
+def workload() -> Figures:
+    np.save("workload.npy", manifold_starts())
+    return {}
+
+
+def flow(name: str) -> Figures:
+    starts, peer = np.load("workload.npy"), np.load(f"peer-{name}.npy")
+    end, figures = measure(lambda: jax.block_until_ready(r3.propagate(SYSTEM, starts, DURATION, stm=name == "stm")), 40)
+    figures |= {"us_an_orbit": figures["seconds"] / len(starts) * 1e6, "error": float(abs(end.state - peer[:, :6]).max())}
+    if name == "stm":
+        gaps = abs(np.reshape(end.stm, (-1, 36)) - peer[:, 6:]).max(axis=1)
+        figures["stm_relative_error"] = (gaps / abs(peer[:, 6:]).max(axis=1)).max()
+    return figures
+
+
+def dopri() -> Figures:
+    """Plain diffrax under vmap, against the Taylor path at its loosest tolerance that is at least as accurate."""
+    import diffrax
+
+    starts = manifold_starts()
+    reference = r3.propagate(SYSTEM, starts, DURATION, solver=r3.Taylor(22), tolerance=1e-18).state
+
+    @jax.jit
+    def integrate(tolerance: float) -> jax.Array:
+        def one(start: jax.Array) -> jax.Array:
+            control = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+            term, solver = diffrax.ODETerm(SYSTEM), diffrax.Dopri8()
+            return diffrax.diffeqsolve(term, solver, 0.0, DURATION, None, start, stepsize_controller=control).ys[0]
+
+        return jax.vmap(one)(starts)
+
+    end, theirs = measure(lambda: integrate(1e-14).block_until_ready(), 5)
+    their_error = float(abs(end - reference).max())
+    for tolerance in 10.0 ** -np.arange(10, 18):
+        end, ours = measure(lambda at=tolerance: r3.propagate(SYSTEM, starts, DURATION, tolerance=at).state, 20)
+        if (error := float(abs(end - reference).max())) <= their_error:
+            break
+    return {
+        "dopri8_us": theirs["seconds"] / len(starts) * 1e6,
+        "dopri8_error": their_error,
+        "taylor_us": ours["seconds"] / len(starts) * 1e6,
+        "taylor_error": error,
+        "times_faster": theirs["seconds"] / ours["seconds"],
+    }
+
+
+def rates() -> Figures:
+    channel = r3.find_channels(paper_nhim())[0]
+    fit = r3.fit_scattering_map(channel)
+    points = np.random.default_rng(0).uniform(0.5, 7, (2, 10**6))
+    exact, series = measure(lambda: channel(*points[:, :4096]), 2)[1], measure(lambda: fit(*points), 2)[1]
+    return {"exact_solves_a_second": 4096 / exact["seconds"], "ssm_points_a_second": 10**6 / series["seconds"]}
+
+
+def refine() -> Figures:
+    """Memory is the peak of NumPy's and Python's allocations in one call, and leaves out compiled code."""
+    nhim = paper_nhim()
+    maps = [r3.fit_scattering_map(channel) for channel in r3.find_channels(nhim)]
+    short, figures = r3.plan_transfer(nhim, maps, start=(2.0, 1.5), target=2.2), {}
+    for jumps in (22, 220, 2200):
+        # One channel alone stays on an invariant curve, so this word can be as long as we like.
+        controls = short.controls._replace(burn_phase=np.zeros(jumps + 1), burn_size=np.zeros(jumps + 1))
+        plan = dataclasses.replace(short, word=((0, 1),) + ((-1, 1),) * (jumps - 1), controls=controls)
+        guess = r3.pseudo_orbit(plan)
+        figures[f"seconds_{jumps}"] = measure(lambda guess=guess: r3.refine(guess, replan=False), 2)[1]["seconds"]
+        tracemalloc.start()
+        r3.refine(guess, replan=False)
+        figures[f"mb_{jumps}"] = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+    return figures
+
+
+def scale(count: int) -> Figures:
+    starts = np.resize(manifold_starts(), (count, 6))
+    r3.propagate(SYSTEM, starts[:1000], DURATION)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    size, figures = measure(lambda: sum(leaf.nbytes for leaf in r3.propagate(SYSTEM, starts, DURATION)[:5]), 3)
+    growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (2**20 if sys.platform == "darwin" else 2**10)
+    return {"seconds": figures["seconds"], "output_mb": size / 2**20, "peak_growth_mb": growth}
+
+
+if __name__ == "__main__":
+    tasks = {
+        "workload": workload,
+        "states": lambda: flow("states"),
+        "stm": lambda: flow("stm"),
+        "normal_form": lambda: measure(lambda: r3.birkhoff_hamiltonian(SYSTEM, order=ORDER), 5)[1],
+        "dopri": dopri,
+        "rates": rates,
+        "refine": refine,
+        "scale": lambda: scale(int(sys.argv[2])),
+    }
+    print(json.dumps(tasks[sys.argv[1]]()))

@@ -1,0 +1,19 @@
+"""What the benchmark's workers share. They pass the workload and its results as files in their folder."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+MU = 3.040423398444176e-6
+DURATION = 2.9
+ORDER = 16
+
+
+def measure(work: Callable[[], Any], repeats: int) -> tuple[Any, dict[str, float]]:
+    """The result, the best time, and the first call's extra time, which is compilation."""
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return result, {"seconds": min(times[1:]), "compile_s": max(times[0] - min(times[1:]), 0.0)}
