@@ -20,13 +20,15 @@ def _enable_float64() -> None:
 
 
 # The command line does this after parsing, so that its help does not wait for JAX.
-if os.path.basename(sys.argv[0] if sys.argv else "") != "jaxr3bp" and sys.orig_argv[1:3] != ["-m", "jaxr3bp"]:
+_program = os.path.basename(sys.argv[0]) if sys.argv else ""
+if _program != "jaxr3bp" and not (_program == "-m" and "jaxr3bp" in sys.orig_argv):
     _enable_float64()
 
 if TYPE_CHECKING:
     from . import paper as paper
     from . import plot as plot
     from .api import *  # noqa: F403
+    from .flow.solver import Taylor as Taylor
 
 
 def __getattr__(name: str) -> Any:
@@ -44,4 +46,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__getattr__("__all__"), "paper", "plot", "__version__"]
+    return [*__getattr__("__all__"), "Taylor", "paper", "plot", "__version__"]

@@ -68,7 +68,7 @@ def within(value: ArrayLike, low: Any, high: Any, name: str, where: str) -> Floa
     """`value` in float64. Outside [low, high] it raises, or becomes NaN under a JAX transformation."""
     array = as_float(value, name)
     inside = (array >= low) & (array <= high)
-    if is_traced(inside):
+    if is_traced(array, inside):
         # A product, unlike a selection, makes the derivative NaN too.
         return array * jnp.where(inside, 1.0, jnp.nan)
     if not np.all(inside):

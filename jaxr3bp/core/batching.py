@@ -98,7 +98,7 @@ class Batched:
             return self._chunk(shared, *items)
         chunks = [_pad(item, count + -count % self._lanes).reshape(-1, self._lanes, *item.shape[1:]) for item in items]
         results = jax.lax.map(lambda chunk: self._chunk(shared, *chunk), chunks)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
 
     def _run_block(self, shared: Any, items: list[Tensor], wanted: Tensor) -> Any:
         """Only the chunks that hold a wanted point run, so padding is nearly free."""

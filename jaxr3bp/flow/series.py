@@ -1,4 +1,4 @@
-"""One Taylor step of the RTBP, by its own recurrences (Jorba and Zou, Exp. Math. 14, 2005).
+"""One Taylor step of the RTBP, by its own recurrences.
 
 Each coordinate is an array of its own, because XLA does not vectorise across slices and stacks.
 Positions are measured from the smaller primary, which saves digits there.

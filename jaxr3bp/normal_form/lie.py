@@ -1,4 +1,4 @@
-"""Birkhoff normalisation at L1 or L2 by Lie series (Jorba, Exp. Math. 8, 1999)."""
+"""Birkhoff normalisation at L1 or L2 by Lie series."""
 
 from typing import NamedTuple
 

@@ -270,7 +270,7 @@ class NHIM(eqx.Module):
         )
         if self.error > REFUSAL_ERROR:
             raise InputError(f"{problem}, and the limit is {REFUSAL_ERROR:.0e}: {advice}")
-        warnings.warn(f"{problem}: {advice}", AccuracyWarning, stacklevel=4)
+        warnings.warn(f"{problem}: {advice}", AccuracyWarning, stacklevel=2)
 
 
 def _first_root(coefficients: Float[np.ndarray, "n"], value: float) -> np.float64:

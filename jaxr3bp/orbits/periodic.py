@@ -101,7 +101,7 @@ class PeriodicOrbit(eqx.Module):
 
 
 def multiplier_sums(monodromy: Float[Tensor, "*batch 6 6"]) -> Complex[Tensor, "*batch 2"]:
-    """λ + 1/λ for the two non-trivial pairs, from traces (Broucke, AIAA J. 7, 1969)."""
+    """λ + 1/λ for the two non-trivial pairs, from traces."""
     xp = namespace(monodromy)
     total = xp.trace(monodromy, axis1=-2, axis2=-1) - 2
     squares = xp.trace(monodromy @ monodromy, axis1=-2, axis2=-1) + 2

@@ -59,6 +59,10 @@ class Goal:
         """One window for each torus of `via`, then one for the end."""
         width, margin = (AIM * self.tolerance, self.margin) if planning else (self.tolerance, 0.0)
         stops = [Window(action - width, action + width) for action in self.via]
+        if self.land and planning and self.end_phase is None:
+            # A fast word is near its best phase, from which a change of phase can only give action back.
+            beyond = self.target + np.array([0.4, 2.0]) * width * (1 if self.rising else -1)
+            return [*stops, Window(beyond.min(), beyond.max())]
         if self.land or self.end_phase is not None:
             return [*stops, Window(self.target - width, self.target + width, self.end_phase, width)]
         return [*stops, Window(self.target + margin, np.inf) if self.rising else Window(-np.inf, self.target - margin)]

@@ -119,7 +119,7 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
             plan = build(found, phases[found.start])
     if plan is None:
         raise SolveError(f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}")
-    if goal.land and plan.word:
+    if goal.land:
         plan = optimize_padded(
             plan, _Landing(np.float64(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
         )

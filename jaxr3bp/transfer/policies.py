@@ -1,6 +1,5 @@
 """The two planners of Delshams, Gidea and Roldan: each follows one exact state and picks its next move."""
 
-import collections
 from collections.abc import Callable
 
 import numpy as np
@@ -53,13 +52,13 @@ def _follow(
     return best
 
 
+def _greedy_move(window: Window, options: Step) -> int:
+    return int(np.nanargmin(np.maximum(window.distance(options.action), 0)))
+
+
 def greedy(moves: Moves, starts: Step, windows: list[Window]) -> Itinerary | None:
     """Jump whenever that brings the action nearer to its goal, however little. Otherwise turn."""
-
-    def make_policy(window: Window) -> Policy:
-        return lambda action, phase, options: int(np.nanargmin(np.maximum(window.distance(options.action), 0)))
-
-    return _follow(moves, starts, windows, make_policy)
+    return _follow(moves, starts, windows, lambda window: lambda action, phase, options: _greedy_move(window, options))
 
 
 def dijkstra(
@@ -80,18 +79,20 @@ def dijkstra(
     images = _all_moves(moves, low + (ring + 0.5) / rings * (high - low), (sector + 0.5) / sectors * np.pi)
 
     def make_policy(window: Window) -> Policy:
-        heads = np.where(window.holds(images.action, images.phase), count, cell(images.action, images.phase))
+        # Centres can all miss a narrow window, so there the graph aims at its neighbourhood.
+        reach = (high - low) / rings / 2 if np.isfinite(window.high - window.low) else 0.0
+        heads = np.where(window.distance(images.action) <= reach, count, cell(images.action, images.phase))
         times = np.nan_to_num(images.time, nan=np.inf)
         costs = times + time_to_goal(heads, times)[heads]
-        visits: collections.Counter[int] = collections.Counter()
+        visited: set[int] = set()
 
         def policy(action: Points, phase: Points, options: Step) -> int:
             here = int(cell(action, phase)[0])
-            usable = np.isfinite(options.time) & (options.action <= moves.top)
-            ranked = [move for move in np.argsort(costs[:, here], kind="stable") if usable[move]] or [0]
-            # A true state is not at its cell's centre, so the policy can cycle. Each return tries the next move.
-            visits[here] += 1
-            return int(ranked[(visits[here] - 1) % len(ranked)])
+            move = int(costs[:, here].argmin())
+            # A true state is not at its cell's centre, so the graph's moves can cycle. Greedy ones cannot.
+            trusted = here not in visited and np.isfinite(costs[move, here]) and options.action[move] <= moves.top
+            visited.add(here)
+            return move if trusted and window.distance(action[0]) > 0 else _greedy_move(window, options)
 
         return policy
 

@@ -98,7 +98,7 @@ def _correct(guess: Trajectory) -> Trajectory:
     sizes, keeps_energy = np.zeros(len(rows) - 1), np.zeros(len(rows) - 1, dtype=bool)
     burn_arcs = np.searchsorted(rows, burn_rows) - 1
     sizes[burn_arcs], keeps_energy[burn_arcs] = controls.burn_size[burning], burning < len(plan.word)
-    direction, lands = neutral_direction(nhim), goal.land and bool(plan.word)
+    direction, lands = neutral_direction(nhim), goal.land
     form = nhim.normal_form
     last = arriving(form, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 

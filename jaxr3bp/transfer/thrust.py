@@ -146,9 +146,9 @@ def _tune_burns(plan: Plan, stops: list[int], budget: float, *, free_phase: bool
 def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
     """The earliest single vertical burn that reaches the target within the budget."""
     goal, nhim = empty.goal, empty.nhim
-    if goal.via or goal.end_phase is not None:
+    if goal.via or goal.land or goal.end_phase is not None:
         return None
-    aim = goal.target if goal.land else goal.target + (goal.margin + 1e-4) * (1 if goal.rising else -1)
+    aim = goal.target + (goal.margin + 1e-4) * (1 if goal.rising else -1)
     angles = np.linspace(0.02, np.pi + 0.02, 64)[:, None]
     starts = np.asarray(
         nhim.state(goal.start, angles, phases + angles * float(nhim.inner_shift(goal.start)) / (2 * np.pi))

@@ -34,9 +34,12 @@ def workload() -> Figures:
 def flow(name: str) -> Figures:
     starts, peer = np.load("workload.npy"), np.load(f"peer-{name}.npy")
     end, figures = measure(lambda: jax.block_until_ready(r3.propagate(SYSTEM, starts, DURATION, stm=name == "stm")), 40)
-    figures |= {"us_an_orbit": figures["seconds"] / len(starts) * 1e6, "error": float(abs(end.state - peer[:, :6]).max())}
+    figures |= {
+        "us_an_orbit": figures["seconds"] / len(starts) * 1e6,
+        "error": float(abs(end.state - peer[:, :6]).max()),
+    }
     if name == "stm":
-        gaps = abs(np.reshape(end.stm, (-1, 36)) - peer[:, 6:]).max(axis=1)
+        gaps = abs(np.asarray(end.stm).reshape(-1, 36) - peer[:, 6:]).max(axis=1)
         figures["stm_relative_error"] = (gaps / abs(peer[:, 6:]).max(axis=1)).max()
     return figures
 
@@ -103,7 +106,9 @@ def scale(count: int) -> Figures:
     r3.propagate(SYSTEM, starts[:1000], DURATION)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     size, figures = measure(lambda: sum(leaf.nbytes for leaf in r3.propagate(SYSTEM, starts, DURATION)[:5]), 3)
-    growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (2**20 if sys.platform == "darwin" else 2**10)
+    growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
     return {"seconds": figures["seconds"], "output_mb": size / 2**20, "peak_growth_mb": growth}
 
 

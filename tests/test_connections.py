@@ -1,0 +1,127 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import PAPER_MU, close, differences, scipy_flow, turned
+
+import jaxr3bp as r3
+
+
+def test_planar_homoclinics(channels):
+    found = r3.find_connections(channels, 0.0)
+    close(found.flight_time, [5.936738, 6.000688], 1e-6)
+    close(found.state[:, 0], [1.0007046346, 1.0014773383], 1e-9)
+
+
+def test_check_values(channels):
+    expected = [
+        [
+            [0.8266097, 4.2213850, 5.937973, 8.726169],
+            [3.9740748, 5.1473054, 5.943921, 8.635969],
+            [7.6127370, 5.8763234, 5.951026, 8.542624],
+        ],
+        [
+            [0.9456511, 2.8594267, 5.998866, 8.002063],
+            [4.9295692, 3.8823923, 5.989296, 8.087566],
+            [6.2454723, 5.0644492, 5.980290, 8.179594],
+        ],
+    ]
+    for channel, values in zip(channels, expected):
+        found = channel.solve([1, 4, 7], [0, 1, 2])
+        close(np.column_stack([found.new_action, found.new_phase, found.flight_time, found.time]), values, 1e-6)
+        assert 7.9 < channel.max_action < 8.0
+
+
+@pytest.mark.parametrize("kind", ["scattering", "transition"])
+@pytest.mark.parametrize("action", range(1, 8))
+def test_maps_match_roldans(data, channels, kind, action):
+    """The published torus I = 7 is itself off by up to 0.016."""
+    tolerance = 2e-5 if action < 7 else 0.02
+    for channel in channels:
+        stem = f"curve{channel.number}_{action + 1}_{action + 1}"
+        source, image = (np.loadtxt(data / kind / f"{stem}_{side}_0.res") for side in ("dom", "rng"))
+        result = (channel if kind == "scattering" else channel.transition)(1000 * source[:, 0], source[:, 1])
+        close(result[0], 1000 * image[:, 0], tolerance)
+        assert turned(result[1] - image[:, 1]).max() < tolerance
+        if kind == "transition":
+            flight = channel.solve(*channel.nhim.inner_map(1000 * source[:, 0], source[:, 1])).flight_time
+            close(result[2], flight - source[:, 2] + image[:, 2], tolerance)
+
+
+def test_a_homoclinic_is_an_orbit(channels, nhim):
+    found = channels[1].solve(5.0, 0.7)
+    close(scipy_flow(PAPER_MU, found.departure, found.flight_time), found.arrival, 1e-7)
+    ends = nhim.coordinates(np.stack([found.departure, found.arrival]))
+    close([ends.q, ends.p], [[1e-3, 0], [0, -1e-3]], 1e-7)
+    close(ends.action, [5.0, found.new_action], 1e-5)
+
+
+def test_derivatives_in_both_modes_and_nan_outside(channels):
+    def image(point):
+        return jnp.stack(channels[0].transition(*point))
+
+    point = np.array([4.0, 1.0])
+    both = jax.jit(lambda point: (image(point), jax.jacfwd(image)(point), jax.jacrev(image)(point)))
+    _, forward, reverse = both(point)
+    # Rounding in y₋, relative to its distance from the NHIM, leaves 1e-10 of noise in the map.
+    close(forward, differences(image, point, 5e-4), 1e-6)
+    close(reverse, forward, 1e-10)
+    assert all(np.isnan(part).all() for part in both(np.array([9.0, 1.0])))
+
+
+def test_outside_the_domain(channels):
+    with pytest.raises(r3.InputError, match="0 to 7.96"):
+        channels[0](8.5, 0.0)
+    assert channels[0](np.zeros(0), 0.0)[0].shape == (0,)
+
+
+@pytest.mark.parametrize("action, count, reversibles", [(1, 8, 8), (6, 8, 8), (9, 8, 4), (10.5, 4, 4), (12, 0, 0)])
+def test_homoclinics_of_a_torus(channels, action, count, reversibles):
+    found = r3.find_connections(channels, action)
+    assert len(found.action) == count
+    close(found.new_action, action, 1e-9)
+    assert (np.asarray(found.transversality) > 1e-3).all()
+    # A reversible orbit meets the section at a right angle, or on the x axis.
+    state = np.asarray(found.state)
+    reversible = (abs(state[:, 3]) < 1e-7) & (np.minimum(abs(state[:, 2]), abs(state[:, 5])) < 1e-7)
+    assert reversible.sum() == reversibles
+
+
+def test_where_homoclinics_end(channels):
+    last = r3.last_homoclinic_action(channels)
+    assert 10.5 < last < 11 and not len(r3.find_connections(channels, last + 0.02).action)
+
+
+def test_from_one_torus_to_another(channels):
+    found = r3.find_connections(channels, 4.0, 4.8)
+    assert found.channel.tolist() == [2] * 4
+    close(channels[1](4.0, found.phase)[0], 4.8, 1e-8)
+
+
+def test_channels_merge_beyond_the_fold(channels):
+    curves = r3.connection_curves(channels, 9.0)
+    assert [set(curve.channel.tolist()) for curve in curves] == [{1, 2}, {1, 2}]
+    for curve in curves:
+        close(curve.action, 9.0, 1e-9)
+        close(curve.state[0], curve.state[-1], 1e-12)
+    assert np.diff(np.sort(np.concatenate([curve.phase for curve in curves]))).max() > 1
+
+
+def test_transversality_fades_where_the_planar_homoclinics_appear(nhim, channels):
+    marginal = r3.find_channels(r3.NHIM(nhim.normal_form, jacobi=3.00088))
+    assert 0 < marginal[0].solve(0, 0).transversality < 0.7 * channels[0].solve(0, 0).transversality
+    assert r3.find_channels(r3.NHIM(nhim.normal_form, jacobi=3.000881959585846)) == []
+
+
+@pytest.mark.filterwarnings("ignore::jaxr3bp.AccuracyWarning")
+def test_heteroclinics():
+    first, second = (r3.NHIM(r3.SUN_EARTH, point, jacobi=3.00086) for point in ("L1", "L2"))
+    channels = r3.find_channels(first, second, crossings=3)
+    close(r3.find_connections(channels, 0.0).state[:, [1, 4]], [[0.006515, -0.00082], [0.006374, -0.00054]], 5e-6)
+    spatial = channels[0].solve(1.0, 0.3)
+    close(scipy_flow(PAPER_MU, spatial.departure, spatial.flight_time), spatial.arrival, 1e-6)
+    close(second.coordinates(spatial.arrival).action, spatial.new_action, 1e-3)
+    with pytest.raises(r3.InputError, match="odd"):
+        r3.find_channels(first, second, crossings=2)
+    with pytest.raises(r3.InputError, match="different problems"):
+        r3.find_channels(first, r3.NHIM(second.normal_form, jacobi=3.00087))

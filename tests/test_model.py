@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+from support import PAPER_JACOBI, close, differences, field, jacobi, scipy_flow
+
+import jaxr3bp as r3
+
+STATE = np.array([0.8, 0.1, 0.05, 0.02, 0.15, -0.03])
+
+
+def test_rates_of_the_paper():
+    point = r3.libration_point(r3.SUN_EARTH, "L1")
+    close(point.rates, [2.5326591740529678, 2.0864535642231075, 2.0152106629966386], 1e-12)
+    close(point.gamma, 0.010010977227781406, 1e-15)
+
+
+@pytest.mark.parametrize("mu", [1e-10, 3e-6, 0.01215, 0.2, 0.5])
+@pytest.mark.parametrize("name", ["L1", "L2", "L3", "L4", "L5"])
+def test_points_are_equilibria_with_their_eigenvalues(mu, name):
+    point = r3.libration_point(r3.RTBP(mu), name)
+    close(field(mu, point.state), 0, 1e-14)
+    squares = np.linalg.eigvals(differences(lambda state: field(mu, state), point.state, 1e-5 * point.gamma)) ** 2
+    assert abs(squares - point.eigenvalues[:, None] ** 2).min(axis=1).max() < 1e-6
+
+
+def test_point_is_differentiable_in_mu():
+    def place(mu):
+        return r3.libration_point(r3.RTBP(mu[0]), "L2").state[0]
+
+    close(jax.jit(jax.grad(place))(np.array([0.01])), differences(place, [0.01], 1e-7), rtol=1e-7)
+
+
+def test_field_follows_from_the_hamiltonian():
+    system, canonical = r3.EARTH_MOON, r3.to_momenta(STATE)
+    gradient = np.asarray(jax.grad(system.hamiltonian)(canonical))
+    close(r3.to_velocities(np.append(gradient[3:], -gradient[:3])), system.vector_field(STATE), 1e-14)
+    close(system.vector_field(STATE), field(system.mu, STATE), 1e-14)
+
+
+def test_jacobi_conventions():
+    system = r3.SUN_EARTH
+    close(system.jacobi(STATE), jacobi(system.mu, STATE), 1e-14)
+    close(system.jacobi(STATE, convention="shifted") - system.jacobi(STATE), 3.00088 - PAPER_JACOBI, 1e-14)
+
+
+def test_frames():
+    close(r3.flip_frame([1, 2, 3, 4, 5, 6]), [-1, -2, 3, -4, -5, 6])
+    close(r3.to_velocities(r3.to_momenta(STATE)), STATE, 1e-16)
+
+    def inertial(time):
+        return r3.EARTH_MOON.to_inertial(scipy_flow(r3.EARTH_MOON.mu, STATE, time[0]), time[0])
+
+    close(differences(inertial, [0.7], 1e-5)[:3, 0], inertial([0.7])[3:], 1e-8)
+
+
+def test_units():
+    close(r3.SUN_EARTH.units.speed_m_s, 29785, 1)
+    close(2 * np.pi * r3.SUN_JUPITER.units.time_years, 11.862, 1e-3)
+
+
+@pytest.mark.parametrize("mu", [0, -0.1, 0.51, np.nan])
+def test_bad_mass_ratio(mu):
+    with pytest.raises(r3.InputError, match=r"\(0, 0.5\]"):
+        r3.RTBP(mu)
+    assert np.isnan(jax.jit(lambda mu: r3.RTBP(mu).jacobi(STATE))(mu))

@@ -1,0 +1,17 @@
+import nbformat
+import pytest
+from matplotlib import pyplot
+from support import ROOT
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_and_draws(path):
+    """In this process, so that the notebooks share compiled programs."""
+    cells, names = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"], {}
+    assert not any(cell.outputs for cell in cells), "store notebooks without their outputs"
+    for cell in cells:
+        exec(cell.source, names)
+    assert pyplot.get_fignums()
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")

@@ -1,0 +1,113 @@
+import csv
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close, differences, jacobi, scipy_flow
+
+import jaxr3bp as r3
+
+SYSTEM = r3.EARTH_MOON
+ROUGH_NRHO = [1.0213, 0, -0.1816, 0, -0.1017, 0]
+
+
+@pytest.fixture(scope="module")
+def planar():
+    return r3.periodic_family(SYSTEM, "L1", "planar", count=30)
+
+
+def assert_periodic(orbits):
+    close(scipy_flow(orbits.system.mu, orbits.state, orbits.period), orbits.state, 1e-8)
+
+
+@pytest.mark.parametrize("point, branch", [("L1", 3.174352), ("L2", 3.152119)])
+def test_halos_branch_where_published(point, branch):
+    family = r3.periodic_family(SYSTEM, point, "planar", count=20)
+    assert family.bifurcations[0].kind == "branch"
+    close(family.bifurcations[0].orbit.jacobi, branch, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "mu, point, kind", [(3e-6, "L2", "vertical"), (0.3, "L1", "planar"), (1e-3, "L1", "halo-north")]
+)
+def test_families_for_any_mass_ratio(mu, point, kind):
+    family = r3.periodic_family(r3.RTBP(mu), point, kind, count=8)
+    assert_periodic(family.orbits)
+    assert len(family.orbits) == 8 and (np.diff(family.amplitude) > 0).all() and family.amplitude[0] > 0
+    if kind != "halo-north":
+        rate = r3.libration_point(r3.RTBP(mu), point).rates[1 if kind == "planar" else 2]
+        close(family.orbits.period[0], 2 * np.pi / rate, 1e-3)
+
+
+def test_halos_reach_the_near_rectilinear_ones():
+    family, rough = r3.periodic_family(SYSTEM, "L2", "halo-south"), r3.correct_orbit(SYSTEM, ROUGH_NRHO)
+    assert_periodic(rough)
+    close(rough.state, ROUGH_NRHO, 1e-4)
+    close(family.select(period=rough.period).state, rough.state, 1e-8)
+    assert family.ended == "reaches a primary" and {"fold", "doubling"} == {found.kind for found in family.bifurcations}
+    assert family.select(jacobi=3.04).period > 2.5 > family.select(jacobi=3.04, occurrence=1).period
+    doubling = next(found for found in family.bifurcations if found.kind == "doubling")
+    doubled = family.branch(doubling, count=4).orbits
+    assert_periodic(doubled)
+    close(doubled.period[0], 2 * doubling.orbit.period, 0.01)
+    assert abs(scipy_flow(SYSTEM.mu, doubled.state[-1], doubled.period[-1] / 2) - doubled.state[-1]).max() > 1e-3
+
+
+def test_selection(planar):
+    close(jacobi(SYSTEM.mu, np.asarray(planar.select(jacobi=[3.18, 3.15]).state)), [3.18, 3.15], 1e-12)
+    close(planar.select(period=2.8).period, 2.8, 1e-12)
+    close(planar.select(amplitude=0.01).state[0], r3.libration_point(SYSTEM, "L1").state[0] - 0.01, 1e-12)
+    with pytest.raises(r3.InputError, match="valid range"):
+        planar.select(jacobi=3.3)
+
+
+def test_differentiable_in_mu_and_the_family_parameter(planar):
+    def orbit(values):
+        found = planar.select(jacobi=values[0], system=r3.RTBP(values[1]))
+        return jnp.append(found.state, found.period)
+
+    point = np.array([3.16, SYSTEM.mu])
+    close(jax.jit(jax.jacrev(orbit))(point), differences(orbit, point, 1e-6), 1e-6)
+
+
+def test_monodromy_and_manifolds(planar):
+    orbit, fractions = planar.select(jacobi=3.17), np.linspace(0, 1, 12, endpoint=False)
+    largest = abs(np.linalg.eigvals(orbit.monodromy())).max()
+    close(orbit.stability_index(), (largest + 1 / largest) / 2, rtol=1e-9)
+    for stable in (False, True):
+        ends = orbit.manifold(fractions, orbit.period, stable=stable, distance=1e-9).state
+        close(np.linalg.norm((ends - orbit.states(fractions))[:, :3], axis=1), 1e-9 * largest, rtol=2e-3)
+    section = r3.Section("x", 1 - SYSTEM.mu)
+    assert orbit.manifold(fractions, 6.0, section=section).ok.any()
+    assert not orbit.manifold(fractions, 6.0, side=-1, section=section).ok.any()
+
+
+def test_a_stable_orbit_has_no_tube():
+    retrograde = r3.correct_orbit(SYSTEM, [0.9, 0, 0, 0, 0.47, 0], hold="x")
+    close(retrograde.stability_index(), 1, 1e-9)
+    with pytest.raises(r3.InputError, match="no real unstable"):
+        retrograde.manifold([0.0], 1.0)
+
+
+def test_failure_is_no_result():
+    with pytest.raises(r3.SolveError):
+        r3.correct_orbit(SYSTEM, [0.5, 0.3, 0.2, 0.9, 0.1, 0.7], 0.3)
+    batch = r3.correct_orbit(SYSTEM, [ROUGH_NRHO, [np.nan] * 6], 1.5)
+    assert batch.converged.tolist() == [True, False] and np.isnan(batch.stability_index()[1])
+
+
+@pytest.mark.parametrize(
+    "name", ["jpl_em_l1_lyapunov.csv", "jpl_em_l1_halo_north.csv", "jpl_saturn_titan_l2_halo_north.json"]
+)
+def test_jpl_catalogue(data, name):
+    text = (data / "jpl" / name).read_text()
+    if name.endswith("json"):
+        expected = np.array(json.loads(text)["data"], dtype=float)[:, [7, 8]]
+    else:
+        expected = np.array(list(csv.reader(text.splitlines()))[1:], dtype=float)[:, [8, 10]]
+    catalogue = r3.read_catalogue(data / "jpl" / name).corrected()
+    assert not catalogue.faults
+    close(catalogue.orbits.period, expected[:, 0], rtol=1e-8)
+    close(catalogue.orbits.stability_index(), expected[:, 1], rtol=1e-5)

@@ -1,0 +1,179 @@
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close, differences, turned
+
+import jaxr3bp as r3
+
+CIRCLE = np.linspace(0, np.pi, 64, endpoint=False)
+
+
+def test_default_fit_on_unseen_points(channels, maps):
+    action, phase = np.random.default_rng(7).uniform([0.5, 0], [7, 2 * np.pi], (600, 2)).T
+    for channel, fit in zip(channels, maps):
+        exact, (new_action, new_phase) = channel.solve(action, phase), fit(action, phase)
+        errors = [abs(new_action - exact.new_action).max(), turned(new_phase - exact.new_phase).max()]
+        assert max(errors) < 3e-6
+        close(np.log10(fit.error), np.log10(errors), 0.5)
+        close(fit.time(action, phase), exact.time, 1e-6)
+
+
+def test_omega(maps):
+    close(maps[0].omega([0, 1, 4, 7]), [1.987285, 2.028435, 2.176170, 2.396669], 1e-6)
+    close(maps[1].omega([0, 1, 4, 7]), [3.596913, 3.555572, 3.408180, 3.189213], 1e-6)
+
+
+def test_polish_lowers_the_true_error(channels):
+    samples = r3.sample_map(channels[1], np.linspace(0.5, 7, 14)[:, None], CIRCLE)
+
+    def squared_error(polish):
+        image = r3.fit_scattering_map(samples, harmonics=4, degree=5, polish=polish)(samples.action, samples.phase)
+        return np.sum((image[0] - samples.new_action) ** 2 + turned(image[1] - samples.new_phase) ** 2)
+
+    assert squared_error(10) < 0.99 * squared_error(0)
+
+
+def test_derivatives_in_both_modes(maps):
+    def image(point):
+        return jnp.stack(maps[1](*point))
+
+    point = np.array([6.5, 0.4])
+    for mode in (jax.jacfwd, jax.jacrev):
+        close(mode(image)(point), differences(image, point, 1e-5), 1e-8)
+
+
+def test_implicit_equation_holds_to_rounding(maps):
+    fit, action = maps[1], np.linspace(0.1, 7.3, 64)
+    new_action, new_phase = fit(action, 2 * CIRCLE)
+    assert turned(new_phase - 2 * CIRCLE - r3.phase_shift(fit, action, new_phase)).max() < 1e-14
+    close(new_action - action, r3.action_gain(fit, action, new_phase), 1e-14)
+
+
+def test_no_extrapolation(maps):
+    with pytest.raises(r3.InputError, match="0 to 7.40"):
+        maps[0](7.5, 0.0)
+    with pytest.raises(r3.InputError, match="NaN"):
+        maps[0](1.0, np.nan)
+    assert np.isnan(jax.jit(lambda action: maps[0](action, 0.0))(7.5)).all()
+    assert np.isnan(jax.grad(lambda action: maps[0](action, 0.0)[1])(7.5))
+
+
+def test_papers_fit_interpolates_its_tori(channels, maps):
+    fit = r3.interpolate_scattering_map(channels[0], harmonics=8, degree=7)
+    for ours, theirs in zip(maps[0].fourier(np.arange(1, 8)), fit.fourier(np.arange(1, 8))):
+        close(theirs, ours[:, :4], 2e-6)
+    close(fit.omega(np.arange(1, 8)), maps[0].omega(np.arange(1, 8)), 2e-6)
+    assert 1e-4 < fit.error.max() < 0.01
+
+
+def test_divided_differences_of_roldans_points(data):
+    """They give our A_2(1) and B_2(1), and not the printed 0.178180 and -0.097275."""
+    files = [[data / "scattering" / f"curve1_{k}_{k}_{side}_0.res" for k in range(2, 8)] for side in ("dom", "rng")]
+    samples = r3.read_samples(*files)
+    table = r3.divided_differences(samples)
+    close([table.a[1, 0], table.b[1, 0], table.c[0]], [0.174535, -0.106440, 2.028435], 1e-4)
+    assert r3.fit_scattering_map(samples).error.max() < 0.01
+
+
+def test_fit_recovers_a_known_map():
+    action, new_phase = np.random.default_rng(1).uniform([1, 0], [3, 2 * np.pi], (400, 2)).T
+    # L = 0.02 I² sin 2φ′ and ω = 6.2 + 0.1 I, which passes 2π.
+    phase = new_phase + 6.2 + 0.1 * action + 0.04 * action * np.sin(2 * new_phase)
+    samples = r3.MapSamples(action, phase % (2 * np.pi), action + 0.04 * action**2 * np.cos(2 * new_phase), new_phase)
+    fit = r3.fit_scattering_map(samples, harmonics=4, degree=5)
+    assert fit.error.max() < 1e-11
+    close(fit.fourier(2.0), [[0.16, 0], [0, 0]], 1e-11)
+    with pytest.raises(r3.InputError, match="do not determine"):
+        r3.fit_scattering_map(samples, harmonics=100, degree=20)
+
+
+def test_error_tables(channels):
+    theirs, ours = (r3.paper.error_tables(channels[0], least_squares=choice) for choice in (False, True))
+    # The paper's first columns do not depend on its flawed coefficients.
+    close(theirs.seen[1, :2], [[0.68, 0.4495], [0.975, 0.270]], 0.03)
+    assert theirs.local[0, 2].max() < 0.05 and theirs.seen[1, 5].max() < 0.1
+    assert (ours.seen[1, 5] < theirs.seen[1, 5]).all() and (ours.unseen[1, 5] < 0.02).all()
+
+
+def test_twist_matches_the_closed_formula(maps):
+    for fit, sign in zip(maps, (-1, 1)):
+        new_phase = float(fit(5.0, 0.3)[1])
+        curvature = differences(
+            lambda point, fit=fit: differences(lambda at: fit.oscillation(*at), point, 1e-3), [5.0, new_phase], 1e-3
+        )
+        slope = differences(fit.omega, [5.0], 1e-4)[0, 0]
+        close(r3.twist(fit, 5.0, 0.3), -(slope + curvature[0, 0]) / (1 + curvature[0, 1]), 1e-6)
+        assert (sign * np.asarray(r3.twist(fit, np.linspace(1, 7, 30)[:, None], CIRCLE)) > 0).all()
+
+
+def test_phase_shift_is_enclosed(maps):
+    actions = np.linspace(1, 7, 13)
+    shifts, (low, high) = (
+        np.asarray(r3.phase_shift(maps[0], actions[:, None], CIRCLE)),
+        r3.phase_shift_bounds(maps[0], actions),
+    )
+    assert (shifts.min(axis=1) >= low - 1e-12).all() and (shifts.max(axis=1) <= high + 1e-12).all()
+    assert (np.ptp(shifts, axis=1) > 0.6 * (high - low)).all()
+
+
+def test_resonances_and_their_orbits(maps):
+    found = {resonance.ratio: resonance for resonance in r3.resonances(maps[0])}
+    expected = {(2, 3): 2.4481, (3, 4): 6.5712, (5, 7): 5.0992, (7, 10): 4.3902, (9, 13): 3.9787}
+    close([found[Fraction(*ratio)].action for ratio in expected], list(expected.values()), 2e-3)
+    assert found[Fraction(9, 13)].continued_fraction == [0, 1, 2, 4]
+    elliptic, hyperbolic = r3.resonant_orbits(maps[0], found[Fraction(3, 4)])
+    assert elliptic.trace < 2 < hyperbolic.trace
+    action, phase = maps[0](elliptic.action, elliptic.phase)
+    close(action, np.roll(elliptic.action, -1), 1e-9)
+    assert turned(phase - np.roll(elliptic.phase, -1), np.pi).max() < 1e-9
+
+
+@pytest.mark.parametrize("index, action", [(0, 1.7), (0, 5.5), (1, 3.5)])
+def test_kam_curves_are_invariant(maps, index, action):
+    curve, rough = r3.kam_curve(maps[index], action), r3.kam_curve(maps[index], action, refine=False)
+    assert curve.error < 1e-9 < rough.error < 0.15 * action
+    actions, _ = r3.iterate_map(maps[index], curve.action[0], curve.phase[0], 200)
+    spectrum = np.fft.fft(curve.action, norm="forward")
+    waves = np.exp(-2j * np.outer(curve.omega * np.arange(201), np.fft.fftfreq(len(spectrum), 1 / len(spectrum))))
+    close(actions, (waves @ spectrum).real, 1e-7)
+
+
+def test_no_curve_is_no_result(maps):
+    with pytest.raises(r3.SolveError, match="invariant curve"):
+        r3.kam_curve(maps[1], 7.0)
+
+
+def test_orbits_that_leave_the_domain_stop(maps):
+    actions = np.asarray(r3.iterate_map(maps[1], [1.0, 7.3], 1.2, 5)[0])
+    assert np.isfinite(actions[:, 0]).all() and actions[1, 1] > maps[1].domain[1] and np.isnan(actions[2:, 1]).all()
+
+
+def test_theorem(nhim, maps):
+    check = r3.check_theorem(nhim, maps, (1, 7))
+    assert check.holds and check.rho1 < 1e-3 and check.rho2 > 0.2 and "no proof" in str(check)
+    assert r3.check_theorem(nhim, maps, (1, 9)).margins["global domain"] < 0
+    # The planar orbit stays planar, so no map gains action there.
+    at_zero = r3.check_theorem(nhim, maps, (0, 7))
+    assert not at_zero.holds and at_zero.margins["rho2 - rho1"] < 0
+
+
+@pytest.mark.parametrize(
+    "chosen, options", [([0], {"greedy": True}), ([1], {"greedy": True}), ([0, 1], {"inner_map": False}), ([0, 1], {})]
+)
+def test_drift_orbits(nhim, maps, chosen, options):
+    action, phase, move = r3.drift_orbit(nhim, [maps[index] for index in chosen], start=(1, 0), target=7, **options)
+    assert action[-1] >= 7 > action[:-1].max()
+    for number, step in enumerate([nhim.inner_map, *maps]):
+        rows = np.flatnonzero(move == number)
+        new_action, new_phase = step(action[rows], phase[rows])
+        close(new_action, action[rows + 1], 1e-9)
+        close(turned(new_phase - phase[rows + 1]), 0, 1e-9)
+    assert (np.diff(action) >= 0).all() if options.get("greedy") else len(move) < 20
+
+
+def test_one_map_alone_cannot_drift(nhim, maps):
+    with pytest.raises(r3.SolveError, match="invariant curves"):
+        r3.drift_orbit(nhim, maps[:1], start=(1, 0), target=7, inner_map=False)

@@ -1,0 +1,199 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import PAPER_MU, assert_true_orbit, close, differences, row_defects, turned
+
+import jaxr3bp as r3
+
+SPEED = r3.SUN_EARTH.units.speed_m_s
+
+
+@pytest.fixture
+def solve(nhim, maps):
+    return lambda **options: r3.refine(r3.plan_transfer(nhim, maps, **({"start": (1.0, 1.5), "target": 7.0} | options)))
+
+
+def test_fastest_transfer(nhim, plan, transfer):
+    assert_true_orbit(transfer)
+    assert transfer.elapsed <= 119 and transfer.delta_v == 0
+    ends = nhim.coordinates(transfer.states[[0, -1]])
+    close(ends.action, [1, plan.path().end_action], 0.01)
+    close([ends.action[0], ends.phase[0], ends.p[0], ends.q[1]], [1, 1.5, 0, 0], 1e-8)
+    assert transfer.end_action >= 7
+    close(transfer.closest[1], nhim.system.distances(transfer.states)[:, 1].min(), rtol=1e-3)
+
+
+def test_plan_follows_the_exact_maps(nhim, channels, plan):
+    action, phase, elapsed = 1.0, 1.5, 0.0
+    for turns, number in plan.word:
+        elapsed += turns * nhim.turn_time(action)
+        action, phase, time = channels[number - 1].transition(*nhim.inner_map(action, phase, turns))
+        elapsed += time
+    close([action, elapsed], [plan.path().end_action, plan.path().elapsed], 1e-4)
+
+
+def test_papers_moves(solve):
+    orbit = solve(skip_turns=False)
+    assert_true_orbit(orbit)
+    assert orbit.elapsed <= 202 and orbit.end_action >= 7 and min(turns for turns, _ in orbit.plan.word) >= 0
+
+
+@pytest.mark.parametrize("cells, time", [((30, 30), 238), ((60, 60), 206)])
+def test_dijkstra_and_its_pseudo_orbit(nhim, maps, cells, time):
+    orbit = r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, planner="dijkstra", cells=cells))
+    close(orbit.elapsed, time, 0.5)
+    assert orbit.end_action >= 7 and 0 < orbit.delta_v * SPEED < 5 and not orbit.refined
+    assert (np.diff(orbit.times)[np.diff(orbit.segment) > 0] == 0).all()
+    assert abs(row_defects(PAPER_MU, orbit.segment, orbit.times, orbit.states)).max() < 1e-10
+    close(orbit.elapsed - orbit.plan.path().paper_clock, 2.35 * len(orbit.plan.word), 0.4 * len(orbit.plan.word))
+
+
+def test_dijkstra_escapes_cycles(nhim, maps):
+    """On so coarse a grid a turn stays in its cell, and the plain policy never ends."""
+    plan = r3.plan_transfer(nhim, maps, start=(1, 1.5), target=4, planner="dijkstra", cells=(4, 3))
+    assert plan.path().end_action >= 4
+
+
+def test_greedy_never_loses_action(solve):
+    orbit = solve(planner="greedy")
+    assert (np.diff(orbit.plan.path().source[:, 0]) > 0).all() and orbit.end_action >= 7 and orbit.defect < 1e-11
+
+
+@pytest.mark.parametrize("start, target", [((7, 1.5), 1), ((2, 1.5), 5), (2, 5)])
+def test_other_ends(solve, start, target):
+    orbit, action = solve(start=start, target=target), np.ravel(start)[0]
+    assert_true_orbit(orbit)
+    close(orbit.start_action, action, 1e-8)
+    assert (orbit.end_action - target) * (target - action) >= 0
+
+
+def test_via(solve):
+    orbit = solve(via=(4, 2), target=6)
+    assert_true_orbit(orbit)
+    history = orbit.action_history()
+    at_four = np.flatnonzero(abs(history - 4) <= 0.05)[0]
+    assert (abs(history[at_four:] - 2) <= 0.05).any() and orbit.end_action >= 6
+
+
+@pytest.mark.parametrize("planner", ["optimal", "dijkstra"])
+def test_end_near_a_point(nhim, solve, planner):
+    end = nhim.coordinates(solve(target=(4, 1.5), planner=planner).states[-1])
+    assert abs(end.action - 4) <= 0.05 and turned(end.phase - 1.5, np.pi) <= 0.05
+
+
+@pytest.mark.parametrize("start, target", [(1, 3), (1, 7), (5, 2)])
+def test_landing(solve, start, target):
+    orbit = solve(start=(start, 1.5), target=target, land=True)
+    assert_true_orbit(orbit)
+    close([orbit.plan.path().end_action, orbit.end_action, orbit.start_action], [target, target, start], 1e-8)
+
+
+def test_a_missed_target_is_planned_again(solve, plan, transfer):
+    between = (float(plan.path().end_action) + transfer.end_action) / 2
+    assert transfer.end_action < between
+    orbit = solve(target=between)
+    assert orbit.end_action >= between and orbit.plan.goal.margin > 0
+
+
+def test_burns(solve, transfer):
+    orbit = solve(delta_v=10 / SPEED)
+    assert_true_orbit(orbit, 1 + np.count_nonzero(orbit.plan.controls.burn_size))
+    assert orbit.end_action >= 7 and orbit.elapsed < 0.65 * transfer.elapsed
+    assert 9 < orbit.delta_v * SPEED <= 10 and orbit.jumps[:, 0].max() < 1e-12
+
+
+def test_burns_on_the_way_down(solve):
+    free, helped = (solve(start=(3, 1.5), target=1, delta_v=budget / SPEED) for budget in (0, 8))
+    assert helped.end_action <= 1 and helped.elapsed < 0.7 * free.elapsed and helped.delta_v * SPEED <= 8
+
+
+def test_curve_ends_in_the_direct_burn(plan):
+    free, direct = r3.delta_v_curve(plan, [0, 40 / SPEED])
+    assert free.delta_v == 0 and direct.plan.word == () and direct.elapsed < 1 and direct.end_action >= 7
+    close(direct.delta_v * SPEED, 31, rtol=0.1)
+    assert abs(row_defects(PAPER_MU, direct.segment, direct.times, direct.states)).max() < 1e-12
+
+
+def test_plan_is_differentiable_and_takes_a_users_loss(nhim, maps):
+    plan = r3.plan_transfer(nhim, maps, start=(2.0, 1.5), target=3.0)
+
+    def outcome(values):
+        first = np.eye(len(plan.word) + 1)[0]
+        path = plan.path(plan.controls._replace(start_phase=values[0], burn_size=1e-4 * values[1] * first))
+        return jnp.stack([path.elapsed, path.end_action, path.delta_v])
+
+    point = np.array([1.5, 0.3])
+    close(jax.jacrev(outcome)(point), differences(outcome, point, 1e-5), 1e-7)
+    tuned = r3.optimize_plan(plan, lambda path: (path.end_action - 2.9) ** 2)
+    close(tuned.path().end_action, 2.9, 1e-4)
+
+
+def test_deep_transfer(solve):
+    plain = solve(start=(2, 1.5), target=5)
+    deep = r3.deepen(plain)
+    assert_true_orbit(deep)
+    assert (
+        deep.elapsed < 0.9 * plain.elapsed and deep.end_action >= 5 and min(turns for turns, _ in deep.plan.word) == -2
+    )
+    assert r3.summarize(deep)["paper_clock"] is None and r3.plot.plan_path(deep).lines
+    with pytest.raises(r3.InputError, match="deep"):
+        deep.plan.path()
+
+
+def test_minimum_altitude(nhim, solve):
+    orbit = solve(target=2.0, min_altitude=1e-3)
+    assert orbit.closest[1] > 1e-3 + nhim.system.radii[1] and {channel for _, channel in orbit.plan.word} == {2}
+    with pytest.raises(r3.SolveError, match="no way from I = 1 to I = 7: jumps must keep"):
+        solve(min_altitude=5e-3)
+
+
+def test_never_through_a_body(nhim, maps):
+    giant = r3.RTBP(PAPER_MU, r3.Units(1.5e8, 5e6, (7e5, 3e5)))
+    with pytest.raises(r3.SolveError, match="must keep 300000 km"):
+        r3.plan_transfer(r3.NHIM(giant, jacobi=nhim.jacobi), maps, start=1, target=2)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"target": 9}, "0 to 7.40"),
+        ({"start": 0}, "planar"),
+        ({"start": (np.nan, 0)}, "finite"),
+        ({"target": 1}, "already"),
+        ({"via": [8]}, "via action 8"),
+        ({"planner": "best"}, "greedy, dijkstra, optimal"),
+        ({"planner": "greedy", "delta_v": 1e-4}, "only the optimal"),
+        ({"cells": (10**6, 10)}, "2 to 2000"),
+    ],
+)
+def test_bad_requests(solve, options, message):
+    with pytest.raises(r3.InputError, match=message):
+        solve(**options)
+
+
+def test_maps_of_another_problem(nhim, maps):
+    with pytest.raises(r3.InputError, match="different problems: jacobi"):
+        r3.plan_transfer(r3.NHIM(nhim.normal_form, jacobi=3.000875), maps, start=1, target=2)
+
+
+@pytest.mark.parametrize(
+    "system, point, jacobi, planar",
+    [
+        (r3.SUN_EARTH, "L1", 3.00087, None),
+        (r3.SUN_EARTH, "L2", 3.000875, [[6.0407960, 0.9991818378], [6.0881405, 0.9986010965]]),
+        (r3.SUN_JUPITER, "L1", 3.0378, [[5.6423751, 1.0038112943], [5.6932074, 1.0079020212]]),
+        (r3.EARTH_MOON, "L1", 3.183, [[5.2168385, 0.9987078139], [5.2512981, 1.0049231160]]),
+    ],
+)
+def test_other_problems(system, point, jacobi, planar):
+    nhim = r3.NHIM(system, point, jacobi=jacobi)
+    channels = r3.find_channels(nhim)
+    if planar:
+        found = r3.find_connections(channels, 0.0)
+        close(np.column_stack([found.flight_time, found.state[:, 0]]), planar, 1e-6)
+    maps = [r3.fit_scattering_map(channel) for channel in channels]
+    start = 0.25 * maps[0].domain[1]
+    orbit = r3.refine(r3.plan_transfer(nhim, maps, start=(start, 1.5), target=2.5 * start))
+    assert_true_orbit(orbit)
+    assert orbit.end_action >= 2.5 * start and orbit.closest[1] > system.radii[1]
