@@ -26,7 +26,7 @@ def jacobi(mu, states):
 
 
 def scipy_flow(mu, states, times):
-    """Every state over its own time, as one system on a unit interval. SciPy's error norm is a mean, so steps are capped."""
+    """Every state over its own time, as one system on a unit interval."""
     states = np.asarray(states, dtype=float)
     spans = np.asarray(times)[..., None]
 

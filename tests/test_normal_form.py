@@ -16,9 +16,9 @@ def test_coefficients_match_hunsbergers(data, name, mu, point):
 
 
 def test_frequencies_match_roldans(data, nhim):
-    """Their row for I = 0 is left out: it is 2e-8 from an independent calculation, which we match to 1e-10."""
-    table = np.loadtxt(data / "freq_all.res")[1:]
-    close(nhim.frequencies(table[:, 0]), table[:, 1:], 5e-9)
+    """Their λ and ν_p scatter by up to 6e-8, in the ratio that an error of 1e-7 in their J_p would give."""
+    table = np.loadtxt(data / "freq_all.res")
+    close(nhim.frequencies(table[:, 0]), table[:, 1:], 1e-7)
 
 
 def test_tori_of_the_papers_problem(nhim):

@@ -64,7 +64,8 @@ def test_import_changes_only_float64():
     script = """
 import logging, jax, matplotlib
 def settings():
-    return dict(jax.config.values), repr(dict.items(matplotlib.rcParams)), list(logging.root.handlers), logging.root.level
+    style = repr(dict.items(matplotlib.rcParams))
+    return dict(jax.config.values), style, list(logging.root.handlers), logging.root.level
 before = settings()
 import jaxr3bp
 jaxr3bp.NHIM, jaxr3bp.Taylor, jaxr3bp.plot, jaxr3bp.paper

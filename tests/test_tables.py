@@ -90,7 +90,10 @@ def test_dom_and_rng_files(tmp_path, text):
         r3.read_samples(tmp_path / "dom", tmp_path / "rng")
 
 
-HEADER = '"Id ","x0 (LU) ","y0 (LU) ","z0 (LU) ","vx0 (LU/TU) ","vy0 (LU/TU) ","vz0 (LU/TU) ","Period (days) ","Period (TU) ","Mass ratio"'
+HEADER = (
+    '"Id ","x0 (LU) ","y0 (LU) ","z0 (LU) ","vx0 (LU/TU) ","vy0 (LU/TU) ","vz0 (LU/TU) ",'
+    '"Period (days) ","Period (TU) ","Mass ratio"'
+)
 ROW = '"{}","{}","0","-0.1816","0","-0.1017","0","6.66","1.5017","1.215058560962404E-2"'
 
 

@@ -89,7 +89,7 @@ def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
 
 def _parse_csv(path: PathLike, text: str) -> tuple[Table, RTBP | None]:
     # Units in brackets are otherwise ignored, and here one tells two columns apart.
-    table = parse_table(path, re.sub(r"(?i)period[\s_]*[(\[]days[)\]]", "period_days", text), _REQUIRED, _OPTIONAL)
+    table = parse_table(path, re.sub(r"(?i)period[\s_]*[(\[（]days[)\]）]", "period_days", text), _REQUIRED, _OPTIONAL)
     ratios = [(row, ratio) for row in table.rows if not row.fault and (ratio := parse_number(row.cells.get("mu", "")))]
     if not ratios:
         if table.rows and all(row.fault for row in table.rows):

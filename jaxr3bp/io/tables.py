@@ -123,6 +123,7 @@ def _key(name: str) -> str:
 
 def _header(line: str, delimiter: str, columns: Columns) -> list[str | None]:
     """Our name for each of the line's cells."""
+    line = unicodedata.normalize("NFKC", line)
     known = {_key(alias): aliases[0] for aliases in columns for alias in aliases}
     if delimiter == " ":
         line = _UNIT.sub("", line).lstrip("#% ")
@@ -135,7 +136,7 @@ def _header(line: str, delimiter: str, columns: Columns) -> list[str | None]:
 
 def _lines(text: str) -> list[tuple[int, str]]:
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    return [(number, line) for number, line in numbered if line.strip().strip(',;|"\t ')]
+    return [(number, line) for number, line in numbered if line.strip().strip(',;|"\t ') and not line.startswith("```")]
 
 
 def _rows(lines: Iterable[tuple[int, str]], delimiter: str, names: Sequence[str | None]) -> list[Row]:
@@ -175,7 +176,7 @@ def parse_table(path: PathLike, text: str, required: Columns, optional: Columns 
             if twice := [name for name in names if name and names.count(name) > 1]:
                 raise InputError(f"{path}, line {number}: two columns are named {twice[0]}")
             if delimiter == "," and not _split(line, ",")[-1]:
-                names = names[: len(_split(line.rstrip(", "), ","))]
+                names = names[: max(index for index, cell in enumerate(_split(line, ",")) if cell) + 1]
             return Table(path, _rows(lines[position + 1 :], delimiter, names))
     if not lines:
         raise InputError(f"{path} is empty")

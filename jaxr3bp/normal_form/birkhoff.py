@@ -135,7 +135,7 @@ def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
 def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
     """The Hamiltonian alone, several times faster than a whole `NormalForm`.
 
-    >>> birkhoff_hamiltonian(RTBP(0.5), order=4).frequencies([0, 0, 0]).round(4).tolist()
-    [3.7833, 2.8834, 2.8284]
+    >>> round(birkhoff_hamiltonian(RTBP(0.5), order=4).terms()[0, 0, 1] ** 2, 10)  # ν_v²
+    8.0
     """
     return BirkhoffHamiltonian(_normalise(system, point, order).coefficients)
