@@ -69,6 +69,12 @@ def test_each_orbit_has_its_own_status(options):
     close(flow.state[0], scipy_flow(MU, STATE, flow.time[0]), 1e-10)
 
 
+def test_another_taylor_degree():
+    usual, high = (r3.propagate(SYSTEM, STATE, 2.0, solver=solver) for solver in (None, r3.Taylor(21)))
+    close(high.state, usual.state, 1e-12)
+    assert high.steps < 0.7 * usual.steps
+
+
 def test_step_limit():
     flow = r3.propagate(SYSTEM, STATE, [0.1, 50.0], max_steps=20)
     assert flow.status.tolist() == [r3.Status.DONE, r3.Status.STEP_LIMIT]

@@ -79,7 +79,7 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+settings"
         crossings=zero,
     )
     seeking = (settings.crossings > 0).any()
-    linear_reach = (math.factorial(order) * settings.tolerance) ** (1 / order)
+    linear_reach = (float(math.factorial(order)) * settings.tolerance) ** (1 / order)
 
     def advance(now: _Chunk) -> _Chunk:
         def move(state: list[Lanes], mu: Lanes) -> tuple[list[Lanes], Any]:

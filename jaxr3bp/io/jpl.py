@@ -65,7 +65,8 @@ class Catalogue(NamedTuple):
 def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
     """Read a CSV download or a JSON reply. `system` is needed only if the file names no mass ratio."""
     text = read_text(path)
-    table, found = _parse_json(path, text) if text.lstrip().startswith(("{", "[")) else _parse_csv(path, text)
+    is_json = text.lstrip().startswith("{") or re.search(r'"fields"\s*:', text)
+    table, found = _parse_json(path, text) if is_json else _parse_csv(path, text)
     if not table.rows:
         raise InputError(f"{path} holds no orbits")
     if found is not None and system is not None and abs(found.mu / system.mu - 1) > 1e-9:
