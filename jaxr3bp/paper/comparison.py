@@ -20,9 +20,12 @@ _UNEXPLAINED = "No cause is known at the paper's settings. Check the order of th
 _COEFFICIENTS = (
     "The printed coefficients do not fit the authors' own points: a direct fit to those points gives our value."
 )
-_OMEGA = "The paper's ω(I) comes from its low-order fit on seven tori. Ours is within about 1e-6 of the exact map."
+_OMEGA = (
+    "The paper derives ω(I) through its printed coefficients, which do not fit its own points. "
+    "Averaging φ - φ′ over those points gives our ω."
+)
 _TABLES = (
-    "The same method on our own points. The paper's tables carry the error of its printed coefficients and of "
+    "The same method on our own points. The paper's tables most likely carry the error of its printed coefficients and of "
     "its torus I = 7, whose published points are off by up to 0.016."
 )
 _PATH = (

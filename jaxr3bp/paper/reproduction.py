@@ -60,7 +60,8 @@ def reproduce(
 
 
 def _number(value: float | None, row: dict[str, Any]) -> str | None:
-    return None if value is None else f"{value:.{13 if row.get('precision', 1) < 1e-12 < value / 1e6 else 7}g}"
+    digits = 13 if row.get("precision", 1) < 1e-9 * (row["paper"] or 0) else 7
+    return None if value is None else f"{value:.{digits}g}"
 
 
 def _geometry(page: Page, study: Study) -> None:

@@ -36,7 +36,7 @@ class Page:
     def table(self, header: Sequence[Any], rows: Iterable[Sequence[Any]], caption: str = "", digits: int = 6) -> None:
         def line(cells: Sequence[Any], tag: str) -> str:
             texts = (
-                "–" if cell is None else f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell)
+                "–" if cell is None else f"{cell:z.{digits}g}" if isinstance(cell, float) else str(cell)
                 for cell in cells
             )
             return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"

@@ -60,6 +60,7 @@ class Space:
         if len(view) == 3:
             for axis in (self.ax.xaxis, self.ax.yaxis, self.ax.zaxis):
                 axis.set_major_locator(MaxNLocator(4))
+                axis.labelpad = 9
             self.ax.set_box_aspect((4, 3, 2.2), zoom=0.92)
         else:
             self.ax.set_aspect("equal", adjustable="datalim")
