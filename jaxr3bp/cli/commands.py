@@ -129,7 +129,9 @@ def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
     with output_folder(arguments.out):
         numbers = [fit.channel for fit in pipeline.maps]
         rows = reproduce([each for each in pipeline.channels if each.number in numbers], pipeline.maps, arguments.out)
-    print(f"{len(rows)} quantities, {sum(bool(row['reason']) for row in rows)} of them different from the paper's")
+    compared = [row for row in rows if row["paper"] is not None]
+    different = sum(bool(row["reason"]) for row in compared)
+    print(f"{len(rows)} quantities: {len(compared)} have a published value, and {different} of those differ from it")
     print(f"report: {arguments.out / 'report.html'}")
 
 
