@@ -25,8 +25,8 @@ _OMEGA = (
     "Averaging φ - φ′ over those points gives our ω."
 )
 _TABLES = (
-    "The same method on our own points. The paper's tables most likely carry the error of its printed coefficients and of "
-    "its torus I = 7, whose published points are off by up to 0.016."
+    "The same method on our own points. The paper's tables most likely carry the error of its printed "
+    "coefficients and of its torus I = 7, whose published points are off by up to 0.016."
 )
 _PATH = (
     "Our maps are more accurate, our edges carry real times, and we go on until the target is passed, "
