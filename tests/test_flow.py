@@ -1,4 +1,9 @@
+import os
+import subprocess
+import sys
+
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +13,7 @@ from scipy.linalg import expm
 from support import close, differences, field, scipy_flow
 
 import jaxr3bp as r3
+from jaxr3bp.flow import hints
 
 SYSTEM = r3.EARTH_MOON
 MU = float(SYSTEM.mu)
@@ -83,7 +89,7 @@ def test_step_limit():
 
 def test_closest_approach():
     dense = r3.propagate(SYSTEM, STATE, np.linspace(0, 3, 30001)).state
-    close(r3.propagate(SYSTEM, STATE, 3.0).closest, SYSTEM.distances(dense).min(axis=0), rtol=1e-5)
+    close(r3.propagate(SYSTEM, STATE, 3.0).closest, SYSTEM.distances(dense).min(axis=0), rtol=1e-6)
 
 
 @SOLVERS
@@ -179,3 +185,127 @@ def test_bad_input(state, time, options, message):
 def test_float32_mode_is_refused():
     with jax.enable_x64(False), pytest.raises(r3.InputError, match="float64"):
         r3.propagate(SYSTEM, STATE, 1.0)
+
+
+FALLING = np.array([0.95, 0, 0, 0.3, 0, 0])
+
+
+@SOLVERS
+def test_an_impact_is_on_the_surface(options):
+    flow = r3.propagate(SYSTEM, FALLING, 1.0, impact_state=True, **options)
+    assert flow.status == r3.Status.COLLISION and not flow.ok
+    close([flow.time, *flow.state[:3]], [0.0486305, 0.9834625, -0.0007903, 0], 1e-7)
+    close(flow.state, scipy_flow(MU, FALLING, flow.time), 1e-11)
+    close([flow.closest[1], SYSTEM.distances(flow.state)[1]], SYSTEM.radii[1], 1e-14)
+    plain = r3.propagate(SYSTEM, FALLING, 1.0, **options)
+    assert plain.time == flow.time and np.isnan(plain.state).all()
+    close(r3.propagate(SYSTEM, flow.state, -flow.time, **options).state, FALLING, 1e-11)
+    assert r3.propagate(SYSTEM, flow.state, 0.1, **options).time == 0
+
+
+@SOLVERS
+def test_a_graze_within_one_step_is_an_impact(options):
+    """Periapsis lies a metre under the surface, or a metre above it."""
+    heights = SYSTEM.radii[1] + np.array([-1e-3, 1e-3]) / SYSTEM.units.length_km
+    lowest = np.outer(1 - MU + heights, np.eye(6)[0]) + 2.5 * np.eye(6)[4]
+    flow = r3.propagate(SYSTEM, scipy_flow(MU, lowest, np.full(2, -0.02)), 0.04, **options)
+    assert flow.status.tolist() == [r3.Status.COLLISION, r3.Status.DONE] and 0.02 - 1e-5 < flow.time[0] < 0.02
+    close(flow.closest[:, 1], [SYSTEM.radii[1], heights[1]], 1e-13)
+
+
+@SOLVERS
+def test_derivatives_of_closest_approaches_and_impacts(options):
+    """Closest at the start, inside, at a fixed end, on a section and on the surface."""
+
+    def measures(inputs):
+        system, starts = r3.RTBP(inputs[7], SYSTEM.units), inputs[:6] + np.array([STATE, STATE, FALLING])
+        flow = r3.propagate(system, starts, inputs[6] + np.array([3.0, 0.4, 1.0]), **options)
+        crossing = r3.propagate(system, starts, 3.0, section=r3.Section("x", 0.86), **options)
+        return jnp.concatenate([flow.closest.ravel(), flow.time, crossing.closest[0]])
+
+    inputs = np.append(np.zeros(7), MU)
+    # The first orbit is so sensitive that plain differences are off by 3e-7, so they are extrapolated.
+    expected = (4 * differences(measures, inputs, 1e-7) - differences(measures, inputs, 2e-7)) / 3
+    assert (abs(expected).max(axis=1) > 0.1).sum() == 10
+    close(jax.jit(jax.jacrev(measures))(inputs), expected, 1e-7 * abs(expected).max())
+
+
+def test_second_derivatives_of_a_closest_approach():
+    def closest(state):
+        return r3.propagate(SYSTEM, state, 3.0, solver=diffrax.Dopri8()).closest[1]
+
+    slope = jax.jit(jax.grad(closest))
+    expected = differences(slope, STATE, 1e-7)
+    close(jax.jit(jax.jacfwd(slope))(STATE), expected, 1e-6 * abs(expected).max())
+
+
+def test_reverse_mode_through_diffeqsolve_with_taylor():
+    def end(inputs):
+        term, control = diffrax.ODETerm(r3.RTBP(inputs[6])), diffrax.PIDController(rtol=1e-12, atol=1e-12)
+        return diffrax.diffeqsolve(term, r3.Taylor(8), 0.0, 1.0, 0.01, inputs[:6], stepsize_controller=control).ys[0, 0]
+
+    inputs = np.append(STATE, MU)
+    expected = differences(lambda at: scipy_flow(at[6], at[:6], 1.0)[0], inputs, 1e-7)
+    close(jax.jit(jax.grad(end))(inputs), expected, 1e-6 * abs(expected).max())
+
+
+class Wrapped(eqx.Module):
+    system: r3.RTBP
+
+    def __call__(self, t, state, args):
+        return self.system(t, state, args) + 0.1 * np.eye(6)[3]
+
+
+class Pushed(r3.RTBP):
+    def vector_field(self, state):
+        return super().vector_field(state) + 0.1 * np.eye(6)[3]
+
+
+@pytest.mark.parametrize("model", [Wrapped(SYSTEM), Pushed(MU)], ids=["wrapper", "subclass"])
+def test_a_force_is_never_dropped(model):
+    for use in (
+        lambda: diffrax.diffeqsolve(diffrax.ODETerm(model), r3.Taylor(), 0.0, 1.0, 0.1, jnp.asarray(STATE)),
+        lambda: r3.propagate(model, STATE, 1.0, solver=r3.Taylor()),
+        lambda: r3.libration_point(model, "L1"),
+        lambda: r3.NormalForm(model, order=4),
+        lambda: r3.NHIM(model, jacobi=3.18),
+        lambda: r3.periodic_family(model, "L1", "planar"),
+    ):
+        with pytest.raises(r3.InputError, match=f"would drop the forces of {type(model).__name__}"):
+            use()
+    pushed = solve_ivp(
+        lambda _, y: field(MU, y) + 0.1 * np.eye(6)[3], (0, 0.5), STATE, "DOP853", rtol=3e-14, atol=1e-15
+    )
+    close(r3.propagate(model, STATE, 0.5).state, pushed.y[:, -1], 1e-12)
+
+
+def test_taylor_refuses_a_sum_of_terms_and_takes_a_harmless_subclass():
+    terms = diffrax.MultiTerm(diffrax.ODETerm(SYSTEM), diffrax.ODETerm(lambda t, y, args: 0.1 * jnp.ones(6)))
+    with pytest.raises(r3.InputError, match="not a MultiTerm"):
+        diffrax.diffeqsolve(terms, r3.Taylor(), 0.0, 1.0, 0.1, jnp.asarray(STATE))
+
+    class Named(r3.RTBP):
+        def label(self):
+            return "mine"
+
+    flow = r3.propagate(Named(MU), STATE, 1.0, solver=r3.Taylor())
+    close(flow.state, r3.propagate(SYSTEM, STATE, 1.0).state)
+
+
+def test_crossings_without_a_section_warns():
+    with pytest.warns(UserWarning, match="without a section"):
+        r3.propagate(SYSTEM, STATE, 1.0, crossings=2)
+
+
+def test_xla_hints_warn_on_a_newer_jax_and_can_be_turned_off(monkeypatch):
+    setter = hints._metadata_setter.__wrapped__
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    with pytest.warns(UserWarning, match="JAXR3BP_XLA_HINTS=0"):
+        assert setter() is not None
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    with pytest.warns(UserWarning, match="more slowly"):
+        assert setter() is None
+    call = "r3.propagate(r3.RTBP(0.01), [0.5, 0, 0, 0, 0.9, 0], 1, solver=r3.Taylor(8))"
+    script = f"import jaxr3bp as r3; print({call}.state[0])"
+    unhinted = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {hints.SWITCH: "0"})
+    close(float(unhinted), scipy_flow(0.01, [0.5, 0, 0, 0, 0.9, 0], 1.0)[0], 1e-12)

@@ -1,109 +1,224 @@
-"""The general path: one orbit and its variational equations, by any diffrax solver."""
+"""The general path: one orbit of any model and its variational equations, stepped by a diffrax solver.
 
+The loop takes the solver's steps one by one, so that it can end a step on each event: a crossing of the
+section, an impact, or a closest approach. Events then have the solver's full order, which its dense output
+lacks, and memory does not grow with the number of steps.
+"""
+
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..model.rtbp import RTBP, vector_field
-from .job import RUNNING, Outcome, Settings, crossing_counts, judge, starting_side
+from .dynamics import Columns, Dynamics, parameters
+from .events import Events, Gauge, first_event, read_gauges
+from .job import RUNNING, Job, Outcome, Settings, Status, crossing_counts, judge, starting_side
 
-# Events stop at the end of a step. Newton steps in time then reach the section at the solver's full
-# order, which its dense output lacks.
-_POLISHING_STEPS = 5
+# As shares of a step. Within the first, one Newton correction reaches an event to rounding error.
+# Within the second, the next step aims at it.
+_LANDED = 1e-7
+_NEAR = 0.05
+# A distance that changes by less than this share in a step is constant, and has no closest approach.
+_FLAT = 1e-12
+_MOST_FORWARD_COLUMNS = 12
+
+
+class _Point(NamedTuple):
+    state: Float[Array, "6"]
+    sensitivity: Float[Array, "6 columns"]
+
+
+class _Mark(NamedTuple):
+    """The end of a step, and the time from there to the event that it stands for."""
+
+    time: Float[Array, ""]
+    point: _Point
+    delay: Float[Array, ""]
 
 
 class _Orbit(NamedTuple):
-    values: tuple[Float[Array, "6"], Float[Array, "6 columns"]]
-    time: Float[Array, ""]
+    mark: _Mark
+    gauges: Gauge
+    sides: Events  # the sign that each gauge keeps until its event, or 0 if it is not watched
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    closest: Float[Array, "2"]
-    side: Float[Array, ""]
     crossings: Float[Array, ""]
-    polishing: Int[Array, ""]
+    closest: Float[Array, "bodies"]
+    nearest: _Mark  # one for each body
+    stride: Float[Array, ""]  # the step that the error allows
+    trial: Float[Array, ""]  # the step to try, which may be shorter
+    solver_state: Any
+    controller_state: Any
 
 
-def integrate(
-    solver: diffrax.AbstractSolver,
-    max_steps: int,
-    columns: int,
-    state: Float[Array, "6"],
-    duration: Float[Array, ""],
-    packed: Float[Array, "settings"],
-) -> Outcome:
-    settings = Settings(*packed)
-    system = RTBP(settings.mu)
-    normal = (jnp.arange(6) == settings.axis).astype(float)
-    seeking, radii = settings.crossings > 0, jnp.stack([settings.larger_radius, settings.smaller_radius])
-    seeds = np.eye(7)[:, :columns]
+def _choose(condition: Any, first: Any, second: Any) -> Any:
+    def choose(a: Any, b: Any) -> Array:
+        return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(b) - condition.ndim)), a, b)
 
-    def variational_field(t: Any, values: Any, args: Any) -> Any:
-        def push(mu_tangent: Array, tangent: Array) -> Array:
-            return jax.jvp(vector_field, (settings.mu, values[0]), (mu_tangent, tangent))[1]
+    return jax.tree.map(choose, first, second)
 
-        return system.vector_field(values[0]), jax.vmap(push, (0, 1), 1)(seeds[6], values[1])
 
-    def height(point: Array) -> Array:
-        return normal @ point - settings.level
+def _prepared(solver: Any, controller: diffrax.PIDController) -> Any:
+    """What `diffeqsolve` does to a solver: inner loops that forward mode can pass, and implicit tolerances."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(_prepared(solver.solver, controller))
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        solver = eqx.tree_at(lambda each: each.scan_kind, solver, "lax", is_leaf=lambda node: node is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
+        for name in ("rtol", "atol", "norm"):
+            if getattr(solver.root_finder, name) is unset:
+                solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, getattr(controller, name))
+    return solver
+
+
+def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynamics, job: Job) -> Outcome:
+    settings, duration, bodies = Settings(*job.settings), job.duration, len(job.radii)
+    direction = jnp.where(duration < 0, -1.0, 1.0)
+    inputs, rebuild = parameters(dynamics, job.start, columns)
+
+    def varied(function: Callable[..., Array], time: Array, point: _Point) -> tuple[Array, Array]:
+        """`function(dynamics, t, state)`, and its derivative in each column."""
+
+        def at(state: Array, inputs: Array) -> tuple[Array, Array]:
+            moved, start = rebuild(inputs)
+            return (function(moved, start + time, state),) * 2
+
+        if not columns.state:
+            value = function(dynamics, job.start + time, point.state)
+            return value, jnp.zeros((len(value), 0))
+        by_state, value = jax.jacfwd(at, has_aux=True)(point.state, inputs)
+        slopes = (by_state[:, :, None] * point.sensitivity).sum(axis=1)
+        if len(inputs):
+            jacobian = jax.jacfwd if len(inputs) <= _MOST_FORWARD_COLUMNS else jax.jacrev
+            slopes = slopes.at[:, 6:].add(jacobian(at, 1, has_aux=True)(point.state, inputs)[0])
+        return value, slopes
+
+    def rates(time: Any, point: _Point, _: Any = None) -> _Point:
+        return _Point(*varied(Dynamics.field, time, point))
+
+    def gauge(time: Array, state: Array) -> Gauge:
+        return read_gauges(dynamics, job.start + time, state, settings.axis, job.level, job.radii)
+
+    def watched(gauges: Gauge, section_side: Array, landed: Bool[Array, "bodies"], stride: Array) -> Events:
+        falling = gauges.value.approach * stride < -_FLAT * gauges.distance
+        return Events(section_side, jnp.ones(bodies), jnp.where(falling & ~landed, -direction, 0.0))
+
+    term, controller = diffrax.ODETerm(rates), diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance)
+    stepper = _prepared(solver, controller)
+    error_order = stepper.error_order(term)
 
     def advance(now: _Orbit) -> _Orbit:
-        point, polishing = now.values[0], now.polishing > 0
-
-        def interrupt(t: Any, y: Any, args: Any, **_: Any) -> Array:
-            passed = seeking & ~polishing & (now.side * height(y[0]) < 0) & (y[0] != point).any()
-            return passed | ~(system.distances(y[0]) > radii).all()
-
-        span = jnp.where(polishing, -height(point) / (normal @ system.vector_field(point)), duration - now.time)
-        span = jnp.where((now.status == RUNNING) & jnp.isfinite(span), span, 0.0)
-        track = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: system.distances(y[0]))
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(variational_field),
-            solver,
-            0.0,
-            span,
-            None,
-            now.values,
-            stepsize_controller=diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance),
-            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t1=True), track]),
-            event=diffrax.Event(interrupt),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=max_steps,
-            throw=False,
+        time, point, _ = now.mark
+        left = duration - time
+        arriving = abs(now.trial) >= abs(left)
+        end = jnp.where(arriving, duration, time + jax.lax.stop_gradient(now.trial))
+        step = end - time
+        moved, error, _, solver_state, result = stepper.step(term, time, end, point, None, now.solver_state, False)
+        error = jax.tree.map(lambda leaf: jnp.where(result == diffrax.RESULTS.successful, leaf, jnp.inf), error)
+        error = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, leaf), error)
+        accurate, before, after, _, controller_state, _ = controller.adapt_step_size(
+            time, end, point, moved, None, error, error_order, now.controller_state
         )
-        assert solution.ts is not None and solution.ys is not None
-        values = jax.tree.map(lambda saved: saved[0], solution.ys[0])
-        passed = ~polishing & (solution.result == diffrax.RESULTS.event_occurred)
-        landed = now.polishing == 1
-        counted = landed & crossing_counts(settings, now.side, duration, values[0][0])
-        closest = jnp.minimum(now.closest, solution.ys[1].min(axis=0))
-        crossings, steps = now.crossings + counted, now.steps + solution.stats["num_steps"]
+        # No shorter step exists, so a jump in the force is passed as it is.
+        shortest = abs(step) <= 16 * np.finfo(float).eps * jnp.maximum(abs(time), 1e-3 * abs(now.stride))
+        accurate = accurate | shortest
+        stride = jnp.where(accurate & (arriving | shortest | (now.trial != now.stride)), now.stride, after - before)
+        stride = jnp.where(shortest & (now.trial == now.stride), 2 * stride, jax.lax.stop_gradient(stride))
+
+        gauges = gauge(end, moved.state)
+        delays = jax.tree.map(lambda value, rate: -value / rate, gauges.value, gauges.rate)
+        closing = jax.tree.map(lambda side, rate: side * rate * direction < 0, now.sides, gauges.rate)
+        landed = jax.tree.map(lambda near, delay: near & (abs(delay) < _LANDED * abs(now.stride)), closing, delays)
+        share = jax.lax.stop_gradient(first_event(now.gauges, gauges, now.sides, landed, step))
+        overshot = (share < 1) & ~shortest
+        taken = accurate & ~overshot
+
+        ahead = jax.tree.map(lambda near, on, delay: jnp.where(near & ~on, delay / stride, 1), closing, landed, delays)
+        aim = jnp.hstack(jax.tree.leaves(ahead))
+        aim = jnp.where((aim > 0) & (aim < _NEAR), aim, 1.0).min()
+        collided = landed.surface.any()
+        crossings = now.crossings + (
+            landed.section & crossing_counts(settings, now.sides.section, duration, moved.state[0])
+        )
+        delay = jnp.where(landed.section, delays.section, 0.0)
+        delay = jnp.where(collided, jnp.where(landed.surface, delays.surface, 0.0).sum(), delay)
+        nearer = gauges.distance <= now.closest * jnp.where(landed.approach, 1 + _FLAT, 1.0)
+        side = jnp.where(landed.section, -now.sides.section, now.sides.section)
+        stepped = now._replace(
+            mark=_Mark(end, moved, delay),
+            gauges=gauges,
+            sides=watched(gauges, side, landed.approach, stride),
+            crossings=crossings,
+            closest=jnp.where(nearer, gauges.distance, now.closest),
+            nearest=_choose(nearer, _Mark(end, moved, jnp.where(landed.approach, delays.approach, 0.0)), now.nearest),
+            trial=aim * stride,
+            solver_state=solver_state,
+        )
+        following = _choose(taken, stepped, now._replace(trial=jnp.where(accurate, share * step, stride)))
+        steps = now.steps + (duration != 0)
         status = judge(
             settings,
-            valid=jnp.isfinite(values[0]).all() & (~landed | (abs(height(values[0])) < 1e-10)),
-            closest=closest,
-            crossings=crossings,
+            valid=jnp.isfinite(following.mark.point.state.sum() + stride),
+            collided=taken & collided,
+            crossings=following.crossings,
+            out_of_time=taken & arriving,
             steps=steps,
-            out_of_time=~polishing & (solution.result == diffrax.RESULTS.successful),
         )
-        return _Orbit(
-            values,
-            now.time + solution.ts[0][0],
-            status,
-            steps,
-            closest,
-            jnp.where(landed, -now.side, now.side),
-            crossings,
-            jnp.where(passed, _POLISHING_STEPS, jnp.maximum(now.polishing - 1, 0)),
-        )
+        return following._replace(status=status, steps=steps, stride=stride, controller_state=controller_state)
 
-    zero, closest = jnp.zeros(()), system.distances(state)
-    valid = jnp.isfinite(state.sum() + duration + system.mu + settings.level)
-    status = judge(settings, valid=valid, closest=closest, crossings=zero, out_of_time=duration == 0, steps=zero)
-    side = starting_side(height(state), normal @ system.vector_field(state), duration)
-    first = _Orbit((state, jnp.asarray(seeds[:6])), zero, status, jnp.array(0), closest, side, zero, jnp.array(0))
-    last = jax.lax.while_loop(lambda now: now.status == RUNNING, advance, first)
-    return Outcome(last.values[0], last.time, last.status, last.steps, last.closest, last.values[1])
+    def corrected(mark: _Mark) -> tuple[Array, _Point]:
+        moved = jax.tree.map(lambda value, rate: value + mark.delay * rate, mark.point, rates(mark.time, mark.point))
+        return mark.time + mark.delay, moved
+
+    zero = jnp.zeros(())
+    point = _Point(job.state, jnp.eye(6, 6 + len(inputs) if columns.state else 0))
+    stride, controller_state = controller.init(term, zero, duration, point, None, None, stepper.func, error_order)
+    stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, job.state)
+    side = (settings.crossings > 0) * starting_side(gauges.value.section, gauges.rate.section, duration)
+    # Even a duration of zero takes its step, which gives the derivative in the duration.
+    status = judge(
+        settings,
+        valid=jnp.isfinite(rates(zero, point).state.sum() + job.state.sum() + duration + job.start + job.level),
+        collided=(starting_side(gauges.value.surface, gauges.rate.surface, duration) < 0).any(),
+        crossings=zero,
+        out_of_time=zero > 0,
+        steps=zero,
+    )
+    first = _Orbit(
+        mark=_Mark(zero, point, zero),
+        gauges=gauges,
+        sides=watched(gauges, side, jnp.zeros(bodies, dtype=bool), stride),
+        status=status,
+        steps=jnp.array(0),
+        crossings=zero,
+        closest=gauges.distance,
+        nearest=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (bodies, *leaf.shape)), _Mark(zero, point, zero)),
+        stride=stride,
+        trial=stride,
+        solver_state=stepper.init(term, zero, stride, point, None),
+        controller_state=controller_state,
+    )
+    last = jax.lax.while_loop(lambda now: now.status == RUNNING, advance, jax.tree.map(jnp.asarray, first))
+
+    # A crossing that was only passed, on the way to a later one, does not move the end.
+    on_event = (last.status == Status.COLLISION.value) | ((last.status == Status.DONE.value) & (settings.crossings > 0))
+    end = last.mark._replace(delay=jnp.where(on_event, last.mark.delay, 0.0))
+    at_end = (last.nearest.time == end.time) & (last.nearest.delay == 0)
+    nearest = last.nearest._replace(delay=jnp.where(at_end, end.delay, last.nearest.delay))
+    times, points = jax.vmap(corrected)(
+        jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), end, nearest)
+    )
+    distances, slopes = jax.vmap(lambda time, point: varied(Dynamics.distances, time, point))(times, points)
+    own = np.arange(1, bodies + 1), np.arange(bodies)
+    closest_rate = jnp.where(at_end, gauge(times[0], points.state[0]).value.approach, 0.0)
+    slopes_and_rate = (slopes[own], closest_rate) if columns.state else (None, None)
+    return Outcome(
+        points.state[0], times[0], last.status, last.steps, distances[own], points.sensitivity[0], *slopes_and_rate
+    ).masked(settings.keeps_impact)

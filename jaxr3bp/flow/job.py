@@ -1,7 +1,6 @@
 """What the two integration loops take and give, lane by lane."""
 
 import enum
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import Tensor
 
 RUNNING = -1
-# A start this close to a section counts as on it.
-_ON_SECTION = 1e-13
+# A start this close to a section, or to a body's surface, counts as on it.
+_ON_SURFACE = 1e-13
 
 
 class Status(enum.IntEnum):
@@ -27,33 +26,50 @@ class Status(enum.IntEnum):
 class Settings(NamedTuple):
     """Each field is a float, so that a batch travels as one array. No section: `crossings` 0, `axis` -1."""
 
-    mu: Tensor
-    level: Tensor
     axis: Tensor
     direction: Tensor
     x_low: Tensor
     x_high: Tensor
     crossings: Tensor
-    larger_radius: Tensor
-    smaller_radius: Tensor
     tolerance: Tensor
     max_steps: Tensor
+    keeps_impact: Tensor
+
+
+class Job(NamedTuple):
+    """The orbits to integrate. The batch shapes of the fields broadcast."""
+
+    state: Float[Tensor, "*batch 6"]
+    duration: Float[Tensor, "*batch"]
+    start: Float[Tensor, "*batch"]
+    level: Float[Tensor, "*batch"]  # of the section
+    radii: Float[Tensor, "*batch bodies"]
+    settings: Float[Tensor, "*batch settings"]
 
 
 class Outcome(NamedTuple):
-    """`sensitivity` has a column for each initial coordinate and then mu, or fewer if fewer were asked for."""
+    """The sensitivities are at a fixed duration, with a column for each input that was asked for."""
 
     state: Float[Array, "*batch 6"]
     time: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    closest: Float[Array, "*batch 2"]
+    closest: Float[Array, "*batch bodies"]
     sensitivity: Float[Array, "*batch 6 columns"]
+    # These two are None when there are no columns.
+    closest_sensitivity: Float[Array, "*batch bodies columns"] | None
+    closest_rate: Float[Array, "*batch bodies"] | None  # in the duration: zero unless the end is closest
+
+    def masked(self, keeps_impact: Tensor) -> "Outcome":
+        """With NaN for the state of each orbit that did not end where it was asked to."""
+        kept = (self.status == Status.DONE.value) | ((self.status == Status.COLLISION.value) & (keeps_impact > 0))
+        mask = jnp.where(kept, 1.0, jnp.nan)[..., None]
+        return self._replace(state=self.state * mask, sensitivity=self.sensitivity * mask[..., None])
 
 
 def starting_side(height: Array, rate: Array, duration: Array) -> Array:
-    """The side of the section on which an orbit begins, or to which it leaves."""
-    return jnp.where(jnp.where(abs(height) > _ON_SECTION, height, rate * duration) < 0, -1.0, 1.0)
+    """The side of a surface on which an orbit begins, or to which it leaves."""
+    return jnp.where(jnp.where(abs(height) > _ON_SURFACE, height, rate * duration) < 0, -1.0, 1.0)
 
 
 def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Array) -> Bool[Array, "..."]:
@@ -62,19 +78,13 @@ def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Ar
 
 
 def judge(
-    settings: Settings,
-    *,
-    valid: Array,
-    closest: Sequence[Array] | Array,
-    crossings: Array,
-    out_of_time: Array,
-    steps: Array,
+    settings: Settings, *, valid: Array, collided: Array, crossings: Array, out_of_time: Array, steps: Array
 ) -> Int[Array, "..."]:
     """The status after a step, or RUNNING."""
     seeking = settings.crossings > 0
     verdicts = [
         (~valid, Status.INVALID),
-        ((closest[0] <= settings.larger_radius) | (closest[1] <= settings.smaller_radius), Status.COLLISION),
+        (collided, Status.COLLISION),
         (jnp.where(seeking, crossings >= settings.crossings, out_of_time), Status.DONE),
         (out_of_time, Status.NO_CROSSING),
         (steps >= settings.max_steps, Status.STEP_LIMIT),

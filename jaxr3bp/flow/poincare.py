@@ -7,32 +7,58 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..core.arrays import as_count, as_float, is_traced, namespace, to_device
-from ..model.rtbp import RTBP
+from ..core.errors import InputError
+from ..model.protocol import Model
 from .job import Status
 from .propagation import Flow, propagate_on_host
 from .section import Section
 
 
 def poincare_section(
-    system: RTBP, state: ArrayLike, section: Section, *, count: int, max_time: float, **options: Any
+    system: Model,
+    state: ArrayLike,
+    section: Section,
+    *,
+    count: int,
+    max_time: float,
+    start_time: ArrayLike = 0.0,
+    **options: Any,
 ) -> Flow:
-    """The first `count` crossings of each orbit, along a new first axis, with times from the start.
+    """The first crossings of a section by each orbit.
 
-    `max_time` bounds the wait for each one, and is negative to go backwards. After a failure an orbit's
-    later entries keep that status. The options are those of `propagate`.
+    Args:
+        system: An `RTBP`, or any model that `propagate` takes. Its units apply throughout.
+        state: The starts, with (x, y, z, vx, vy, vz) along the last axis.
+        section: The plane.
+        count: How many crossings to find.
+        max_time: The longest wait for each one. It is negative to go backwards.
+        start_time: The model's time at `state`.
+        **options: Those of `propagate`.
+
+    Returns:
+        A `Flow` with the crossings along a new first axis. `time` counts from the start, while `steps`, `closest`
+        and `stm` count from the crossing before. After a failure, an orbit's later entries keep its status and
+        time, and hold NaN.
     """
-    states = as_float(state, "state", width=6)
-    count, xp = as_count(count, "count", 1, 10**6), namespace(system, states, section)
+    states, starts = as_float(state, "state", width=6), as_float(start_time, "start_time")
+    count, xp = as_count(count, "count", 1, 10**6), namespace(system, states, section, max_time, starts, options)
+    try:
+        batch = np.broadcast_shapes(states.shape[:-1], starts.shape, np.shape(max_time))
+    except ValueError:
+        raise InputError(f"states {states.shape} and their times do not broadcast together") from None
 
     def cross(last: Any, _: None) -> tuple[Any, Flow]:
-        flow = propagate_on_host(system, last[0], max_time, section=section, **options)
+        states, elapsed, status = last
+        going = status == Status.DONE.value
+        states = xp.where(going[..., None], states, np.nan)
+        flow = propagate_on_host(system, states, max_time, start_time=starts + elapsed, section=section, **options)
         flow = flow._replace(
-            time=last[1] + flow.time, status=xp.where(last[2] == Status.DONE.value, flow.status, last[2])
+            time=elapsed + xp.where(going, flow.time, 0.0), status=xp.where(going, flow.status, status)
         )
-        return flow[:3], flow
+        return (flow.state, flow.time, flow.status), flow
 
-    last = states, np.zeros(states.shape[:-1]), np.zeros(states.shape[:-1], dtype=int)
-    if is_traced(system, states, section):
+    last = xp.broadcast_to(states, (*batch, 6)), np.zeros(batch), np.zeros(batch, dtype=int)
+    if is_traced(system, states, section, max_time, starts, options):
         return jax.lax.scan(cross, last, length=count)[1]
     flows = []
     for _ in range(count):

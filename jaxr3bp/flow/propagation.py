@@ -1,38 +1,36 @@
-"""`propagate`: the flow of the RTBP, batched and differentiable in both modes."""
+"""`propagate`: the flow of any model, batched and differentiable in both modes."""
 
-import functools
-from collections.abc import Callable
+import warnings
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, namespace, to_device
-from ..core.batching import Batched, pointwise
 from ..core.errors import InputError
-from ..model.rtbp import RTBP, vector_field
-from . import taylor_loop
-from .job import Outcome, Settings, Status
+from ..model.protocol import Model, is_plain_rtbp
+from ..model.rtbp import RTBP
+from . import kernels
+from .derivatives import differentiable_run
+from .dynamics import Columns, radii_of, split
+from .job import Job, Settings, Status
 from .section import Section
-from .series import DEFAULT_ORDER
 
 DEFAULT_TOLERANCE = 1e-15
 # Even a point mass stops an orbit here: float64 cannot follow a closer pass.
 _SMALLEST_RADIUS = 1e-9
-_SECOND_ORDER_STEPS = 20_000
+# Every plain RTBP is this with its own mu, so that units and subclasses share its programs.
+_POINT_MASSES = split(RTBP(0.5), None)
 
 
 class Flow(NamedTuple):
-    """Where each orbit ended. Unless its status is DONE, `state` and `stm` are NaN."""
+    """Where each orbit ended. `state` and `stm` are NaN unless its status is DONE, or an impact was asked for."""
 
     state: Float[Array, "*batch 6"]
-    time: Float[Array, "*batch"]  # how far it got, signed
+    time: Float[Array, "*batch"]  # how far it got from its start, signed
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    closest: Float[Array, "*batch 2"]  # least distance to each primary's centre, with no derivative
+    closest: Float[Array, "*batch bodies"]  # least distance to each body's centre
     stm: Float[Array, "*batch 6 6"] | None  # at fixed time, even on a section
 
     @property
@@ -40,30 +38,46 @@ class Flow(NamedTuple):
         return self.status == Status.DONE.value
 
 
-class _Method(NamedTuple):
-    """What needs its own compiled program: a Taylor order, or a diffrax solver and its step limit."""
-
-    order: int = DEFAULT_ORDER
-    solver: Any = None
-    max_steps: int = 0
-
-
 def propagate(
-    system: RTBP,
+    system: Model,
     state: ArrayLike,
     time: ArrayLike,
     *,
+    start_time: ArrayLike = 0.0,
+    args: Any = None,
     section: Section | None = None,
     crossings: ArrayLike = 1,
     stm: bool = False,
+    impact_state: bool = False,
     solver: Any = None,
     tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int = 20_000,
 ) -> Flow:
-    """Integrate each state for `time`, which may be negative, or to a crossing of `section` within that time.
+    """Integrate each state for a time, or to a crossing of a section within that time.
 
-    States, times and `crossings` broadcast, so one state and an array of times give a trajectory.
-    `solver` is any adaptive diffrax solver, in place of the tuned Taylor path.
+    States, times, start times and `crossings` broadcast, so one state and an array of times give a
+    trajectory. An orbit that meets a body stops on its surface. The result is differentiable, in both modes,
+    in the states, the times, the section's value and the arrays of `system` and `args`.
+
+    Args:
+        system: An `RTBP`, or any Equinox module with `system(t, state, args)`. Its units apply throughout.
+        state: (x, y, z, vx, vy, vz) along the last axis.
+        time: How long to fly. A negative time goes backwards.
+        start_time: The model's time at `state`.
+        args: Passed on to the model.
+        section: Stop at a crossing of this plane.
+        crossings: Which crossing to stop at, from 1.
+        stm: Also give the state transition matrix.
+        impact_state: Give the state on the surface, in place of NaN, where the status is COLLISION.
+        solver: An adaptive diffrax solver. By default the tuned Taylor path for an `RTBP`, and otherwise Dopri8.
+        tolerance: The error allowed in one step, both absolute and relative.
+        max_steps: An orbit that needs more steps ends with the status STEP_LIMIT.
+
+    Returns:
+        A `Flow`, with a status for each orbit.
+
+    Raises:
+        InputError: For a wrong shape or option, or for `Taylor()` with a model other than the RTBP.
 
     >>> flow = propagate(RTBP(0.01), [0.5, 0, 0, 0, 0.9, 0], [1.0, -1.0])
     >>> flow.state.shape, flow.ok.tolist()
@@ -74,9 +88,12 @@ def propagate(
             system,
             state,
             time,
+            start_time=start_time,
+            args=args,
             section=section,
             crossings=crossings,
             stm=stm,
+            impact_state=impact_state,
             solver=solver,
             tolerance=tolerance,
             max_steps=max_steps,
@@ -85,152 +102,54 @@ def propagate(
 
 
 def propagate_on_host(
-    system: RTBP,
+    system: Model,
     state: ArrayLike,
     time: ArrayLike,
     *,
-    section: Section | None = None,
-    crossings: ArrayLike = 1,
+    start_time: ArrayLike = 0.0,
+    args: Any = None,
     stm: bool = False,
     solver: Any = None,
-    tolerance: float = DEFAULT_TOLERANCE,
-    max_steps: int = 20_000,
+    **options: Any,
 ) -> Any:
     """`propagate`, leaving concrete results in NumPy."""
     states, times = as_float(state, "state", width=6), as_float(time, "time")
-    max_steps = as_count(max_steps, "max_steps", 1, 10**8)
-    if not 1e-18 <= as_number(tolerance, "tolerance") <= 1e-3:
-        raise InputError(f"tolerance must lie between 1e-18 and 1e-3, not {tolerance}")
-    if section is None:
-        plane: tuple[Any, ...] = (0.0, -1.0, 0.0, 0.0, 0.0, 0.0)
+    starts = as_float(start_time, "start_time")
+    if starts.ndim:
+        try:
+            times, starts = namespace(times, starts).broadcast_arrays(times, starts)
+        except (ValueError, TypeError):
+            raise InputError(f"times {times.shape} and start times {starts.shape} do not broadcast together") from None
+    if is_plain_rtbp(system):
+        dynamics, radii = _POINT_MASSES._replace(arrays=[system.mu]), system.radii
     else:
-        count = as_float(crossings, "crossings")
-        if not is_traced(count) and not np.all((count >= 1) & (count % 1 == 0)):
-            raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
-        plane = (section.value, section.axis, section.direction, *section.x_range, count)
-    level, *rest = plane
-    xp = namespace(rest)
-    limits = (*np.maximum(system.radii, _SMALLEST_RADIUS), float(tolerance), float(max_steps))
-    options = xp.stack(xp.broadcast_arrays(*rest, *limits), axis=-1)
-    arguments = (_method(solver, max_steps), 6 if stm else 0, states, times, system.mu, level, options)
-    end = _differentiable(*arguments) if is_traced(arguments[2:]) else _integrate(*arguments)
+        dynamics, radii = split(system, args), as_float(radii_of(system), "the model's radii")
+    level, settings = _settings(**options)
+    job = Job(states, times, starts, level, namespace(radii).maximum(radii, _SMALLEST_RADIUS), settings)
+    run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run
+    end = run(kernels.choose_method(system, solver), Columns(state=bool(stm)), dynamics, job)
     return Flow(end.state, end.time, end.status, end.steps, end.closest, end.sensitivity if stm else None)
 
 
-def _method(solver: Any, max_steps: int) -> _Method:
-    if solver is None:
-        return _Method()
-    import diffrax  # slow to import, and the tuned path does without it
-
-    from .solver import Taylor
-
-    if isinstance(solver, Taylor):
-        return _Method(solver.degree)
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise InputError(f"solver must be an adaptive diffrax solver, such as diffrax.Dopri8(), not {solver!r}")
-    return _Method(solver=solver, max_steps=max_steps)
-
-
-@functools.cache
-def _kernel(method: _Method, columns: int) -> Callable[..., Outcome]:
-    if method.solver is None:
-        integrate = functools.partial(taylor_loop.integrate, method.order, columns)
-    else:
-        from . import diffrax_loop
-
-        integrate = jax.vmap(functools.partial(diffrax_loop.integrate, method.solver, method.max_steps, columns))
-
-    def run_chunk(_: None, *items: Array) -> Outcome:
-        end = integrate(*items)
-        mask = jnp.where(end.status == Status.DONE.value, 1.0, jnp.nan)
-        return end._replace(state=end.state * mask[:, None], sensitivity=end.sensitivity * mask[:, None, None])
-
-    batched = functools.partial(Batched(run_chunk, (1, 0, 1), lanes=32, unit="orbit"), None)
-
-    # Under `vmap` the new axis joins the lanes, so a mapped single orbit runs as fast as a batch.
-    folded = jax.custom_batching.custom_vmap(lambda *items: batched(*items))
-
-    @folded.def_vmap
-    def fold(size: int, mapped: list[bool], *items: Array) -> Any:
-        items = tuple(
-            item if axis else jnp.broadcast_to(item, (size, *item.shape)) for item, axis in zip(items, mapped)
-        )
-        end = to_device(run(*items))
-        return end, jax.tree.map(lambda _: True, end)
-
-    def run(states: Tensor, times: Tensor, settings: Tensor) -> Outcome:
-        if not is_traced(states, times, settings):
-            return batched(states, times, settings)
-        try:
-            batch = np.broadcast_shapes(states.shape[:-1], times.shape, settings.shape[:-1])
-        except ValueError:
-            raise InputError(f"states {states.shape} and times {times.shape} do not broadcast together") from None
-        spread = jnp.broadcast_to
-        return folded(spread(states, (*batch, 6)), spread(times, batch), spread(settings, (*batch, settings.shape[-1])))
-
-    return run
-
-
-def _integrate(
-    method: _Method, columns: int, states: Tensor, times: Tensor, mu: Tensor, level: Tensor, options: Tensor
-) -> Outcome:
-    xp = namespace(mu, level, options)
-    leading = xp.broadcast_to(xp.array([mu, level]), (*options.shape[:-1], 2))
-    return _kernel(method, columns)(states, times, xp.concatenate([leading, options], axis=-1))
-
-
-_differentiable = jax.custom_jvp(_integrate, nondiff_argnums=(0, 1))
-
-
-def _flow_jvp(method: _Method, columns: int, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
-    """Tangents through explicit Jacobians, which JAX can transpose for reverse mode."""
-    states, _, mu, level, options = primals
-    with_mu = not isinstance(tangents[2], SymbolicZero)
-    d_state, d_time, d_mu, d_level, d_options = (
-        jnp.zeros(tangent.shape) if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents
-    )
-    end = to_device(_differentiable(method, max(columns, 7 if with_mu else 6), *primals))
-    change = (end.sensitivity[..., :6] * d_state[..., None, :]).sum(axis=-1)
-    if with_mu:
-        change = change + end.sensitivity[..., 6] * d_mu
-    field = vector_field(mu, end.state)
-    settings = Settings(mu, level, *jnp.moveaxis(options, -1, 0))
-    normal, seeking = jnp.arange(6) == settings.axis[..., None], settings.crossings > 0
-    speed = jnp.where(seeking, (normal * field).sum(axis=-1), 1.0)
-    delay = jnp.where(seeking, (d_level - (normal * change).sum(axis=-1)) / speed, d_time)
-    end = end._replace(sensitivity=end.sensitivity[..., :columns])
-    d_sensitivity = jnp.zeros_like(end.sensitivity)
-    if columns:
-        by_state, by_time, by_mu = _second_order(columns)(None, states, end.time, mu)
-        d_sensitivity = (by_state * d_state[..., None, None, :]).sum(axis=-1)
-        d_sensitivity = d_sensitivity + by_time * delay[..., None, None] + by_mu * d_mu
-    whole: Tensor = np.zeros(end.status.shape, jax.dtypes.float0)
-    rates = Outcome(change + field * delay[..., None], delay, whole, whole, jnp.zeros_like(end.closest), d_sensitivity)
-    return end, rates
-
-
-@functools.cache
-def _second_order(columns: int) -> Batched:
-    """Derivatives of the sensitivity in the state, the time and mu.
-
-    They use Dopri8, because a twice differentiated Taylor step takes minutes to compile.
-    """
-    import diffrax
-
-    from .diffrax_loop import integrate
-
-    def derivatives(_: None, state: Array, time: Array, mu: Array) -> tuple[Array, Array, Array]:
-        def sensitivity(state: Array, mu: Array) -> tuple[Array, Outcome]:
-            settings = Settings(mu, 0, -1, 0, 0, 0, 0, 0, 0, tolerance=1e-13, max_steps=_SECOND_ORDER_STEPS)
-            end = integrate(diffrax.Dopri8(), _SECOND_ORDER_STEPS, columns, state, time, jnp.array(settings))
-            return end.sensitivity * jnp.where(end.status == Status.DONE.value, 1.0, jnp.nan), end
-
-        (by_state, by_mu), end = jax.jacfwd(sensitivity, (0, 1), has_aux=True)(state, mu)
-        field_by_mu, field_by_state = jax.jacfwd(vector_field, (0, 1))(mu, end.state)
-        by_time = field_by_state @ end.sensitivity + jnp.outer(field_by_mu, jnp.eye(7)[6, :columns])
-        return by_state, by_time, by_mu
-
-    return pointwise(derivatives, (1, 0, 0), lanes=16, unit="orbit")
-
-
-_differentiable.defjvp(_flow_jvp, symbolic_zeros=True)
+def _settings(
+    *,
+    section: Section | None = None,
+    crossings: ArrayLike = 1,
+    impact_state: bool = False,
+    tolerance: float = DEFAULT_TOLERANCE,
+    max_steps: int = 20_000,
+) -> tuple[Float[Tensor, ""], Float[Tensor, "*batch settings"]]:
+    """The section's level, and the packed `Settings`."""
+    if not 1e-18 <= as_number(tolerance, "tolerance") <= 1e-3:
+        raise InputError(f"tolerance must lie between 1e-18 and 1e-3, not {tolerance}")
+    limits = float(tolerance), float(as_count(max_steps, "max_steps", 1, 10**8)), float(bool(impact_state))
+    count = as_float(crossings, "crossings")
+    if section is None:
+        if is_traced(count) or np.any(count != 1):
+            warnings.warn("crossings has no effect without a section", stacklevel=4)
+        return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits])
+    if not is_traced(count) and not np.all((count >= 1) & (count % 1 == 0)):
+        raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
+    settings = Settings(section.axis, section.direction, *section.x_range, count, *limits)  # type: ignore[call-arg]
+    xp = namespace(settings)
+    return section.value, xp.stack(xp.broadcast_arrays(*settings), axis=-1)

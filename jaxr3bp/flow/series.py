@@ -6,7 +6,7 @@ Positions are measured from the smaller primary, which saves digits there.
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,9 +43,18 @@ def _product(left: Series, right: Series, k: int) -> Lanes:
     return _total(lax.mul(left[j], right[k - j]) for j in range(k + 1))
 
 
-def position_series(state: Sequence[Lanes], mu: Lanes, order: int) -> list[list[Lanes]]:
-    """Taylor coefficients 0 to `order` of x, y and z."""
+class Expansion(NamedTuple):
+    position: list[list[Lanes]]  # coefficients 0 to `order` of x, y and z
+    squares: list[list[Lanes]]  # coefficients 0 to `order` - 2 of r², to the larger and the smaller primary
+
+
+def expand(state: Sequence[Lanes], mu: Lanes, order: int, *, tuned: bool) -> Expansion:
+    """The orbit's Taylor series. A `tuned` one is much faster, but has derivatives in forward mode only."""
     one = jnp.sign(lax.stop_gradient(mu))
+
+    def keep(value: Lanes) -> Lanes:
+        return stored(value, one) if tuned else value
+
     x, y, z = position = [[state[axis], state[axis + 3]] for axis in range(3)]
     far: list[Lanes] = []  # r² to the larger primary
     near: list[Lanes] = []
@@ -55,25 +64,25 @@ def position_series(state: Sequence[Lanes], mu: Lanes, order: int) -> list[list[
     for k in range(order - 1):
         pairs = [lax.mul(axis[j], axis[k - j]) for axis in position for j in range((k + 1) // 2)]
         middles = [0.5 * axis[k // 2] ** 2 for axis in position if k % 2 == 0]
-        near.append(stored(2 * _total(pairs + middles), one))
-        far.append(stored(near[k] + 2 * x[k] + (k == 0), one))
+        near.append(keep(2 * _total(pairs + middles)))
+        far.append(keep(near[k] + 2 * x[k] + (k == 0)))
         if k == 0:
             bodies = [(1 - mu, far, far_pull, 1 / far[0]), (mu, near, near_pull, 1 / near[0])]
         for mass, square, power, inverse in bodies:
             if k == 0:
-                power.append(stored(mass * inverse * jnp.sqrt(inverse), one))
+                power.append(keep(mass * inverse * jnp.sqrt(inverse)))
             else:
                 terms = (lax.mul(lax.mul(0.5 * j / k - 1.5, square[k - j]), power[j]) for j in range(k))
-                power.append(stored(_total(terms) * inverse, one))
-        pull.append(stored(far_pull[k] + near_pull[k], one))
+                power.append(keep(_total(terms) * inverse))
+        pull.append(keep(far_pull[k] + near_pull[k]))
         frame: tuple[Any, ...] = (
             x[k] + 2 * (k + 1) * y[k + 1] - far_pull[k] + (1 - mu if k == 0 else 0),
             y[k] - 2 * (k + 1) * x[k + 1],
             0.0,
         )
         for axis, force in zip(position, frame):
-            axis.append(stored((force - _product(axis, pull, k)) * (1 / ((k + 1) * (k + 2))), one))
-    return position
+            axis.append(keep((force - _product(axis, pull, k)) * (1 / ((k + 1) * (k + 2)))))
+    return Expansion(position, [far, near])
 
 
 def horner(series: Series, step: Lanes) -> Lanes:

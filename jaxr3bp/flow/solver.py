@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import as_count
 from ..core.errors import InputError
+from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
-from .series import DEFAULT_ORDER, evaluate, position_series
+from .series import DEFAULT_ORDER, evaluate, expand
 
 
 class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
@@ -34,7 +34,8 @@ class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
 class Taylor(diffrax.AbstractAdaptiveSolver):
     """An adaptive Taylor method for `diffrax.ODETerm(system)`, with dense output of the same order.
 
-    Passed to `propagate`, it sets the order of the tuned batch loop.
+    `degree` is that of the position's polynomial, from 4 to 30. Passed to `propagate`, it sets the order of
+    the tuned batch loop. It runs the RTBP's own recurrences, so any other field raises `InputError`.
     """
 
     degree: int = eqx.field(static=True, default=DEFAULT_ORDER)
@@ -59,15 +60,26 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        leaves = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, RTBP))
-        systems = [leaf for leaf in leaves if isinstance(leaf, RTBP)]
-        if len(systems) != 1 or jnp.shape(y0) != (6,):
+        if jnp.shape(y0) != (6,):
             raise InputError("the Taylor solver takes diffrax.ODETerm(system) and one state of shape (6,)")
-        mu, step = jnp.asarray(systems[0].mu), terms.contr(t0, t1)
+        mu, step = jnp.asarray(_system_of(terms).mu), terms.contr(t0, t1)
         origin = np.eye(6)[0] * (1 - mu)
-        position = position_series(list(y0 - origin), mu, self.degree)
+        position = expand(list(y0 - origin), mu, self.degree, tuned=False).position
         table = jnp.array(position)
         last_term = table[:, -1] * step ** (self.degree - 1)
         error = jnp.concatenate([last_term * step, self.degree * last_term])
         dense = {"position": table, "origin": origin, "direction": jnp.sign(step)}
         return origin + jnp.stack(evaluate(position, step)), error, dense, None, diffrax.RESULTS.successful
+
+
+def _system_of(terms: Any) -> RTBP:
+    """The recurrences never call the field, so it has to be the RTBP's own and nothing more."""
+    # diffeqsolve wraps the term, to give time a direction.
+    while type(terms).__name__ == "WrapTerm":
+        terms = terms.term
+    if type(terms) is not diffrax.ODETerm:
+        raise InputError(f"the Taylor solver takes diffrax.ODETerm(system), not a {type(terms).__name__}")
+    field: Any = terms.vector_field
+    if getattr(field, "__func__", None) is RTBP.__call__:
+        field = field.__self__
+    return require_plain_rtbp(field, "the Taylor solver")

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 
 from ..core.arrays import Tensor, namespace
 from ..core.errors import InputError
+from .protocol import require_plain_rtbp
 from .rtbp import RTBP
 
 
@@ -30,7 +31,7 @@ def libration_point(system: RTBP, point: str) -> LibrationPoint:
     >>> libration_point(RTBP(0.5), "L1").gamma.round(12).item()
     0.5
     """
-    mu, xp = system.mu, namespace(system.mu)
+    mu, xp = require_plain_rtbp(system, "libration_point").mu, namespace(system.mu)
     if point in ("L4", "L5"):
         x, y, gamma = 0.5 - mu, (1 if point == "L4" else -1) * np.sqrt(3) / 2, xp.ones_like(mu)
         pull, determinant = 1.0, 27 / 4 * mu * (1 - mu)

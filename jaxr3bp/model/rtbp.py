@@ -77,6 +77,11 @@ class RTBP(eqx.Module):
         xp, (x, y, z, *_) = self._components(state)
         return xp.stack([xp.sqrt((x - at) ** 2 + y**2 + z**2) for at in (-self.mu, 1 - self.mu)], axis=-1)
 
+    def separations(self, t: Any, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
+        """The vectors from the larger and the smaller primary's centre to each state, at any time `t`."""
+        positions = as_float(state, "state", width=6)[..., None, :3]
+        return positions - (np.array([0.0, 1.0]) - self.mu)[:, None] * np.eye(3)[0]
+
     def hamiltonian(self, canonical: ArrayLike) -> Float[Tensor, "*batch"]:
         """H at (x, y, z, px, py, pz). It equals minus half the Jacobi constant."""
         _, (x, y, _, px, py, pz) = self._components(canonical)

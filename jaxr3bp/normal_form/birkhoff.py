@@ -10,6 +10,7 @@ from ..core.arrays import Tensor, as_count, as_float, as_number, finite, is_trac
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..model.libration import libration_point
+from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
 from . import series
 from .lie import Normalisation, linear_change, normalise, transform_variables
@@ -128,7 +129,7 @@ def to_polar(cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
 
 
 def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
-    as_number(system.mu, "the mass ratio of a normal form")
+    as_number(require_plain_rtbp(system, "the normal form").mu, "the mass ratio of a normal form")
     return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER))
 
 

@@ -1,0 +1,94 @@
+"""A model as the flow holds it: arrays apart from the rest, and the inputs that a derivative is taken in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor
+from ..core.errors import InputError
+from ..model.protocol import Model, owner_of_bodies
+
+
+class Columns(NamedTuple):
+    """The inputs that a sensitivity has columns for, in this order."""
+
+    state: bool = False
+    start: bool = False
+    arrays: tuple[int, ...] = ()  # indices into `Dynamics.arrays`
+
+
+class Dynamics(NamedTuple):
+    """A model and its `args`. As in Equinox, whatever is no array belongs to the compiled program."""
+
+    arrays: list[Tensor]
+    skeleton: "_Skeleton"
+
+    def _whole(self) -> tuple[Model, Any]:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if leaf is None else leaf for leaf in self.skeleton.leaves]
+        return jax.tree.unflatten(self.skeleton.structure, leaves)
+
+    def field(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "6"]:
+        model, args = self._whole()
+        rate = jnp.asarray(model(t, state, args))
+        if rate.shape != (6,) or jnp.iscomplexobj(rate):
+            raise InputError(
+                f"{type(model).__name__}(t, state, args) must give 6 real rates, not {rate.dtype}{list(rate.shape)}"
+            )
+        return rate.astype(float)
+
+    def distances(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "bodies"]:
+        owner = owner_of_bodies(self._whole()[0])
+        return jnp.zeros(0) if owner is None else jnp.sqrt((owner.separations(t, state) ** 2).sum(axis=-1))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Skeleton:
+    structure: Any
+    leaves: tuple[Any, ...]  # None in place of each array
+
+
+def split(model: Model, args: Any) -> Dynamics:
+    if not isinstance(model, eqx.Module) or not callable(model):
+        raise InputError(
+            f"the model must be an Equinox module with __call__(t, state, args), not a {type(model).__name__}"
+        )
+    leaves, structure = jax.tree.flatten((model, args))
+    skeleton = _Skeleton(structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+    try:
+        hash(skeleton)
+    except TypeError as error:
+        raise InputError(f"each part of the model and its args must be an array or hashable: {error}") from None
+    return Dynamics([leaf for leaf in leaves if eqx.is_array(leaf)], skeleton)
+
+
+def radii_of(model: Model) -> Float[Tensor, "bodies"]:
+    owner = owner_of_bodies(model)
+    if owner is not None and not hasattr(owner, "radii"):
+        raise InputError(f"{type(owner).__name__} has separations, so it needs radii too: one for each body")
+    return np.zeros(0) if owner is None else owner.radii
+
+
+def parameters(
+    dynamics: Dynamics, start: Float[Array, ""], columns: Columns
+) -> tuple[Float[Array, "parameters"], Callable[[Array], tuple[Dynamics, Array]]]:
+    """The inputs of `columns` after the state as one vector, and the way back from it to (dynamics, start)."""
+    moving = [jnp.asarray(dynamics.arrays[index]) for index in columns.arrays]
+    vector, unravel = ravel_pytree((start if columns.start else None, moving))
+    dtype = vector.dtype
+
+    def rebuild(vector: Array) -> tuple[Dynamics, Array]:
+        new_start, moved = unravel(vector.astype(dtype))
+        replaced = dict(zip(columns.arrays, moved))
+        arrays = [replaced.get(index, array) for index, array in enumerate(dynamics.arrays)]
+        return dynamics._replace(arrays=arrays), new_start if columns.start else start
+
+    return vector.astype(float), rebuild

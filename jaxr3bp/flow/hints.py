@@ -1,0 +1,40 @@
+"""The hint that makes XLA run the Taylor loop as one native function on a CPU. It changes no result."""
+
+import contextlib
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+NEWEST_TESTED_JAX = (0, 12)
+SWITCH = "JAXR3BP_XLA_HINTS"
+_ONE_NATIVE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
+
+@functools.cache
+def _metadata_setter() -> Callable[..., Any] | None:
+    """None if the hint is turned off, or if this JAX cannot take it."""
+    if os.environ.get(SWITCH) == "0":
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        warnings.warn(f"JAX {jax.__version__} takes no XLA hints, so the flow runs more slowly", stacklevel=1)
+        return None
+    # A hint that XLA dislikes aborts the process, so there is nothing to catch: say what to do beforehand.
+    if jax.__version_info__[:2] > NEWEST_TESTED_JAX and SWITCH not in os.environ:
+        warnings.warn(
+            f"jaxr3bp is tested up to JAX {'.'.join(map(str, NEWEST_TESTED_JAX))}, and this is {jax.__version__}. "
+            f"If compiling the flow fails, set {SWITCH}=0. Set it to 1 to hide this warning.",
+            stacklevel=1,
+        )
+    return set_xla_metadata
+
+
+def one_native_function() -> contextlib.AbstractContextManager[Any]:
+    """A call traced in this block replaces hundreds of kernel launches a step by one."""
+    setter = _metadata_setter() if jax.default_backend() == "cpu" else None
+    return contextlib.nullcontext() if setter is None else setter(**_ONE_NATIVE_FUNCTION)
