@@ -125,3 +125,14 @@ def test_heteroclinics():
         r3.find_channels(first, second, crossings=2)
     with pytest.raises(r3.InputError, match="different problems"):
         r3.find_channels(first, r3.NHIM(second.normal_form, jacobi=3.00087))
+
+
+def test_closest_approach_and_transversality_have_derivatives(channels):
+    def measures(point):
+        found = channels[0].solve(*point)
+        return jnp.stack([1e3 * found.closest[1], found.transversality])
+
+    point = np.array([4.0, 1.0])
+    expected = differences(measures, point, 1e-3)
+    assert abs(expected).min() > 1e-4
+    close(jax.jit(jax.jacrev(measures))(point), expected, rtol=1e-4)

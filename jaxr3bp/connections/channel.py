@@ -39,14 +39,13 @@ class Connection(NamedTuple):
     converged: Bool[Array, "*batch"]
 
 
-def as_connection(match: Match, channel: int | np.ndarray) -> Connection:
+def as_connection(route: Route, match: Match, channel: int | np.ndarray) -> Connection:
     ends = match.ends[..., 0, :], match.state, match.ends[..., 1, :]
     times = match.time, match.leg_times.sum(axis=-1)
     phases = match.unknowns[..., 0:4:3]
     numbers: Tensor = np.broadcast_to(channel, match.converged.shape)
-    return Connection(
-        *match.torus_points(), *times, *ends, match.closest, phases, crossing_angle(match), numbers, match.converged
-    )
+    angle = crossing_angle(route, match)
+    return Connection(*match.torus_points(), *times, *ends, match.closest, phases, angle, numbers, match.converged)
 
 
 class Channel(eqx.Module):
@@ -73,7 +72,7 @@ class Channel(eqx.Module):
 
     def solve(self, action: ArrayLike, phase: ArrayLike) -> Connection:
         """The orbit behind σ at each point, with its own `converged` flag."""
-        return to_device(as_connection(self.match(action, phase), self.number))
+        return to_device(as_connection(self.route, self.match(action, phase), self.number))
 
     def transition(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array, Array]:
         """τ = F∘σ∘F, and the real time it takes."""

@@ -86,9 +86,8 @@ def _labelled(channels: Sequence[Channel], match: Match) -> Connection:
     centres = np.array([channel.guesses[0, 0] for channel in channels])
     distances = np.linalg.norm((match.unknowns[:, None] - centres)[..., [0, 3]], axis=-1)
     opposite = fold_determinant(match)[:, None] * np.array([channel.orientation for channel in channels]) < 0
-    return as_connection(
-        match, np.array([channel.number for channel in channels])[(distances + 100 * opposite).argmin(axis=1)]
-    )
+    numbers = np.array([channel.number for channel in channels])[(distances + 100 * opposite).argmin(axis=1)]
+    return as_connection(channels[0].route, match, numbers)
 
 
 def _checked(channels: Sequence[Channel], action: float) -> float:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.arrays import Tensor, as_count, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
-from ..core.newton import Newton
+from ..core.newton import Newton, jvp_of_moving
 from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
 from ..model.libration import side_of_smaller_primary
@@ -141,12 +141,33 @@ def fold_determinant(match: Match) -> Float[Tensor, "*batch"]:
         return namespace(match).linalg.det(match.jacobian[..., :5, np.array([0, 3, 4, 5, 6])])
 
 
-def crossing_angle(match: Match) -> Float[Tensor, "*batch"]:
+def _jacobian(route: Route, unknowns: Float[Array, "7"]) -> Float[Array, "7 7"]:
+    return jax.jacfwd(lambda at: _equations(at, (route, SOURCE, np.zeros(2)))[0])(unknowns)
+
+
+_jacobians = pointwise(_jacobian, (1,), lanes=16, unit="connection")
+
+
+@jax.custom_jvp
+def _known_jacobian(route: Route, unknowns: Float[Array, "*batch 7"], jacobian: Array) -> Float[Array, "*batch 7 7"]:
+    """The Jacobian that Newton's method left. Only its derivative needs the flow's second derivatives."""
+    return jacobian
+
+
+def _known_jacobian_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _known_jacobian(*primals), jvp_of_moving(_jacobians, primals[:2], tangents[:2])
+
+
+_known_jacobian.defjvp(_known_jacobian_jvp, symbolic_zeros=True)
+
+
+def crossing_angle(route: Route, match: Match) -> Float[Tensor, "*batch"]:
     """The angle between the unstable and the stable manifold of the NHIM, inside the section."""
     xp = namespace(match)
-    tangents = xp.nan_to_num(match.jacobian[..., :5, :6])
+    jacobian = match.jacobian if xp is np else _known_jacobian(route, match.unknowns, match.jacobian)
+    tangents = xp.nan_to_num(jacobian[..., :5, :6])
     unstable, stable = (xp.linalg.qr(part)[0] for part in (tangents[..., :3], tangents[..., 3:]))
     # The two spaces share a plane, so all that one has outside the other is the sine of one angle.
     outside = stable - unstable @ (xp.swapaxes(unstable, -1, -2) @ stable)
     sine = xp.minimum(xp.sqrt((outside**2).sum(axis=(-1, -2))), 1.0)
-    return xp.where(match.converged, xp.arcsin(sine), np.nan)
+    return xp.arcsin(sine) * xp.where(match.converged, 1.0, np.nan)

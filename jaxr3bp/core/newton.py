@@ -22,7 +22,11 @@ class Root(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """`tolerance` bounds the last step, which is still taken, so the error left is near its square."""
+    """`tolerance` bounds the last step, which is still taken, so the error left is near its square.
+
+    With more equations than unknowns, a short step may still leave a residual that the next one removes.
+    So there the iteration goes on until two steps in a row are short.
+    """
 
     tolerance: float = 1e-8
     max_iterations: int = 12
@@ -32,6 +36,19 @@ class Newton(NamedTuple):
     def solve(self, equations: Equations, guess: Float[Array, "n"], parameters: Any) -> Root:
         value, outputs, jacobian = _solve(equations, self, guess, parameters)
         return Root(value, outputs, jax.lax.stop_gradient(jacobian), jnp.isfinite(value).all())
+
+
+def jvp_of_moving(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """The tangent of `function` in a custom rule. Leaves that stand still, which may be large series, are left out."""
+    leaves, structure = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
+
+    def of_moving(*moved: Any) -> Any:
+        replaced = dict(zip(moving, moved))
+        return function(*jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 
 
 def _invert(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
@@ -60,12 +77,18 @@ def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], para
         return value + step, outputs + output_jacobian @ step, jacobian, size, left
 
     def unfinished(carry: Any) -> Bool[Array, ""]:
-        count, (*_, size, _) = carry
+        count, size_before, (*_, jacobian, size, _) = carry
+        if jacobian.shape[0] > jacobian.shape[1]:
+            size = jnp.maximum(size, size_before)
         return (count == 0) | ((count < options.max_iterations) & (size > options.tolerance))
 
+    def iterate(carry: Any) -> Any:
+        count, _, (value, _, _, size, _) = carry
+        return count + 1, jnp.where(count == 0, jnp.inf, size), improve(value)
+
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), improve.eval_shape(guess))
-    _, (value, outputs, jacobian, size, left) = jax.lax.while_loop(
-        unfinished, lambda carry: (carry[0] + 1, improve(carry[1][0])), (0, (guess, *blank[1:]))
+    *_, (value, outputs, jacobian, size, left) = jax.lax.while_loop(
+        unfinished, iterate, (0, jnp.zeros(()), (guess, *blank[1:]))
     )
     mask = jnp.where((size <= options.tolerance) & (left <= options.max_residual), 1.0, jnp.nan)
     return value * mask, outputs * mask, jacobian
@@ -76,16 +99,7 @@ def _solve_jvp(equations: Equations, options: Newton, primals: Any, tangents: An
     value, outputs, jacobian = _solve(equations, options, guess, parameters)
     (fresh_jacobian, output_jacobian), _ = _linearise(equations, value, parameters)
 
-    # Only the parameters that move are differentiated: the rest may be large series.
-    leaves, structure = jax.tree.flatten(parameters)
-    changes = jax.tree.leaves(tangents[1])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
-
-    def at_root(*moved: Any) -> Any:
-        replaced = dict(zip(moving, moved))
-        return equations(value, jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    _, (residual_change, output_change) = jax.jvp(at_root, [leaves[i] for i in moving], [changes[i] for i in moving])
+    residual_change, output_change = jvp_of_moving(lambda moved: equations(value, moved), (parameters,), tangents[1:])
     change = -_invert(fresh_jacobian) @ residual_change
     return (value, outputs, jacobian), (change, output_change + output_jacobian @ change, jnp.zeros_like(jacobian))
 
