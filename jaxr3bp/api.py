@@ -17,9 +17,10 @@ from .model.libration import libration_point
 from .model.rtbp import RTBP, Units, flip_frame, to_momenta, to_velocities
 from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
+from .orbits.correction import correct_orbit
 from .orbits.family import Family, periodic_family
 from .orbits.nhim import NHIM
-from .orbits.periodic import PeriodicOrbit, correct_orbit
+from .orbits.periodic import PeriodicOrbit
 from .scattering.dynamics import (
     action_gain,
     iterate_map,

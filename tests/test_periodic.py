@@ -111,3 +111,72 @@ def test_jpl_catalogue(data, name):
     assert not catalogue.faults
     close(catalogue.orbits.period, expected[:, 0], rtol=1e-8)
     close(catalogue.orbits.stability_index(), expected[:, 1], rtol=1e-5)
+
+
+def test_an_equilibrium_is_never_an_orbit():
+    rough = [0.8359, 0, 0, 0, 0.0085, 0]
+    held, free = (r3.correct_orbit(SYSTEM, rough, 2.6, hold=hold) for hold in ("x", None))
+    close([held.state[4], held.period], [0.00856344, 2.6917966], 5e-8)
+    close([*free.state, free.period], [*held.state, held.period], 1e-4)
+    point = r3.libration_point(SYSTEM, "L1")
+    for state, period, hold in ((rough, 2.6, "period"), (point.state, 2 * np.pi / point.rates[1], None)):
+        with pytest.raises(r3.SolveError, match="near this guess"):
+            r3.correct_orbit(SYSTEM, state, period, hold=hold)
+
+
+def test_the_return_that_closes():
+    """A vertical orbit, a butterfly, and a stable orbit whose every lap closes."""
+    guesses = np.array(
+        [
+            [0.8419773191, 0, 0.05, 0, -0.0037692143, 0],
+            [1.0391108988, 0, 0.173668846, 0, -0.0781061282, 0],
+            r3.correct_orbit(SYSTEM, [0.9, 0, 0, 0, 0.47, 0], 1.2).state,
+        ]
+    )
+    for rounded, error in ((guesses, 1e-7), (guesses.round(4), 3e-3)):
+        orbits = r3.correct_orbit(SYSTEM, rounded)
+        close(orbits.period[:2], [2.8142445, 2.8], error)
+        close(orbits.state, guesses, error)
+        assert orbits.period[2] < 1.5
+
+
+def test_an_answer_far_from_its_guess_is_refused():
+    halo = r3.correct_orbit(SYSTEM, [0.8234, 0, 0.0208, 0, 0.1332, 0])
+    with pytest.raises(r3.SolveError):
+        # Only the planar family reaches this energy.
+        r3.correct_orbit(SYSTEM, halo.state, halo.period, hold="jacobi", value=3.176)
+    close(r3.correct_orbit(SYSTEM, halo.state, halo.period, hold="z", value=0.05).state[2], 0.05, 1e-14)
+
+
+@pytest.mark.parametrize("hold", [None, "period"])
+def test_closes_at_a_small_mass_ratio_near_a_bifurcation(hold):
+    orbit = r3.correct_orbit(r3.RTBP(3.227155e-7), [1.003986446, 0, 4.336e-6, 0, 0.00461527, 0], 3.09147915, hold=hold)
+    close(scipy_flow(3.227155e-7, orbit.state, orbit.period), orbit.state, 1e-11)
+    close(orbit.state[2], 4.3e-6, 2e-7)
+
+
+def test_a_family_runs_from_its_origin_to_the_surface(planar):
+    halos = r3.periodic_family(SYSTEM, "L2", "halo-north")
+    close(halos.orbits[-1].closest()[1], SYSTEM.radii[1], rtol=1e-6)
+    assert halos.bifurcations[-1].kind == "doubling"
+    close(halos.bifurcations[-1].orbit.period, 1.374328, 1e-6)
+    for found in halos.bifurcations:
+        assert_periodic(found.orbit)
+    small = r3.periodic_family(r3.SUN_EARTH, "L1", "halo-north", count=4)
+    orbit = small.select(amplitude=3.34229e-5)
+    close([orbit.state[0], orbit.period], [0.988831181, 3.06015492], 1e-8)
+    for name in ("jacobi", "period"):
+        close(small.select(**{name: getattr(orbit, name)}).state, orbit.state, 1e-8)
+    close(planar.select(amplitude=1e-6).period, 2 * np.pi / r3.libration_point(SYSTEM, "L1").rates[1], 1e-8)
+    with pytest.raises(r3.SolveError, match="very end"):
+        planar.select(amplitude=0.0)
+
+
+def test_the_closest_approach_of_an_orbit_has_its_derivative(planar):
+    def closest(values):
+        return planar.select(jacobi=values[0], system=r3.RTBP(values[1])).closest()
+
+    point = np.array([3.16, SYSTEM.mu])
+    expected = differences(closest, point, 1e-6)
+    assert abs(expected).min() > 0.1
+    close(jax.jit(jax.jacfwd(closest))(point), expected, 1e-6)

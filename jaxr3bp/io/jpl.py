@@ -11,7 +11,8 @@ from ..core.errors import InputError
 from ..flow.section import COORDINATES
 from ..model.rtbp import RTBP, Units
 from ..model.systems import system_with_mass_ratio
-from ..orbits.periodic import PeriodicOrbit, as_orbit, correct_orbit
+from ..orbits.correction import correct_orbit
+from ..orbits.periodic import PeriodicOrbit, as_orbit
 from .files import PathLike, write_text
 from .tables import Row, Table, format_csv, parse_number, parse_table, read_text
 

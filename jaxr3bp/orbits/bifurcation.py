@@ -12,6 +12,8 @@ from .periodic import PeriodicOrbit, as_orbit, multiplier_sums
 
 # Extra orbits where a test dips towards zero, since a close pair of roots leaves no change of sign.
 _DIP_SAMPLES = 12
+# A chord this short strays from the family by about its square.
+_EXACT_CHORD = 1e-6
 
 
 class Bifurcation(NamedTuple):
@@ -44,24 +46,39 @@ def find_bifurcations(
     found = []
     for index, test in np.argwhere(signs[:-1] * signs[1:] < 0):
         before, after = fine[index : index + 2]
-        value = _locate(tests, test, correct, before.value, after.value)
+        root = _locate(tests, test, correct, before.value, after.value)
+        if root is None:
+            continue
         # Neighbours a little further out show whether the Jacobi constant turns here.
-        around = np.array([fine[max(index - 1, 0)].value, value, fine[min(index + 2, len(fine) - 1)].value])
+        around = np.array([fine[max(index - 1, 0)].value, root, fine[min(index + 2, len(fine) - 1)].value])
         turns = np.diff(system.jacobi((around * scale)[:, :6])).prod() < 0
         kind = "doubling" if test else "fold" if turns else "branch"
-        found.append(Bifurcation(kind, as_orbit(system, value * scale), (after.value - before.value) * scale))
+        found.append(Bifurcation(kind, as_orbit(system, root * scale), (after.value - before.value) * scale))
     return tuple(found)
 
 
-def _locate(tests: Callable[[Vector], Vector], which: int, correct: Corrector, before: Vector, after: Vector) -> Vector:
-    """False position along the family. At the root itself the corrector may be singular, and then it stops."""
+def _locate(
+    tests: Callable[[Vector], Vector], which: int, correct: Corrector, before: Vector, after: Vector
+) -> Vector | None:
+    """False position along the family, or None if it finds no true orbit.
+
+    At the root itself the corrector may be singular, or land on the other family. The chord's own point
+    then serves, if the bracket is already so short that it is an orbit to rounding error.
+    """
     normal = (after - before) / np.linalg.norm(after - before)
     low, high = tests(before)[which], tests(after)[which]
     for _ in range(30):
         guess = before + low / (low - high) * (after - before)
         value = correct(guess, normal)[0]
-        if np.isnan(value).any():
-            return guess
+        chord = np.linalg.norm(after - before)
+        if not np.linalg.norm(value - guess) < 0.2 * chord + 1e-9:
+            if chord < _EXACT_CHORD:
+                return guess
+            # Halve the bracket instead, away from the root.
+            guess = before + (0.6 if abs(low) < abs(high) else 0.4) * (after - before)
+            value = correct(guess, normal)[0]
+            if not np.linalg.norm(value - guess) < 0.2 * chord:
+                return None
         middle = tests(value)[which]
         if abs(middle / (high - low)) * np.linalg.norm(after - before) < 1e-10:
             break

@@ -1,35 +1,43 @@
 """Families of periodic orbits, their bifurcations, and the families that branch from them."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import as_count, as_number, namespace, to_device, to_host, within
-from ..core.continuation import CurvePoint, trace_curve
+from ..core.arrays import Tensor, as_count, as_number, is_traced, namespace, to_device, to_host, within
+from ..core.continuation import Corrector, CurvePoint, trace_curve
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..model.libration import libration_point, side_of_smaller_primary
+from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
 from ..normal_form.lie import linear_change
 from .bifurcation import Bifurcation, find_bifurcations
-from .periodic import PeriodicOrbit, as_orbit, closure_jacobian, correct_orbit, solve_periodic
+from .correction import HELD, closure_jacobian, solve_periodic
+from .periodic import PeriodicOrbit, as_orbit
 
 KINDS = ("planar", "vertical", "halo-north", "halo-south")
 MAX_ORBITS = 10_000
 # A family of point masses ends this near to one, in units of γ.
 _CLOSEST_PASS = 2e-3
+_GRAZING_BISECTIONS = 24
 
 
 class Family(eqx.Module):
-    """Orbits in order along a family. `ended` says why it stops there."""
+    """Orbits in order along a family. `ended` says why it stops there.
+
+    `origin` is the (state, period) that it grows from: a libration point, or an orbit of another family.
+    """
 
     orbits: PeriodicOrbit
     bifurcations: tuple[Bifurcation, ...]
     point: str = eqx.field(static=True)
     ended: str = eqx.field(static=True)
+    origin: Float[np.ndarray, "7"]
 
     @property
     def amplitude(self) -> Float[Array, "orbits"]:
@@ -58,8 +66,10 @@ class Family(eqx.Module):
         if len(given) != 1:
             raise InputError("select takes exactly one of jacobi, period and amplitude")
         ((name, value),) = given.items()
-        system = self.orbits.system if system is None else system
-        levels = to_host(self.amplitude if name == "amplitude" else getattr(self.orbits, name))
+        system = self.orbits.system if system is None else require_plain_rtbp(system, "a family")
+        table = namespace(self.orbits).column_stack([self.orbits.state, self.orbits.period])
+        table = namespace(table).vstack([self.origin, table])
+        levels = self._levels(name, table)
         wanted = within(value, levels.min(), levels.max(), f"the {name}", "the family")
         xp = namespace(levels, wanted)
         below = levels < wanted[..., None]
@@ -68,13 +78,37 @@ class Family(eqx.Module):
         if xp is np and not chosen.any(axis=-1).all():
             raise InputError(f"the family does not take that {name} {occurrence + 1} times")
         index = chosen.argmax(axis=-1)
-        levels, table = xp.asarray(levels), xp.column_stack([self.orbits.state, self.orbits.period])
+        levels, table = xp.asarray(levels), xp.asarray(table)
         share = xp.where(chosen.any(axis=-1), (wanted - levels[index]) / (levels[index + 1] - levels[index]), np.nan)
-        guess = table[index] + share[..., None] * (table[index + 1] - table[index])
+        if name != "amplitude":
+            # At its origin a family has a mirror image, so these values grow as the amplitude's square.
+            share = xp.where(index == 0, xp.sqrt(xp.where(index == 0, share, 1.0)), share)
+        chord = table[index + 1] - table[index]
+        guess = table[index] + share[..., None] * chord
         if name == "amplitude":
             name, origin, sign = self._amplitude_axis(system)
             wanted = origin + sign * wanted
-        return correct_orbit(system, guess[..., :6], guess[..., 6], hold=name, value=wanted)
+        # Another mass ratio moves the whole family along with its libration point.
+        points = [libration_point(each, self.point) for each in (self.orbits.system, system)]
+        if system is not self.orbits.system:
+            xp, growth = namespace(guess, system), points[1].gamma / points[0].gamma
+            moved = points[1].state + (guess[..., :6] - points[0].state) * growth
+            guess = xp.concatenate([moved, guess[..., 6:] + 0 * moved[..., :1]], axis=-1)
+        found = solve_periodic(RTBP(system.mu), guess, HELD[name], wanted).value
+        scale, xp = _scale(self.orbits.system, self.point), namespace(found)
+        # Other families, the parent among them, take the same value close by.
+        reach = 0.6 * xp.linalg.norm(chord / scale, axis=-1) * xp.where(index == 0, share, 1.0)
+        reach = reach + abs(system.mu / self.orbits.system.mu - 1)
+        on_family = xp.linalg.norm((found - guess) / scale, axis=-1) < reach
+        if not is_traced(found) and found.ndim == 1 and not on_family:
+            raise SolveError(f"no orbit of the family was found at that {next(iter(given))}: it may be its very end")
+        return as_orbit(system, found * xp.where(on_family, 1.0, np.nan)[..., None])
+
+    def _levels(self, name: str, table: Float[Tensor, "orbits 7"]) -> Float[Tensor, "orbits"]:
+        if name == "amplitude":
+            coordinate, origin, sign = self._amplitude_axis(self.orbits.system)
+            return sign * (table[:, "xyz".index(coordinate)] - origin)
+        return table[:, 6] if name == "period" else self.orbits.system.jacobi(table[:, :6])
 
     def branch(self, bifurcation: Bifurcation, *, side: int = 1, count: int = 150, step: float = 0.06) -> "Family":
         """The family that leaves this one there. `side` picks one of its two halves: 1 is north for a halo."""
@@ -104,11 +138,11 @@ class Family(eqx.Module):
 def periodic_family(system: RTBP, point: str, kind: str, *, count: int = 150, step: float = 0.06) -> Family:
     """Grow the "planar" or "vertical" Lyapunov family, "halo-north" or "halo-south" from L1 or L2.
 
-    It has up to `count` orbits, at most `step` apart in period and in the state over γ, and stops short
-    of a body. Each orbit starts on y = 0: away from the smaller primary, or at its greatest |z|.
+    It has up to `count` orbits, at most `step` apart in period and in the state over γ, and ends where
+    it grazes a body. Each orbit starts on y = 0: away from the smaller primary, or at its greatest |z|.
     """
     side = side_of_smaller_primary(point)
-    as_number(system.mu, "the mass ratio of a family")
+    as_number(require_plain_rtbp(system, "a family").mu, "the mass ratio of a family")
     if kind not in KINDS:
         raise InputError(f"the family must be one of {', '.join(KINDS)}, not {kind!r}")
     centre = libration_point(system, point)
@@ -126,7 +160,8 @@ def periodic_family(system: RTBP, point: str, kind: str, *, count: int = 150, st
 
 
 def _scale(system: RTBP, point: str) -> Float[np.ndarray, "7"]:
-    return np.append(np.full(6, libration_point(system, point).gamma), 1.0)
+    gamma = libration_point(system, point).gamma
+    return np.eye(7)[6] + gamma * (1 - np.eye(7)[6])
 
 
 def _grow(system: RTBP, point: str, start: np.ndarray, heading: np.ndarray, count: int, step: float) -> Family:
@@ -144,13 +179,33 @@ def _grow(system: RTBP, point: str, start: np.ndarray, heading: np.ndarray, coun
     if first is None:
         raise SolveError("no family of periodic orbits leaves this point")
     points, ended, limits = ([first], "cannot be continued further", np.maximum(system.radii, _CLOSEST_PASS * scale[0]))
+
+    def clears(value: np.ndarray) -> bool:
+        return bool((np.asarray(as_orbit(system, value * scale).closest()) > limits * (1 + 1e-8)).all())
+
     with progress("family", count, "orbit") as bar:
         for found in itertools.islice(trace_curve(first, correct, longest=step, shortest=1e-4 * step), count - 1):
-            if (np.asarray(as_orbit(system, found.value * scale).closest()) <= limits).any():
+            if not clears(found.value):
                 ended = "reaches a primary"
+                points += _last_that_clears(points[-1], found, correct, clears)
                 break
             points.append(found)
             bar.update()
     orbits = as_orbit(system, np.array([found.value for found in points]) * scale)
-    ended = "has its count of orbits" if len(points) == count else ended
-    return Family(orbits, find_bifurcations(system, points, correct, scale), point, ended)
+    if len(points) == count and ended != "reaches a primary":
+        ended = "has its count of orbits"
+    return Family(orbits, find_bifurcations(system, points, correct, scale), point, ended, start)
+
+
+def _last_that_clears(
+    clear: CurvePoint, blocked: CurvePoint, correct: Corrector, clears: Callable[[np.ndarray], bool]
+) -> list[CurvePoint]:
+    """The orbit between these two that grazes the body, by bisection."""
+    found = []
+    for _ in range(_GRAZING_BISECTIONS):
+        middle = clear._replace(value=correct((clear.value + blocked.value) / 2, clear.tangent)[0])
+        if clears(middle.value):
+            clear, found = middle, [middle]
+        else:
+            blocked = middle
+    return found

@@ -1,0 +1,226 @@
+"""From a guess to the periodic orbit near it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_float, finite, is_traced, namespace
+from ..core.batching import pointwise
+from ..core.errors import InputError, SolveError
+from ..core.newton import Newton, Root
+from ..flow.propagation import propagate_on_host
+from ..flow.section import Section
+from ..model.protocol import require_plain_rtbp
+from ..model.rtbp import RTBP
+from .periodic import PeriodicOrbit, as_orbit
+
+# A guess, or an orbit: its state, then its period.
+Unknowns = Float[Tensor, "*batch 7"]
+
+# What a solve can hold: a row of weights on (state, period, Jacobi constant).
+HELD = dict(zip(("x", "z", "period", "jacobi"), np.eye(8)[[0, 2, 6, 7]]))
+# The two legs meet off the half period, where symmetric orbits make their closest pass.
+_LEGS = np.array([0.3, -0.7])
+_NEWTON = Newton(tolerance=1e-8, max_iterations=25, max_step=0.2, max_residual=1e-10)
+_SHORTEST_PERIOD = 1e-3
+# An orbit smaller than this is an equilibrium, seen through rounding error.
+_SMALLEST_ORBIT = 1e-10
+# How far an answer may lie from its guess, as a share of its own size and period.
+_FARTHEST = 0.4
+_DAMPED_STEPS = 12
+_RETURNS = np.arange(1, 9)
+
+
+def _equations(unknowns: Float[Array, "7"], parameters: Any) -> Any:
+    system, guess, heading, weights, target = parameters
+    state, period = unknowns[:6], unknowns[6]
+    ahead, behind = propagate_on_host(system, state, period * _LEGS, max_steps=5000).state
+    held = weights @ jnp.append(unknowns, system.jacobi(state)) - target
+    return jnp.append(ahead - behind, jnp.array([heading @ (state - guess[:6]), held])), jnp.zeros(0)
+
+
+def _solve(
+    system: RTBP,
+    guess: Float[Array, "7"],
+    start: Float[Array, "7"],
+    weights: Float[Array, "8"],
+    target: Float[Array, ""],
+) -> Root:
+    """Newton's method from `start`, on the plane through the guess that is normal to the flow."""
+    heading = system.vector_field(guess[:6])
+    root = _NEWTON.solve(_equations, start, (system, guess, heading / jnp.linalg.norm(heading), weights, target))
+    # Every state closes up in no time at all, and an equilibrium in any time.
+    real = (root.value[6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[0] > _SMALLEST_ORBIT)
+    return root._replace(value=root.value * jnp.where(real, 1.0, jnp.nan), converged=real)
+
+
+_solve_batch = pointwise(_solve, (1, 1, 1, 0), lanes=16, unit="orbit")
+
+
+def solve_periodic(system: RTBP, guess: Unknowns, weights: Tensor, target: Tensor) -> Root:
+    """The orbit near a good guess on which `weights` give `target`."""
+    return _solve_batch(system, guess, guess, weights, target)
+
+
+def _scale(system: RTBP, unknowns: Unknowns) -> Unknowns:
+    """The orbit's own units: its radius in phase space for the state, and its period."""
+    xp, period = namespace(system, unknowns), unknowns[..., 6:]
+    speed = xp.linalg.norm(system.vector_field(unknowns[..., :6]), axis=-1, keepdims=True)
+    return xp.where(np.arange(7) < 6, xp.minimum(speed * xp.minimum(period / (2 * np.pi), 1.0), 1.0), period)
+
+
+def _closure(system: RTBP, unknowns: Unknowns) -> tuple[Float[Tensor, "*batch 6"], Float[Tensor, "*batch 7 7"]]:
+    xp = namespace(system, unknowns)
+    legs = propagate_on_host(system, unknowns[..., None, :6], unknowns[..., 6:] * _LEGS, stm=True)
+    slopes = xp.concatenate([legs.stm, system.vector_field(legs.state)[..., None] * _LEGS[:, None, None]], axis=-1)
+    phase = xp.concatenate([system.vector_field(unknowns[..., :6]), 0 * unknowns[..., 6:]], axis=-1)
+    phase = phase / xp.linalg.norm(phase, axis=-1, keepdims=True)
+    jacobian = xp.concatenate([slopes[..., 0, :, :] - slopes[..., 1, :, :], phase[..., None, :]], axis=-2)
+    return legs.state[..., 0, :] - legs.state[..., 1, :], jacobian
+
+
+def closure_jacobian(system: RTBP, unknowns: Unknowns) -> Float[Tensor, "*batch 7 7"]:
+    """The Jacobian of closure and phase. Its null space holds the families through the orbit."""
+    return _closure(system, unknowns)[1]
+
+
+def _frozen(*trees: Any) -> Any:
+    return jax.lax.stop_gradient(trees) if is_traced(trees) else trees
+
+
+class _Descent(NamedTuple):
+    point: Unknowns
+    miss: Float[Tensor, "*batch"]  # the gap before the last step, in the orbit's own units
+    tangent: Float[Tensor, "*batch 6"]  # of the family, in the state
+
+
+def _damped_step(system: RTBP, point: Unknowns) -> _Descent:
+    """A Levenberg-Marquardt step, damped by the size of the gap, which heads for the nearest orbit."""
+    xp, (gap, jacobian), scale = namespace(system, point), _closure(system, point), _scale(system, point)
+    gap, jacobian = gap / scale[..., :1], jacobian * (scale / scale[..., :1])[..., None, :]
+    left, values, right = xp.linalg.svd(xp.nan_to_num(jacobian, posinf=0, neginf=0))
+    miss, values = xp.linalg.norm(gap, axis=-1), values[..., :6]
+    shares = (gap[..., None] * left[..., :6, :6]).sum(axis=-2) * values / (values**2 + miss[..., None])
+    return _Descent(point - scale * (shares[..., None] * right[..., :6, :]).sum(axis=-2), miss, right[..., -1, :6])
+
+
+def _descend(system: RTBP, guess: Unknowns) -> _Descent:
+    """Bring rough guesses within the reach of Newton's method, which weak directions would throw far off."""
+    system, guess = _frozen(system, guess)
+    now = _Descent(guess, 1 + 0 * guess[..., 0], 0 * guess[..., :6])
+    if is_traced(system, guess):
+        return jax.lax.fori_loop(0, _DAMPED_STEPS, lambda _, now: _damped_step(system, now.point), now)
+    now = _Descent(*map(np.array, now))
+    for _ in range(_DAMPED_STEPS):
+        rough = now.miss > 1e-6
+        for field, update in zip(now, _damped_step(system, now.point[rough]) if rough.any() else ()):
+            field[rough] = update
+    return now
+
+
+def _nearby_orbit(
+    system: RTBP, guess: Unknowns, near: _Descent, hold: str | None, value: Tensor | None
+) -> tuple[Unknowns, Tensor]:
+    """The orbit, or NaN if Newton's method fails or strays, and how far its state moved, in its own units."""
+    xp = namespace(system, guess, value)
+    # With nothing held the period is free: it is often rounded, and it barely changes along some families.
+    weights = xp.concatenate([near.tangent, 0 * near.tangent[..., :2]], axis=-1) if hold is None else HELD[hold]
+    own = (weights * xp.concatenate([guess, system.jacobi(guess[..., :6])[..., None]], axis=-1)).sum(axis=-1)
+    root = _solve_batch(system, guess, near.point, weights, own if value is None else value)
+    masses, found, start = _frozen(system, root.value, guess)
+    scale = _scale(masses, found)
+    moved, allowed = (found - start) / scale, _FARTHEST
+    if value is not None:
+        # The move along the family that was asked for.
+        slope = xp.linalg.pinv(xp.nan_to_num(root.jacobian))[..., -1]
+        allowed = allowed + 2 * xp.linalg.norm(slope / scale, axis=-1) * abs(value - own)
+    heights = [xp.hypot(each[..., 2], each[..., 5]) / scale[..., 0] for each in (start, found)]
+    flattened = (heights[0] > 0.02) & (heights[1] < 1e-3 * heights[0]) & (hold != "z")
+    kept = xp.where((xp.linalg.norm(moved, axis=-1) < allowed) & ~flattened, 1.0, np.nan)
+    return root.value * kept[..., None], xp.linalg.norm(moved[..., :6], axis=-1) * kept
+
+
+def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Tensor | None) -> Unknowns:
+    """Halfway round may be any return to y = 0. Try the first, and the one that comes closest to closing."""
+    if not is_traced(states) and (abs(states[..., 1]) > 1e-3).any():
+        raise InputError("a guess that does not start on y = 0 needs a period")
+    masses, starts = _frozen(system, states[..., None, :] * (np.arange(6) != 1))
+    halves = propagate_on_host(masses, starts, 4 * np.pi, section=Section("y"), crossings=_RETURNS)
+    guesses = _with_period(states[..., None, :], 2 * halves.time + 0 * halves.state[..., 0])
+    xp = namespace(guesses, value)
+
+    def best(distances: Tensor, returns: Tensor) -> Tensor:
+        # Several laps of one orbit close as well as a single lap, so a later return must do clearly better.
+        return xp.nan_to_num((distances + 1e-9) * returns**2, nan=np.inf).argmin(axis=-1)
+
+    near = _descend(system, guesses)
+    moves = xp.linalg.norm(((near.point - guesses) / _scale(system, guesses))[..., :6], axis=-1)
+    likeliest = best(moves + near.miss, _RETURNS)
+    tried = xp.stack([0 * likeliest, likeliest], axis=-1)
+    guesses = xp.take_along_axis(guesses, tried[..., None], axis=-2)
+    point, tangent = (xp.take_along_axis(field, tried[..., None], axis=-2) for field in (near.point, near.tangent))
+    near = _Descent(point, xp.take_along_axis(near.miss, tried, axis=-1), tangent)
+    orbits, distances = _nearby_orbit(system, guesses, near, hold, None if value is None else value[..., None])
+    found = xp.take_along_axis(orbits, best(distances, tried + 1)[..., None, None], axis=-2)[..., 0, :]
+    return _with_period(found[..., :6], found[..., 6] / _laps(*_frozen(system, found)))
+
+
+def _laps(system: RTBP, orbit: Unknowns) -> Tensor:
+    """How many times the orbit repeats itself in its period."""
+    ends = propagate_on_host(system, orbit[..., None, :6], orbit[..., 6:] / _RETURNS).state
+    closes = abs(ends - orbit[..., None, :6]).max(axis=-1) < 1e-7 * _scale(system, orbit)[..., :1]
+    return namespace(closes).where(closes, _RETURNS, 1).max(axis=-1)
+
+
+def _with_period(states: Tensor, periods: Tensor) -> Unknowns:
+    xp = namespace(states, periods)
+    try:
+        return xp.stack(xp.broadcast_arrays(*xp.moveaxis(states, -1, 0), periods), axis=-1)
+    except (ValueError, TypeError):
+        raise InputError(f"states {states.shape} and periods {periods.shape} do not broadcast together") from None
+
+
+def correct_orbit(
+    system: RTBP,
+    state: ArrayLike,
+    period: ArrayLike | None = None,
+    *,
+    hold: str | None = None,
+    value: ArrayLike | None = None,
+) -> PeriodicOrbit:
+    """The periodic orbit near each guess, differentiable in the mass ratio and in the held value.
+
+    An answer is refused if it is an equilibrium, if it has lost the guess's height above the plane, or if
+    it lies further from the guess than 40% of its own size and period.
+
+    Args:
+        system: The problem, whose units apply throughout.
+        state: Guesses, with (x, y, z, vx, vy, vz) along the last axis.
+        period: Guesses of the period. Without them, each state must start on y = 0, and be halfway round at one
+            of its next eight returns there.
+        hold: Keep "x", "z", "period" or "jacobi" fixed. By default the orbit with the nearest state is taken.
+        value: What to hold it at, by default the guess's own value.
+
+    Returns:
+        A `PeriodicOrbit`. In a batch, each orbit that fails is NaN, and the others are kept.
+
+    Raises:
+        SolveError: If a single guess has no orbit near it.
+    """
+    masses, states = RTBP(require_plain_rtbp(system, "correct_orbit").mu), as_float(state, "state", width=6)
+    if hold not in HELD and not (hold is None and value is None):
+        raise InputError(f"hold must be one of {', '.join(HELD)}, not {hold!r}")
+    held = None if value is None else finite(value, "value")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if period is None:
+            found = _orbit_by_returns(masses, states, hold, held)
+        else:
+            guess = _with_period(states, as_float(period, "period"))
+            found = _nearby_orbit(masses, guess, _descend(masses, guess), hold, held)[0]
+    if not is_traced(found) and found.ndim == 1 and np.isnan(found).any():
+        advice = "give its period" if period is None else "hold another value"
+        raise SolveError(f"no periodic orbit was found near this guess: improve the state, or {advice}")
+    return as_orbit(system, found)
