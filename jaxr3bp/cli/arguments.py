@@ -99,6 +99,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--min-altitude", type=number, default=0.0, metavar="KM", help="least height above either body"
     )
     transfer.add_argument("--epoch", metavar="DATE", help="TDB date of t = 0 in the OEM file; default 2030-01-01")
+    transfer.add_argument(
+        "--oem-form",
+        choices=["standard", "gmat"],
+        default="standard",
+        help="gmat: version 1.0, UTC and Lagrange, which GMAT reads",
+    )
 
     normal_form = _command(commands, "normal-form", "print the Birkhoff Hamiltonian")
     homoclinics = _command(commands, "homoclinics", "list the homoclinic orbits of a torus")
