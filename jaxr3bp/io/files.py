@@ -1,6 +1,7 @@
 """Reading with a size limit, and writing that never leaves half a file."""
 
 import contextlib
+import io
 import os
 import uuid
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from typing import BinaryIO
 from ..core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_CHUNK = 2**20
 
 
 @contextlib.contextmanager
@@ -36,16 +39,20 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_file(path) as stream:
-        stream.write(text.encode())
+        stream.write(text.encode(errors="backslashreplace"))
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
+    content = io.BytesIO()
     try:
         with open(path, "rb") as stream:
             too_large = os.fstat(stream.fileno()).st_size > limit
-            content = b"" if too_large else stream.read(limit + 1)
+            # A pipe has no size to ask for, and one read of `limit` bytes would reserve them all.
+            while not too_large and (chunk := stream.read(_CHUNK)):
+                content.write(chunk)
+                too_large = content.tell() > limit
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if too_large or len(content) > limit:
+    if too_large:
         raise InputError(f"{path} is over the limit of {limit // 2**20} MiB")
-    return content
+    return content.getvalue()
