@@ -1,28 +1,19 @@
 """Stored results: one NPZ file with JSON metadata, and no pickle. docs/file-formats.md has the layout."""
 
-import io
 import json
+import tokenize
 import zipfile
 import zlib
 from typing import Any
 
 import numpy as np
 
-from ..connections.channel import Channel
-from ..connections.matching import make_route
 from ..core.errors import InputError
 from ..core.version import VERSION
-from ..model.problem import Problem
-from ..model.rtbp import RTBP, Units
-from ..normal_form.birkhoff import BirkhoffHamiltonian, NormalForm
-from ..orbits.nhim import NHIM
-from ..orbits.periodic import PeriodicOrbit
-from ..scattering.samples import MapSamples
-from ..scattering.ssm import AnnulusSeries, ScatteringMap
-from ..transfer.goal import Goal
-from ..transfer.plan import Controls, Plan
-from ..transfer.trajectory import Trajectory
+from .archive import Archive, Damage
+from .fields import Many, Place, Reader, Record, Whole
 from .files import PathLike, atomic_file, read_bytes
+from .kinds import KINDS, PROBLEM_KEYS, RESULTS, describe
 
 FORMAT = "jaxr3bp"
 FORMAT_VERSION = 1
@@ -34,50 +25,49 @@ CONVENTIONS = {
     "action": "I = 1000 J_v, in local coordinates scaled by gamma",
 }
 
-# These names are the format. A change to them needs a new FORMAT_VERSION and a migration in `load`.
-_RESULTS: dict[str, tuple[type, str]] = {
-    "normal_form": (NormalForm, "system point order hamiltonian origin linear forward inverse"),
-    "nhim": (NHIM, "normal_form jacobi energy max_action delta error"),
-    "channel": (Channel, "nhim destination crossings number max_action guesses orientation"),
-    "samples": (MapSamples, "action phase new_action new_phase details problem channel"),
-    "scattering_map": (ScatteringMap, "series details error problem channel"),
-    "plan": (Plan, "nhim maps controls word final_turns goal options on_maps"),
-    "trajectory": (
-        Trajectory,
-        "plan times states segment passage_times actions phases start_action defect closest refined",
-    ),
-    "periodic_orbit": (PeriodicOrbit, "system state period"),
-}
-_RECORDS = _RESULTS | {
-    "system": (RTBP, "mu units"),
-    "units": (Units, "length_km time_s radii_km name bodies"),
-    "problem": (Problem, "mu point jacobi order delta destination"),
-    "hamiltonian": (BirkhoffHamiltonian, "coefficients"),
-    "series": (AnnulusSeries, "mean waves domain"),
-    "controls": (Controls, "start_action start_phase burn_phase burn_size"),
-    "goal": (Goal, "start target via tolerance end_phase land clearance margin"),
-}
-_KINDS = {cls: kind for kind, (cls, _) in _RECORDS.items()}
+_KIND_NAMES = {kind.cls: name for name, kind in KINDS.items()}
+# What zipfile, NumPy and json raise on bytes that are not what they expect.
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    SyntaxError,
+    EOFError,
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+    RuntimeError,
+)
+
+
+def _metadata_limit(file_size: int) -> int:
+    """In characters. JSON packs so tightly that a small file could otherwise fill the memory."""
+    return 2**22 + 16 * file_size
+
+
+def _rebuild_limit(file_size: int) -> int:
+    """A channel's route takes megabytes. Each true one comes with tens of kilobytes of its own guesses."""
+    return 8 + file_size // 2**14
 
 
 def save(path: PathLike, result: Any) -> None:
-    """Store a result, or a list of results of one problem. An interrupted write leaves the old file whole."""
-    items = list(result) if isinstance(result, list | tuple) else [result]
-    for item in items:
-        if _KINDS.get(type(item)) not in _RESULTS:
-            names = ", ".join(cls.__name__ for cls, _ in _RESULTS.values())
+    """Store a result, or a list of results of one problem, at `path`.
+
+    An interrupted write leaves the old file whole. What `load` would refuse raises `InputError`.
+    """
+    for item in _items(result):
+        if _KIND_NAMES.get(type(item)) not in RESULTS:
+            names = ", ".join(kind.cls.__name__ for kind in RESULTS.values())
             raise InputError(f"cannot store a {type(item).__name__}: only {names}, or a list of them")
-    problem: dict[str, Any] = dict.fromkeys(("mu", "point", "jacobi", "order"))
-    for item in items:
-        for name, value in _describe(item).items():
-            if problem[name] not in (None, value):
-                raise InputError(
-                    f"these objects belong to different problems: "
-                    f"{name} is {problem[name]} for one and {value} for another"
-                )
-            problem[name] = value
     arrays: dict[str, np.ndarray] = {}
     content = _encode(result, arrays, {})
+    try:
+        _decode(content, Reader(KINDS, arrays, rebuilds=None))
+        problem = _shared_problem(result)
+    except Damage as error:
+        raise InputError(f"cannot store this result: {error}") from None
     metadata = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
@@ -86,63 +76,89 @@ def save(path: PathLike, result: Any) -> None:
         "conventions": CONVENTIONS,
         "content": content,
     }
-    arrays["metadata"] = np.array(json.dumps(metadata))
+    text = json.dumps(metadata)
+    arrays["metadata"] = np.array(text)
     if sum(array.nbytes for array in arrays.values()) > 0.99 * MAX_BYTES:
         raise InputError(f"this result is over the limit of {MAX_BYTES // 2**20} MiB for one file: split it")
     with atomic_file(path) as stream:
         np.savez_compressed(stream, allow_pickle=False, **arrays)
+        if len(text) > _metadata_limit(stream.tell()):
+            raise InputError("this list repeats the same results too often for one file: store each once")
 
 
 def load(path: PathLike) -> Any:
-    """Open what `save` stored."""
-    content = read_bytes(path, MAX_BYTES)
-    if not content.startswith(b"PK"):
-        raise InputError(f"{path} is not a jaxr3bp file: it is {'not an NPZ archive' if content else 'empty'}")
+    """The result, or the list of results, that `save` stored at `path`.
+
+    A file that is foreign, newer, damaged or at odds with itself raises `InputError`, which names the field.
+    """
     try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
-                raise InputError(f"{path} unpacks to more than the limit of {MAX_BYTES // 2**20} MiB")
-            metadata = json.loads(str(archive["metadata"])) if "metadata" in archive else None
-            if not isinstance(metadata, dict) or metadata.get("format") != FORMAT:
-                raise InputError(f"{path} is not a jaxr3bp file: it has no jaxr3bp metadata")
-            if metadata["version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {metadata['version']}, and jaxr3bp {VERSION} reads up to "
-                    f"{FORMAT_VERSION}: upgrade jaxr3bp"
-                )
-            return _decode(metadata["content"], archive)
+        return _load(path)
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except Damage as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path} is damaged: its metadata is nested too deeply") from None
+    except MemoryError:
+        raise InputError(f"{path} unpacks to more than the free memory holds") from None
+    except _UNREADABLE as error:
         raise InputError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from None
 
 
-def _describe(item: Any) -> dict[str, Any]:
-    if isinstance(item, PeriodicOrbit):
-        return {"mu": float(item.system.mu)}
-    if isinstance(item, NormalForm):
-        return {"mu": float(item.system.mu), "point": item.point, "order": item.order}
-    item = item.plan if isinstance(item, Trajectory) else item
-    problem = (item.nhim if isinstance(item, Plan) else item).problem
-    return {} if problem is None else {name: getattr(problem, name) for name in ("mu", "point", "jacobi", "order")}
+def _load(path: PathLike) -> Any:
+    content = read_bytes(path, MAX_BYTES)
+    if not content.startswith(b"PK"):
+        raise InputError(f"{path} is not a jaxr3bp file: it is {'not an NPZ archive' if content else 'empty'}")
+    archive = Archive(content)
+    if archive.unpacked_size > MAX_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {MAX_BYTES // 2**20} MiB")
+    metadata = _read_metadata(archive, _metadata_limit(len(content)))
+    if not isinstance(metadata, dict) or metadata.get("format") != FORMAT:
+        raise InputError(f"{path} is not a jaxr3bp file: it has no jaxr3bp metadata")
+    reader = Reader(KINDS, archive, _rebuild_limit(len(content)))
+    if Whole(1).read(metadata.get("version"), Place(reader, "version", {})) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {metadata['version']}, and jaxr3bp {VERSION} reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxr3bp"
+        )
+    result = _decode(metadata.get("content"), reader)
+    for name, value in _shared_problem(result).items():
+        if metadata.get(name, value) != value:
+            raise Damage(f"its metadata gives {name} as {metadata[name]!r:.40}, but its content has {value}")
+    return result
+
+
+def _read_metadata(archive: Archive, limit: int) -> Any:
+    if "metadata" not in archive:
+        return None
+    dtype, shape = archive.layout("metadata")
+    if dtype.kind != "U" or shape != ():
+        return None
+    if (length := dtype.itemsize // 4) > limit:
+        raise Damage(f"its metadata has {length} characters, too many for a file of its size")
+    return json.loads(archive["metadata"].item())
+
+
+def _items(result: Any) -> list[Any]:
+    return list(result) if isinstance(result, list | tuple) else [result]
+
+
+def _shared_problem(result: Any) -> dict[str, Any]:
+    problem: dict[str, Any] = dict.fromkeys(PROBLEM_KEYS)
+    for item in _items(result):
+        for name, value in describe(item).items():
+            if problem[name] not in (None, value):
+                raise Damage(
+                    f"these objects belong to different problems: "
+                    f"{name} is {problem[name]} for one and {value} for another"
+                )
+            problem[name] = value
+    return problem
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) -> Any:
-    if kind := _KINDS.get(type(value)):
-        return {"kind": kind} | {
-            field: _encode(getattr(value, field), arrays, names) for field in _RECORDS[kind][1].split()
-        }
+    if kind := _KIND_NAMES.get(type(value)):
+        return {"kind": kind} | {field: _encode(getattr(value, field), arrays, names) for field in KINDS[kind].fields}
     if isinstance(value, list):
         return {"list": [_encode(item, arrays, names) for item in value]}
     if isinstance(value, tuple):
@@ -155,25 +171,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) ->
     return {"scalar": value.item()} if isinstance(value, np.generic) else value
 
 
-def _decode(node: Any, archive: Any) -> Any:
-    if isinstance(node, list):
-        return tuple(_decode(item, archive) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "list" in node:
-        return [_decode(item, archive) for item in node["list"]]
-    if "array" in node:
-        return archive[node["array"]]
-    if "scalar" in node:
-        return np.array(node["scalar"])[()]
-    cls, names = _RECORDS[node["kind"]]
-    fields = {name: _decode(node[name], archive) for name in names.split()}
-    if cls is Controls:
-        return Controls(**fields)
-    if cls is Channel:
-        fields["route"] = make_route(fields["nhim"], fields["destination"], fields["crossings"])
-    # The constructors compute their fields, and here they are already known.
-    result: Any = object.__new__(cls)
-    for name, value in fields.items():
-        object.__setattr__(result, name, value)
-    return result
+def _decode(content: Any, reader: Reader) -> Any:
+    one = Record(*RESULTS)
+    several = isinstance(content, list) or (isinstance(content, dict) and "list" in content)
+    return (Many(one) if several else one).read(content, Place(reader, "content", {}))
