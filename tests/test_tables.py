@@ -1,11 +1,13 @@
 import csv
 import json
+import warnings
 
 import numpy as np
 import pytest
 from support import close
 
 import jaxr3bp as r3
+from jaxr3bp.io.maps import read_points
 
 TABLE = "I,phi,I_new,phi_new\n1.5,0.25,1.75,4.0\n2.0,-1e-3,2.125,3.5\n"
 VALUES = [[1.5, 2.0], [0.25, -1e-3], [1.75, 2.125], [4.0, 3.5]]
@@ -125,3 +127,216 @@ def test_catalogue_reply_with_mixed_values(tmp_path):
     (tmp_path / "reply.json").write_text('{"message": "no such family"}')
     with pytest.raises(r3.InputError, match="no such family"):
         r3.read_catalogue(tmp_path / "reply.json")
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="table"):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write
+
+
+POINTS = [[4, np.pi / 2], [5, np.pi]]
+ROWS = f"4,{np.pi / 2}\n5,{np.pi}\n"
+
+
+def labelled(first, second, header="label,I,phi"):
+    return f"{header}\n{first},4,{np.pi / 2}\n{second},5,{np.pi}\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            f"I,{heading}\n4,90\n5,180\n"
+            for heading in ("phi (deg)", "PHI [DEGREES]", "φ (°)", "phi_deg", "phi°", "phi in deg", '"phi\n(deg)"')
+        ),
+        "I phi (in degrees)\n4 90\n5 180\n",
+        "I,phi\n,deg\n4,90\n5,180\n",
+        "I,phi\n# -, deg\n4,90\n5,180\n",
+        "I phi\n[-] [deg]\n4 90\n5 180\n",
+        "I;phi (rev)\n4;0,25\n5;0,5\n",
+        "I (action),phi (mod 2π)\n" + ROWS,
+        "I (-),phi (initial)\n" + ROWS,
+        "i,phi\n" + ROWS,
+        "I,phi\n#3,1\n% 3,1\n" + ROWS,
+        f"I,phi (deg),phi (rad)\n4,0,{np.pi / 2}\n5,0,{np.pi}\n",
+        f"i,J_v,phi\n0,0.004,{np.pi / 2}\n1,0.005,{np.pi}\n",
+        f"i,jv,phi\n17,0.004,{np.pi / 2}\n3,0.005,{np.pi}\n",
+        labelled(0, 1, "i,I,phi"),
+        labelled(1, 2, "i,action,phi"),
+        labelled(0.004001, 0.005001, "j_v,i,phi"),
+        labelled("#1", "%2") + '# a comment, with, commas\n#"put aside",6,1\n',
+        labelled('"two\n\n# lines"', '"a ""b""\r\nc"'),
+        labelled('5" disc', '7" disc'),
+        labelled("min", "max"),
+        labelled("total", "total"),
+    ],
+)
+def test_points_as_people_write_them(file, text):
+    with warnings.catch_warnings(action="error"):
+        close(read_points(file(text)), POINTS, 1e-15)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (labelled("a", "b") + "Total,9,4.71\n", "line 4: the row 'Total' sums up the others"),
+        (labelled("a", "b") + "Mean,4.5,2.36\n", "line 4: the row 'Mean'"),
+        ("I,phi\n" + ROWS + "Sum:,4.71\n", "line 4: the row 'Sum:'"),
+        (labelled("a", "% of b"), "line 3: read as a row"),
+        ("# angles in degrees\nI,phi\n" + ROWS, "read as radians"),
+    ],
+)
+def test_a_doubtful_reading_is_said(file, text, message):
+    with pytest.warns(UserWarning, match=message):
+        close(read_points(file(text)), POINTS)
+
+
+def test_a_lone_column_i_that_counts(file):
+    with pytest.warns(UserWarning, match="counts like an index"):
+        close(read_points(file("i,phi\n1,0.5\n2,0.5\n")), [[1, 0.5], [2, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("I,phi (gon)\n4,100\n", "unit 'gon' of the column 'phi .gon.'"),
+        ("I,phi\n-,gon\n4,100\n", "unit 'gon'"),
+        ("I,phi (km)\n4,100\n", "unit 'km'.*no known unit of angle"),
+        ("I (km2/s),phi\n4,1\n", "unit 'km2/s'"),
+        ("I,phi_gon\n4,100\n", "lacks phi, and its other columns are 'phi_gon'"),
+        ("I,phi (rad)\n,deg\n4,1\n", "has the unit 'deg' under it"),
+        ("I phi\ndeg\n4 90\n", "give each column a unit"),
+        ("I,J_V,PHI\n0,0.004,1\n1,0.005,1\n", "'I' counts the rows"),
+        ("label,I,phi\n#1,four,1\n", "line 2: I is 'four'"),
+        ("I,phi\n#####,1\n", "line 2: I is '#####'"),
+        ('label,I,phi\n"a\nb",4,1\nc,5,?\n', "line 4: phi is"),
+        ('label,I,phi\n"a,4,1\nb,5,1\n"c,6,1\n', "line 2: it has 1 columns"),
+    ],
+)
+def test_points_that_are_refused(file, text, message):
+    with pytest.raises(r3.InputError, match=message):
+        read_points(file(text))
+
+
+def test_units_and_unscaled_actions_of_samples(file):
+    samples = r3.read_samples(file("J_v,phi_v (deg),J_v',phi_new_deg\n0.004,90,0.005,180\n"))
+    close(np.ravel(columns(samples)), np.ravel(POINTS), 1e-15)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# J_v phi (deg) t\n0.004 90 1\n",
+        "radius angle_deg\n0.004 90\n",
+        "a,b\n-,deg\n0.004,90\n",
+        "i,phi (deg),J_v\n0,90,0.004\n",
+        "I,phi_deg\n4,90\n",
+    ],
+)
+def test_a_header_on_a_dom_file_is_heeded(file, text):
+    close(np.ravel(columns(r3.read_samples(file(text), file(text, "rng")))), POINTS[0] * 2, 1e-15)
+
+
+def test_an_index_in_a_dom_file_is_refused(file):
+    path = file("0 0.004 1.5\n1 0.005 1.6\n")
+    with pytest.raises(r3.InputError, match="J_v cannot be 1"):
+        r3.read_samples(path, path)
+
+
+ORBIT = np.array([1.0213, 0.01, -0.1816, 0.02, -0.1017, 0.03, 1.5017])
+MU, KM, SECONDS = 0.01215058560962404, 389703.264829278, 382981.289129055
+
+
+def catalogue_text(header, length=1, speed=1, time=1, more=f",{MU}"):
+    return f"{header}\n{','.join(map(str, ORBIT * np.repeat([length, speed, time], [3, 3, 1])))}{more}\n"
+
+
+def with_units(length, speed, time):
+    return f"x{length},y{length},z{length},vx{speed},vy{speed},vz{speed},period{time},mu"
+
+
+def only_orbit(catalogue):
+    assert not catalogue.faults
+    return np.append(catalogue.orbits.state, catalogue.orbits.period)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        catalogue_text(with_units(" (km)", " (km/s)", " (days)"), KM, KM / SECONDS, SECONDS / 86400),
+        catalogue_text(with_units("_m", "_m_s", "_hours"), 1000 * KM, 1000 * KM / SECONDS, SECONDS / 3600),
+        catalogue_text(with_units(" [LU]", " [km s⁻¹]", " [s]"), 1, KM / SECONDS, SECONDS),
+        catalogue_text(with_units("", "", "") + "\nkm,km,km,km/s,km/s,km/s,d,", KM, KM / SECONDS, SECONDS / 86400),
+        catalogue_text("Rx,Ry,Rz,Vx,Vy,Vz,Period,MassParameter"),
+        catalogue_text("x0,y0,z0,xDot0,yDot0,zDot0,T,mu"),
+        catalogue_text("x,y,z,vx,vy,vz,period,mu,T,t,x_km,Rx", more=f",{MU},9,9,9,9"),
+        catalogue_text(with_units("(0)", " (nondim)", " (TU)").upper()),
+    ],
+)
+def test_catalogue_names_and_units(file, text):
+    close(only_orbit(r3.read_catalogue(file(text), r3.EARTH_MOON)), ORBIT, 1e-15)
+
+
+def test_whose_units_convert_a_catalogue(file):
+    header, scales = with_units("_km", "_km_s", "_s"), (384400, 384400 / 375190, 375190)
+    own = r3.read_catalogue(file(catalogue_text(header + ",lStar_km,TU (s)", *scales, f",{MU},384400,375190")))
+    given = r3.read_catalogue(file(catalogue_text(header, *scales)), r3.RTBP(MU, r3.Units(384400, 375190)))
+    with pytest.warns(UserWarning, match="converted with LU = 389703.265 km"):
+        assumed = r3.read_catalogue(file(catalogue_text(header, KM, KM / SECONDS, SECONDS)))
+    close([only_orbit(each) for each in (own, given, assumed)], [ORBIT] * 3, 1e-15)
+    assert own.days_per_unit == 375190 / 86400 and own.orbits.system.units.radii_km[1] == 1737.1
+    with pytest.raises(r3.InputError, match="has periods with TU = 375190 s"):
+        r3.read_catalogue(file(catalogue_text(header + ",period", *scales, f",{MU},{ORBIT[6]}")))
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (catalogue_text(with_units(" (km)", "", ""), more=",0.3"), "unit 'km'.*no physical units"),
+        (catalogue_text(with_units("", "", " (months)")), "unit 'months'"),
+        (catalogue_text(with_units("", "", "") + "\nft,ft,ft,ft/s,ft/s,ft/s,weeks,"), "unit 'ft'"),
+        (catalogue_text(with_units("", "", "") + " (km^3/s^2)"), "unit 'km.3/s.2'"),
+        (catalogue_text("x,y,z,vx,vy,vz,t,mu"), "lacks period"),
+        ('{"signature": {"version": "1.0"}, "count": "0"}', "holds no orbits"),
+        ('{"signature": {"version": "2.0"}, "fields": [], "data": [[]]}', "version 2.0"),
+    ],
+)
+def test_catalogues_that_are_refused(file, text, message):
+    with pytest.raises(r3.InputError, match=message):
+        r3.read_catalogue(file(text))
+
+
+@pytest.mark.parametrize(
+    "name, mu, radii",
+    [("Mars-Phobos", 1.6e-8, (0, 11)), ("saturn-enceladus", 1.9e-7, (60268, 11)), ("Ida-Dactyl", MU, (0, 11))],
+)
+def test_a_reply_names_its_system(file, name, mu, radii):
+    reply = {
+        "system": {"name": name, "mass_ratio": mu, "lunit": 9000, "tunit": 4000, "radius_secondary": 11},
+        "fields": ["x (km)", "y", "z", "vx", "vy", "vz", "period"],
+        "data": [[9000 * ORBIT[0], *ORBIT[1:]]],
+    }
+    catalogue = r3.read_catalogue(file(json.dumps(reply)))
+    assert catalogue.orbits.system.units == r3.Units(9000, 4000, radii, name.lower(), name.title().split("-"))
+    close(only_orbit(catalogue), ORBIT, 1e-15)
+    with pytest.raises(r3.InputError, match="lunit is '9000 mi'"):
+        r3.read_catalogue(file(json.dumps(reply).replace('"lunit": 9000', '"lunit": "9000 mi"')))
+
+
+@pytest.mark.parametrize(
+    "name, first, period, days",
+    [
+        ("seeds/em_l1_to_l5_families.csv", "L1 - Lyapunov", 2.743, 4.3644),
+        ("jpl-more/jpl_em_dro.csv", "1", 6.3052152327579369, SECONDS / 86400),
+        ("jpl-more/jpl_saturn_enceladus_l1_halo.csv", "430", 3.0729337589388797, 0.2189037),
+    ],
+)
+def test_other_peoples_catalogues(data, name, first, period, days):
+    catalogue = r3.read_catalogue(data / name)
+    assert not catalogue.faults and catalogue.ids[0] == first
+    assert len(catalogue.ids) == len((data / name).read_text().splitlines()) - 1
+    close([catalogue.orbits.period[0], catalogue.days_per_unit], [period, days], 1e-7)

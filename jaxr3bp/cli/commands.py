@@ -18,8 +18,8 @@ from ..core.progress import show_progress
 from ..io.cache import compilation_cache, default_directory
 from ..io.files import write_text
 from ..io.jpl import read_catalogue
-from ..io.maps import SOURCE_COLUMNS
-from ..io.tables import format_csv, read_columns
+from ..io.maps import read_points
+from ..io.tables import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian
 from .pipeline import Pipeline, chosen_system, note
 from .transfer import output_folder, transfer
@@ -111,7 +111,7 @@ def _heteroclinics(arguments: Namespace, pipeline: Pipeline) -> None:
 
 
 def _scatter(arguments: Namespace, pipeline: Pipeline) -> None:
-    action, phase = read_columns(arguments.points, SOURCE_COLUMNS).T
+    action, phase = read_points(arguments.points).T
     choices: dict[Any, Any] = (
         {each.number: each for each in pipeline.channels}
         if arguments.exact

@@ -1,10 +1,10 @@
 """The one reader of tables of numbers, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
+import itertools
 import re
-import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,62 +12,93 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from .files import PathLike, read_bytes
+from ..model.rtbp import Units
+from .cells import Line, parse_number, split_cells, split_lines, table_lines
+from .files import PathLike
+from .headings import BRACKETS, Column, Heading, find_headings
+from .measures import NATURAL, Measure, fold, is_unit, stated_unit, unit_named
+from .rows import Row, is_marked, split_rows, summary_rows
 
-MAX_BYTES = 2**28
 _HEADER_SEARCH_LINES = 100
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])")
-# Fortran writes D for E, and drops the letter from a three-digit exponent.
-_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
-
-# For each column, its own name and then any others it may go by.
-Columns = Sequence[tuple[str, ...]]
 
 
-class Row(NamedTuple):
-    line: int
-    cells: dict[str, str]
-    fault: str | None  # why the row could not be split into its columns
+class NoHeader(InputError):
+    """No line of the file names the wanted columns."""
 
 
 class Table(NamedTuple):
     path: PathLike
+    headings: list[Heading]
     rows: list[Row]
+    header: str  # where the headings stand, for messages
+    remarks: str = ""  # the title and the comments
     place: str = "line"  # what a row's number counts
 
-    def numbers(self, names: Sequence[str]) -> tuple[Float[np.ndarray, "rows columns"], dict[int, str]]:
-        """The values, with NaN in each unreadable row, and what is wrong with those rows by index."""
-        self._check_decimal_marks(names)
-        values, faults = np.full((len(self.rows), len(names)), np.nan), {}
-        for index, row in enumerate(self.rows):
-            parsed = [] if row.fault else [parse_number(row.cells[name]) for name in names]
-            if row.fault or None in parsed:
-                name = "" if row.fault else names[parsed.index(None)]
-                reason = row.fault or (
-                    f"{name} is {row.cells[name][:40]!r}, not a finite number"
-                    if row.cells[name]
-                    else f"{name} is empty"
+    def candidates(self, column: Column) -> list[Heading]:
+        """The headings that name `column`, best first."""
+        return sorted((each for each in self.headings if each.column == column), key=lambda each: each.rank)
+
+    def heading(self, column: Column) -> Heading | None:
+        if not (candidates := self.candidates(column)):
+            return None
+        best, *others = candidates
+        if any((other.rank, other.measure) == (best.rank, best.measure) for other in others):
+            raise InputError(f"{self.path}, {self.header}: two columns are named {column.name}")
+        return best
+
+    def measure(self, heading: Heading) -> Measure:
+        if heading.measure is None:
+            quantity = heading.column.quantity
+            raise InputError(
+                f"{self.path}, {self.header}: cannot convert the unit {heading.unit!r} of the column {heading.text!r}: "
+                + (
+                    f"{heading.column.name} has no unit"
+                    if quantity == "number"
+                    else f"it is no known unit of {quantity}"
                 )
-                faults[index] = f"{self.place} {row.line}: {reason}"
+            )
+        return heading.measure
+
+    def numbers(
+        self, columns: Sequence[Column], units: Units | None = None
+    ) -> tuple[Float[np.ndarray, "rows columns"], dict[int, str]]:
+        """The values in the problem's units, with NaN in each unreadable row, and why those are so by index."""
+        headings = [heading for column in columns if (heading := self.heading(column))]
+        factors = [self._factor(heading, units) for heading in headings]
+        self._check_decimal_marks(headings)
+        values, faults = np.full((len(self.rows), len(columns)), np.nan), {}
+        for index, row in enumerate(self.rows):
+            parsed = [parse_number(row.cell(heading)) for heading in headings]
+            if row.fault:
+                faults[index] = f"{self.place} {row.line}: {row.fault}"
+            elif None in parsed:
+                heading = headings[parsed.index(None)]
+                content = f"{row.cell(heading)[:40]!r}, not a finite number" if row.cell(heading) else "empty"
+                faults[index] = f"{self.place} {row.line}: {heading.column.name} is {content}"
             else:
                 values[index] = parsed
-        return values, faults
+        return values * factors, faults
 
-    def all_numbers(self, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
-        values, faults = self.numbers(names)
+    def all_numbers(self, columns: Sequence[Column]) -> Float[np.ndarray, "rows columns"]:
+        values, faults = self.numbers(columns)
         if faults:
             raise InputError(f"{self.path}, {next(iter(faults.values()))}")
         return values
 
-    def _check_decimal_marks(self, names: Sequence[str]) -> None:
-        cells = [(row.line, row.cells[name]) for row in self.rows if not row.fault for name in names]
+    def _factor(self, heading: Heading, units: Units | None) -> float:
+        size, length, time = self.measure(heading)
+        if not length and not time:
+            return size
+        if units is None:
+            raise InputError(
+                f"{self.path}, {self.header}: cannot convert the unit {heading.unit!r} of the column {heading.text!r}, "
+                "since the system has no physical units: add the columns 'LU (km)' and 'TU (s)'"
+            )
+        return size / (units.length_km**length * units.time_s**time)
+
+    def _check_decimal_marks(self, headings: Sequence[Heading]) -> None:
+        cells = [(row.line, row.cell(heading)) for row in self.rows if not row.fault for heading in headings]
         commas = [cell for cell in cells if "," in cell[1] and parse_number(cell[1]) is not None]
         point = (
             next((cell for cell in cells if "." in cell[1] and parse_number(cell[1]) is not None), None)
@@ -81,132 +112,157 @@ class Table(NamedTuple):
             )
 
 
-def parse_number(text: str) -> float | None:
-    match = _NUMBER.fullmatch(text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-").strip())
-    if match is None:
-        return None
-    value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
-    return value if np.isfinite(value) else None
+def warn(path: PathLike, text: str) -> None:
+    """Say how a table was read, where it could also have been read another way."""
+    warnings.warn(f"{path}, {text}", stacklevel=2)
 
 
-def read_text(path: PathLike) -> str:
-    content = read_bytes(path, MAX_BYTES)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive: save it as CSV")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:200]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not valid {encoding} text") from None
-        # Whatever the code page, its digits and column names read the same.
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
-    )
-    return [cell.strip().strip("'") for cell in cells]
-
-
-def _key(name: str) -> str:
-    name = unicodedata.normalize("NFKC", _UNIT.sub("", name)).casefold().replace("′", "'").replace("’", "'")
-    return re.sub(r"[\s_#%-]", "", name.replace("φ", "phi"))
-
-
-def _header(line: str, delimiter: str, columns: Columns) -> list[str | None]:
-    """Our name for each of the line's cells."""
-    line = unicodedata.normalize("NFKC", line)
-    known = {_key(alias): aliases[0] for aliases in columns for alias in aliases}
-    if delimiter == " ":
-        line = _UNIT.sub("", line).lstrip("#% ")
-        for alias in (alias for aliases in columns for alias in aliases if " " in alias):
-            line = re.sub(re.escape(alias), alias.replace(" ", "_"), line, flags=re.IGNORECASE)
-    # A trailing prime is part of a name, where `_split` would take it for a quote.
-    cells = _split(re.sub(r"(?<!['\w])'([^',;\t]*)'", r"\1", line).replace("'", "′"), delimiter)
-    return [known.get(_key(cell)) for cell in cells]
-
-
-def _lines(text: str) -> list[tuple[int, str]]:
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    return [(number, line) for number, line in numbered if line.strip().strip(',;|"\t ') and not line.startswith("```")]
-
-
-def _rows(lines: Iterable[tuple[int, str]], delimiter: str, names: Sequence[str | None]) -> list[Row]:
-    rows = []
-    for number, line in lines:
-        if line.lstrip().startswith(("#", "%")) and not line.lstrip().upper().startswith(
-            ("#N/A", "#VALUE", "#DIV", "#REF", "#NUM", "#NAME")
-        ):
-            continue
-        try:
-            cells = _split(line, delimiter)
-        except csv.Error as error:
-            rows.append(Row(number, {}, str(error)))
-            continue
-        needed = len(names) if delimiter == " " else max(index for index, name in enumerate(names) if name) + 1
-        fault = None
-        if len(cells) < needed or any(cells[len(names) :]):
-            hint = ": with decimal commas, separate the columns by semicolons" * (
-                delimiter == "," and len(cells) > len(names)
-            )
-            fault = f"it has {len(cells)} columns in place of {len(names)}{hint}"
-        rows.append(Row(number, {name: cell for name, cell in zip(names, cells) if name}, fault))
-    return rows
-
-
-def parse_table(path: PathLike, text: str, required: Columns, optional: Columns = ()) -> Table:
+def parse_table(path: PathLike, text: str, required: Sequence[Column], optional: Sequence[Column] = ()) -> Table:
     """The rows under the first line that names all the required columns."""
-    lines, best = _lines(text), (0, 0, [aliases[0] for aliases in required])
-    for position, (number, line) in enumerate(lines[:_HEADER_SEARCH_LINES]):
-        for delimiter in _DELIMITERS if len(line) < csv.field_size_limit() else ():
-            names = _header(line, delimiter, [*required, *optional])
-            missing = [aliases[0] for aliases in required if aliases[0] not in names]
-            best = max(best, (len(required) - len(missing), -number, missing))
-            # A title may mention the columns too, but no row of numbers stands under it.
-            if missing or (delimiter == " " and _is_title(lines[position + 1 : position + 2], len(names))):
-                continue
-            if twice := [name for name in names if name and names.count(name) > 1]:
-                raise InputError(f"{path}, line {number}: two columns are named {twice[0]}")
-            if delimiter == "," and not _split(line, ",")[-1]:
-                names = names[: max(index for index, cell in enumerate(_split(line, ",")) if cell) + 1]
-            return Table(path, _rows(lines[position + 1 :], delimiter, names))
-    if not lines:
+    lines = split_lines(text)
+    heads = {each: list(itertools.islice(table_lines(lines, each), _HEADER_SEARCH_LINES + 1)) for each in _DELIMITERS}
+    trials = [(line, each, index) for each in heads for index, line in enumerate(heads[each][:_HEADER_SEARCH_LINES])]
+    nearest, fewest = "", len(required)
+    for line, delimiter, index in sorted(trials, key=lambda trial: trial[0].number):
+        cells = _header_cells(line.text, delimiter, [*required, *optional])
+        headings = find_headings(cells, [*required, *optional])
+        missing = [column.name for column in required if all(each.column != column for each in headings)]
+        if 0 < len(missing) < fewest:
+            nearest, fewest = f": line {line.number} lacks {', '.join(missing)}{_others(cells, headings)}", len(missing)
+        # A title may mention the columns too, but no row of numbers stands under it.
+        if missing or (delimiter == " " and _is_title(heads[delimiter][index + 1 : index + 2], len(cells))):
+            continue
+        while delimiter == "," and not cells[-1]:
+            cells.pop()
+        above = "\n".join(lines[: line.number - 1])
+        body = list(itertools.islice(table_lines(lines, delimiter), index + 1, None))
+        table = Table(path, headings, [], f"line {line.number}", above)
+        return _with_body(table, body, delimiter, len(cells), required)
+    if not trials:
         raise InputError(f"{path} is empty")
-    wanted = ", ".join(aliases[0] for aliases in required)
-    nearest = f": line {-best[1]} lacks {', '.join(best[2])}" if best[0] else ""
-    raise InputError(f"{path} has no header with the columns {wanted}{nearest}")
+    raise NoHeader(f"{path} has no header with the columns {', '.join(column.name for column in required)}{nearest}")
 
 
-def _is_title(following: list[tuple[int, str]], width: int) -> bool:
-    cells = [cell for _, line in following for cell in line.split()]
+def _others(cells: Sequence[str], headings: Sequence[Heading]) -> str:
+    named = {heading.position for heading in headings}
+    others = [repr(cell[:30]) for position, cell in enumerate(cells) if cell and position not in named]
+    return f", and its other columns are {', '.join(others[:20])}" if others else ""
+
+
+def _header_cells(line: str, delimiter: str, columns: Sequence[Column]) -> list[str]:
+    line = fold(line)
+    if len(line) >= csv.field_size_limit():
+        return []
+    if delimiter == " ":
+        # A unit stays with the name before it, and the words of a name stay together.
+        line = BRACKETS.sub(lambda found: "_".join(found[1].split()), line.lstrip("#% \t"))
+        line = line[found.end() :] if (found := BRACKETS.match(line)) else line
+        for name in (name for column in columns for name in (*column.names, *column.fallbacks) if " " in name):
+            line = re.sub(re.escape(name), name.replace(" ", "_"), line, flags=re.IGNORECASE)
+    # A trailing prime is part of a name, where `split_cells` would take it for a quote.
+    return split_cells(re.sub(r"(?<!['\w])'([^',;\t]*)'", r"\1", line).replace("'", "′"), delimiter)
+
+
+def _is_title(following: list[Line], width: int) -> bool:
+    cells = [cell for line in following for cell in line.text.lstrip("#% ").split()]
+    if any(map(is_unit, cells)):
+        return False
     return bool(following) and len(cells) != width and all(parse_number(cell.strip('"')) is None for cell in cells)
 
 
-def read_columns(path: PathLike, columns: Columns) -> Float[np.ndarray, "rows columns"]:
-    return parse_table(path, read_text(path), columns).all_numbers([aliases[0] for aliases in columns])
+def _with_body(table: Table, body: list[Line], delimiter: str, width: int, required: Sequence[Column]) -> Table:
+    read = [heading for heading in table.headings if heading.column in required]
+    # Comments may stand between the header and its row of units, and that row may be a comment itself.
+    for index, line in enumerate(body[:_HEADER_SEARCH_LINES]):
+        if (units := _units_row(table, line, delimiter, width, read)) is not None:
+            headings = [_with_unit(table, heading, units) for heading in table.headings]
+            table, body = table._replace(headings=headings), body[:index] + body[index + 1 :]
+            break
+        if not is_marked(line.text):
+            break
+    read = [heading for heading in table.headings if heading.column in required]
+    last = max(heading.position for heading in table.headings if _counts(table, heading))
+    needed = width if delimiter == " " else last + 1
+    rows, comments = split_rows(body, delimiter, read, width, needed)
+    if doubtful := [row.line for row in rows if row.cells and re.match(r"[#%]+\s", row.cells[0])]:
+        warn(table.path, f"line {doubtful[0]}: read as a row and not as a comment, since it has a row's numbers")
+    summaries = summary_rows(rows, read)
+    for index, label in itertools.islice(summaries.items(), 10):
+        warn(table.path, f"line {rows[index].line}: the row {label!r} sums up the others, and is left out")
+    rows = [row for index, row in enumerate(rows) if index not in summaries]
+    return table._replace(rows=rows, remarks="\n".join([table.remarks, *comments]))
 
 
-def read_bare_columns(path: PathLike, count: int) -> Float[np.ndarray, "rows count"]:
-    """The first `count` columns of a table that needs no header. Any lines above its numbers are skipped."""
-    lines = _lines(read_text(path))
-    for position, (_, line) in enumerate(lines[:_HEADER_SEARCH_LINES]):
-        for delimiter in ("\t", ";", " ", ",") if len(line) < csv.field_size_limit() else ():
-            cells = _split(line.rstrip(delimiter), delimiter)
+def _counts(table: Table, heading: Heading) -> bool:
+    """Whether a row must reach this column. It may stop short of a spare one."""
+    return heading == table.candidates(heading.column)[0] and not heading.column.spare
+
+
+def _units_row(table: Table, line: Line, delimiter: str, width: int, read: Sequence[Heading]) -> list[str] | None:
+    if delimiter == " ":
+        cells = re.findall(r"\([^()]*\)|\[[^\[\]]*\]|\S+", line.text.lstrip("#% \t").replace('"', ""))
+    else:
+        cells = _header_cells(line.text.lstrip(" ").lstrip("#%"), delimiter, [])
+    stated = [cells[heading.position] if heading.position < len(cells) else "" for heading in read]
+    if any(parse_number(cell) is not None and cell != "1" for cell in stated):
+        return None
+    if is_marked(line.text):
+        # Prose is no row of units, even where it has a word like "km" in it.
+        whole = len(cells) == width and all(stated_unit(cell, "number") or is_unit(cell) for cell in stated)
+        return cells if whole and any(map(is_unit, stated)) else None
+    if any(is_unit(cell) or BRACKETS.fullmatch(cell) for cell in stated):
+        if delimiter == " " and len(cells) != width:
+            raise InputError(f"{table.path}, line {line.number}: give each column a unit, or '-' for none")
+        return cells
+    is_rule = all(re.fullmatch(r":?-{3,}:?", cell) for cell in stated)
+    # Unknown units differ from column to column, as the marks of a missing row do not.
+    are_words = len(set(stated)) > 1 and all(re.fullmatch(r"-|[^\W\d][\w/^ -]*", cell) for cell in stated)
+    missing = any(cell.casefold() in ("nan", "inf", "na", "n/a", "null", "none") for cell in stated)
+    repeated = bool(find_headings(stated, [heading.column for heading in read]))
+    return cells if is_rule or (are_words and not missing and not repeated) else None
+
+
+def _with_unit(table: Table, heading: Heading, units: Sequence[str]) -> Heading:
+    unit = units[heading.position].strip("()[] ") if heading.position < len(units) else ""
+    below = heading._replace(unit=unit)
+    if not heading.unit or (heading.measure == NATURAL and not is_unit(heading.unit)):
+        return below
+    if below.measure != heading.measure and (is_unit(unit) or below.measure is None):
+        raise InputError(f"{table.path}, {table.header}: the column {heading.text!r} has the unit {unit!r} under it")
+    return heading
+
+
+def parse_bare_table(path: PathLike, text: str, columns: Sequence[Column]) -> Table:
+    """A table that starts with `columns`, whatever the lines above its numbers call them."""
+    all_lines, count = split_lines(text), len(columns)
+    lines = list(table_lines(all_lines, ","))
+    for index, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
+        for delimiter in ("\t", ";", " ", ",") if len(line.text) < csv.field_size_limit() else ():
+            cells = split_cells(line.text.rstrip(delimiter), delimiter) if not is_marked(line.text) else []
             readable = [parse_number(cell) is not None and not cell.endswith(",") for cell in cells]
-            if len(cells) >= count and sum(readable) >= min(count, len(cells) - 1) and readable.count(True):
-                if not all(readable) and delimiter == " " and "," in line:
-                    continue
-                names = [f"column {index + 1}" for index in range(len(cells))]
-                return Table(path, _rows(lines[position:], delimiter, names)).all_numbers(names[:count])
+            if len(cells) < count or sum(readable) < min(count, len(cells) - 1) or not any(readable):
+                continue
+            if not all(readable) and delimiter == " " and "," in line.text:
+                continue
+            above = lines[max(index - 2, 0) : index]
+            headings = [
+                Heading(column, position, column.name, column.name, _unit_above(above, delimiter, len(cells), position))
+                for position, column in enumerate(columns)
+            ]
+            remarks = "\n".join(all_lines[: line.number - 1])
+            table = Table(path, headings, [], f"above line {line.number}", remarks)
+            return _with_body(table, lines[index:], delimiter, len(cells), columns)
     raise InputError(f"{path} has no rows of {count} numbers")
+
+
+def _unit_above(lines: Sequence[Line], delimiter: str, width: int, position: int) -> str:
+    """The unit that ends a column's cell in these lines. They may be a title, so only a known unit counts."""
+    for line in reversed(lines):
+        cells = _header_cells(line.text, delimiter, [])
+        words = re.findall(r"[^\W_]+|°", cells[position]) if len(cells) == width else []
+        if words and words[-1] != "degree" and unit_named(words[-1], "angle"):
+            return words[-1]
+    return ""
 
 
 def format_csv(columns: Mapping[str, Iterable[Any]], *, quote_all: bool = False) -> str:
