@@ -129,6 +129,12 @@ def build_parser() -> argparse.ArgumentParser:
     correct = _command(commands, "correct", "correct the periodic orbits of a JPL catalogue file", problem=False)
     correct.add_argument("file", type=Path, metavar="FILE", help="CSV download or JSON reply")
     correct.add_argument("--out", type=Path, metavar="FILE", help="write here, not to standard output")
+    correct.add_argument(
+        "--hold",
+        type=str.lower,
+        choices=["x", "z", "period", "jacobi"],
+        help="keep this value of each row; by default the nearest orbit is taken",
+    )
     for each in (normal_form, homoclinics, heteroclinics, correct):
         each.add_argument("--json", action="store_true", help="print JSON")
     return parser

@@ -21,10 +21,12 @@ from ..io.jpl import read_catalogue
 from ..io.maps import read_points
 from ..io.tables import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian
+from ..orbits.periodic import PeriodicOrbit
 from .pipeline import Pipeline, chosen_system, note
 from .transfer import output_folder, transfer
 
 _MAX_CPU_DEVICES = 256
+_NEGLIGIBLE_MOVE = 1e-9
 
 
 def run(arguments: Namespace) -> int:
@@ -135,13 +137,36 @@ def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
     print(f"report: {arguments.out / 'report.html'}")
 
 
+def _moves(before: PeriodicOrbit, after: PeriodicOrbit) -> list[dict[str, float]]:
+    """For each orbit, the distance in position and in velocity, and the signed change in period and in C."""
+    step = np.asarray(after.state) - np.asarray(before.state)
+    changes = {
+        "position": np.linalg.norm(step[:, :3], axis=1),
+        "velocity": np.linalg.norm(step[:, 3:], axis=1),
+        "period": np.asarray(after.period) - np.asarray(before.period),
+        "jacobi": np.asarray(after.jacobi) - np.asarray(before.jacobi),
+    }
+    return [dict(zip(changes, map(float, values))) for values in zip(*changes.values())]
+
+
+def _note_moves(rows: np.ndarray, moves: list[dict[str, float]]) -> None:
+    moved = {row: move for row, move in zip(rows, moves) if max(map(abs, move.values())) >= _NEGLIGIBLE_MOVE}
+    for row, move in moved.items():
+        note(f"row {row} moved by " + ", ".join(f"{size:.1e} in {name}" for name, size in move.items()))
+    if len(moved) < len(moves):
+        note(f"{len(moves) - len(moved)} of {len(moves)} corrected rows moved by less than {_NEGLIGIBLE_MOVE:g}")
+
+
 def _correct(arguments: Namespace, _: Pipeline) -> int:
-    catalogue = read_catalogue(arguments.file, chosen_system(arguments)).corrected()
+    given = read_catalogue(arguments.file, chosen_system(arguments))
+    catalogue = given.corrected(hold=arguments.hold)
     for index, reason in catalogue.faults.items():
         note(f"row {index + 1} failed: {reason}")
     kept = np.flatnonzero(catalogue.orbits.converged)
     if not len(kept):
         raise InputError(f"no row of {arguments.file} could be corrected")
+    moves = _moves(given.orbits[kept], catalogue.orbits[kept])
+    _note_moves(kept + 1, moves)
     if arguments.json:
         orbits = catalogue.orbits[kept]
         clear = (np.asarray(orbits.closest()) > orbits.system.radii).all(axis=1)
@@ -154,6 +179,8 @@ def _correct(arguments: Namespace, _: Pipeline) -> int:
             "clears_bodies": clear,
         }
         listed = [dict(zip(columns, values)) for values in zip(*(column.tolist() for column in columns.values()))]
+        for orbit, index, move in zip(listed, kept, moves):
+            orbit.update(id=catalogue.ids[index], moved=move)
         failed = [{"row": index + 1, "reason": reason} for index, reason in catalogue.faults.items()]
         text = _json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
     else:

@@ -55,12 +55,15 @@ class Catalogue(NamedTuple):
     faults: dict[int, str]
     days_per_unit: float | None = None
 
-    def corrected(self) -> "Catalogue":
-        """Each row moved to the nearest true periodic orbit."""
-        orbits = correct_orbit(self.orbits.system, self.orbits.state, self.orbits.period)
-        lost = {
-            int(index): "no periodic orbit was found near it" for index in np.flatnonzero(~np.asarray(orbits.converged))
-        }
+    def corrected(self, *, hold: str | None = None) -> "Catalogue":
+        """Each row moved to a true periodic orbit. A row with none near it joins `faults`.
+
+        `hold` keeps each row's "x", "z", "period" or "jacobi", the last as computed from its state. Without
+        it the nearest orbit is taken, which lies further along the family if the period was rounded.
+        """
+        orbits = correct_orbit(self.orbits.system, self.orbits.state, self.orbits.period, hold=hold)
+        reason = "no periodic orbit was found near it" + (f" with the same {hold}" if hold else "")
+        lost = {int(index): reason for index in np.flatnonzero(~np.asarray(orbits.converged))}
         return self._replace(orbits=orbits, faults=dict(sorted((lost | self.faults).items())))
 
     def to_csv(self) -> str:
