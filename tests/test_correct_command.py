@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -45,3 +47,16 @@ def test_true_orbits_stay_where_they_are(tmp_path, capsys):
     assert printed.out.splitlines()[0] == (tmp_path / "true.csv").read_text().splitlines()[0]
     with pytest.raises(r3.InputError, match="hold must be one of"):
         r3.read_catalogue(tmp_path / "true.csv").corrected(hold="y")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_label_outlives_a_narrow_standard_output(tmp_path, monkeypatch, encoding):
+    def printed(*flags):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding=encoding))
+        assert main(["correct", catalogue(tmp_path, "halo α"), "--quiet", *flags]) == 0
+        sys.stdout.flush()
+        return sys.stdout.buffer.getvalue()
+
+    (tmp_path / "out.csv").write_bytes(printed())
+    assert r3.read_catalogue(tmp_path / "out.csv").ids == ["halo α"]
+    assert json.loads(printed("--json"))["orbits"][0]["id"] == "halo α"

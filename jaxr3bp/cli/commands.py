@@ -1,6 +1,7 @@
 """What each command prints."""
 
 import contextlib
+import io
 import json
 import sys
 from argparse import Namespace
@@ -40,6 +41,9 @@ def run(arguments: Namespace) -> int:
         "reproduce": _reproduce,
         "correct": _correct,
     }[arguments.command]
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        # A message may quote a path or a name that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with _devices(arguments.devices), compilation_cache(cache), show_progress(not arguments.quiet):
         return command(arguments, Pipeline(arguments, cache)) or 0
 
@@ -56,6 +60,18 @@ def _devices(count: int | None) -> contextlib.AbstractContextManager[None]:
 
 def _json(document: Any) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _print_table(text: str) -> None:
+    """In UTF-8, as `--out` writes it, if the encoding of standard output would lose a label."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            note(f"the output is in UTF-8, since {encoding} cannot hold a label")
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.stdout.write(text)
 
 
 def _normal_form(arguments: Namespace, pipeline: Pipeline) -> None:
@@ -179,14 +195,14 @@ def _correct(arguments: Namespace, _: Pipeline) -> int:
             "clears_bodies": clear,
         }
         listed = [dict(zip(columns, values)) for values in zip(*(column.tolist() for column in columns.values()))]
-        for orbit, index, move in zip(listed, kept, moves):
+        for orbit, index, move in zip(listed, kept.tolist(), moves):
             orbit.update(id=catalogue.ids[index], moved=move)
         failed = [{"row": index + 1, "reason": reason} for index, reason in catalogue.faults.items()]
         text = _json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
     else:
         text = catalogue.to_csv()
     if arguments.out is None:
-        sys.stdout.write(text)
+        _print_table(text)
     elif catalogue.faults and arguments.out.exists() and arguments.out.samefile(arguments.file):
         raise InputError(f"writing over {arguments.file} would lose its failed rows: choose another --out")
     else:
