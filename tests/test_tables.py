@@ -160,6 +160,7 @@ def labelled(first, second, header="label,I,phi"):
         "I;phi (rev)\n4;0,25\n5;0,5\n",
         "I (action),phi (mod 2π)\n" + ROWS,
         "I (-),phi (initial)\n" + ROWS,
+        "I,phi\n-,-\n" + ROWS,
         "i,phi\n" + ROWS,
         "I,phi\n#3,1\n% 3,1\n" + ROWS,
         f"I,phi (deg),phi (rad)\n4,0,{np.pi / 2}\n5,0,{np.pi}\n",
@@ -241,10 +242,24 @@ def test_a_header_on_a_dom_file_is_heeded(file, text):
     close(np.ravel(columns(r3.read_samples(file(text), file(text, "rng")))), POINTS[0] * 2, 1e-15)
 
 
-def test_an_index_in_a_dom_file_is_refused(file):
-    path = file("0 0.004 1.5\n1 0.005 1.6\n")
-    with pytest.raises(r3.InputError, match="J_v cannot be 1"):
-        r3.read_samples(path, path)
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("0 0.004 1.5\n1 0.005 1.6\n", "J_v cannot be 1"),
+        ("-0.6 1.5 0.004\n", "J_v cannot be -0.6"),
+        ("NaN NaN 1\n0.004 1.5 1\n", "line 1: J_v is 'NaN'"),
+        ("4.0E 03,1.5E 00\n0.004,1.5\n", "line 1: J_v is '4.0E 03'"),
+    ],
+)
+def test_dom_files_that_are_refused(file, text, message):
+    with pytest.raises(r3.InputError, match=message):
+        r3.read_samples(file(text), file(text, "rng"))
+
+
+def test_column_numbers_are_no_point(file):
+    path = file("0,1\n0.004,1.5\n")
+    with pytest.warns(UserWarning, match="numbers of the columns"):
+        close(r3.read_samples(path, path).action, [4])
 
 
 ORBIT = np.array([1.0213, 0.01, -0.1816, 0.02, -0.1017, 0.03, 1.5017])
@@ -281,6 +296,12 @@ def test_catalogue_names_and_units(file, text):
     close(only_orbit(r3.read_catalogue(file(text), r3.EARTH_MOON)), ORBIT, 1e-15)
 
 
+def test_a_label_in_a_code_page_is_read_with_a_warning(tmp_path):
+    (tmp_path / "table").write_text(catalogue_text(with_units("", "", "") + ",id", more=f",{MU},été"), "cp1252")
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert r3.read_catalogue(tmp_path / "table").ids == ["été"]
+
+
 def test_whose_units_convert_a_catalogue(file):
     header, scales = with_units("_km", "_km_s", "_s"), (384400, 384400 / 375190, 375190)
     own = r3.read_catalogue(file(catalogue_text(header + ",lStar_km,TU (s)", *scales, f",{MU},384400,375190")))
@@ -301,6 +322,8 @@ def test_whose_units_convert_a_catalogue(file):
         (catalogue_text(with_units("", "", "") + "\nft,ft,ft,ft/s,ft/s,ft/s,weeks,"), "unit 'ft'"),
         (catalogue_text(with_units("", "", "") + " (km^3/s^2)"), "unit 'km.3/s.2'"),
         (catalogue_text("x,y,z,vx,vy,vz,t,mu"), "lacks period"),
+        (catalogue_text(with_units("", "", "") + ",LU (km)", more=f",{MU},384400 km"), "length unit is '384400 km'"),
+        (catalogue_text(with_units("", "", "") + ",LU (km)", more=f',{MU},"384,400"'), "'384,400' has a comma"),
         ('{"signature": {"version": "1.0"}, "count": "0"}', "holds no orbits"),
         ('{"signature": {"version": "2.0"}, "fields": [], "data": [[]]}', "version 2.0"),
     ],

@@ -22,6 +22,11 @@ _MARKS = [
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 
 
+class Text(NamedTuple):
+    content: str
+    is_guessed: bool  # whether the file is in a code page, which it cannot name
+
+
 class Line(NamedTuple):
     number: int
     text: str
@@ -35,7 +40,7 @@ def parse_number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike) -> Text:
     content = read_bytes(path, MAX_BYTES)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive: save it as CSV")
@@ -44,13 +49,13 @@ def read_text(path: PathLike) -> str:
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(encoding)
+        text, is_guessed = content.decode(encoding), False
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding} text") from None
         # Whatever the code page, its digits and column names read the same.
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
+        text, is_guessed = content.decode("cp1252", errors="replace"), True
+    return Text(text.replace("\ufeff", "").rstrip("\x1a\x00"), is_guessed)
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:

@@ -94,7 +94,7 @@ def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
     file's own length and time units, else with those of `system`, else with those of the named system of
     that mass ratio. A bad row goes to `faults`. A bad file, or an unknown unit, raises `InputError`.
     """
-    text = read_text(path)
+    text, is_guessed = read_text(path)
     is_json = text.lstrip().startswith("{") or re.search(r'"fields"\s*:', text)
     table, stated = _parse_json(path, text) if is_json else _parse_csv(path, text)
     if not table.rows:
@@ -108,6 +108,8 @@ def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
         )
     label = table.heading(_ID)
     ids = [row.cell(label) or str(number) for number, row in enumerate(table.rows, 1)]
+    if is_guessed and (doubtful := [name for name in (stated.name, *ids) if not name.isascii()]):
+        warn(path, f"the name {doubtful[0]!r} is not in UTF-8, and is read as cp1252: save the file as UTF-8")
     days = _days_per_unit(table, values[:, 6])
     if chosen.units is not None:
         _check_conversion(table, chosen.units, days, assumed=not stated.length_km and not (system and system.units))
@@ -202,7 +204,15 @@ def _constant(table: Table, column: Column, what: str) -> float | None:
         return None
     size = table.measure(heading).size
     found = [(row, value) for row in table.rows if not row.fault and (value := parse_number(row.cell(heading)))]
+    if column is not _MASS_RATIO:
+        table.check_decimal_marks([heading, *(table.candidates(each)[0] for each in _REQUIRED)])
     if not found:
+        if row := next((row for row in table.rows if not row.fault and row.cell(heading)), None):
+            complaint = f"line {row.line}: the {what} is {row.cell(heading)[:40]!r}, not a positive number"
+            # A missing mass ratio is asked for later, but a missing unit would fall back to another's.
+            if column is not _MASS_RATIO:
+                raise InputError(f"{table.path}, {complaint}")
+            warn(table.path, complaint)
         return None
     first, constant = found[0]
     for row, value in found:

@@ -59,14 +59,14 @@ def read_samples(
 
 
 def _read(path: PathLike, columns: Sequence[Column]) -> Float[np.ndarray, "rows columns"]:
-    table = _without_index(parse_table(path, read_text(path), columns))
+    table = _without_index(parse_table(path, read_text(path).content, columns))
     _warn_of_degrees(table)
     return table.all_numbers(columns) * [_scale(table.heading(column)) for column in columns]
 
 
 def _read_half(path: PathLike) -> Float[np.ndarray, "rows 2"]:
     """A dom or an rng file. It needs no header, but one that it has is heeded."""
-    text, columns = read_text(path), [_EITHER_ACTION, _EITHER_PHASE]
+    text, columns = read_text(path).content, [_EITHER_ACTION, _EITHER_PHASE]
     try:
         table = parse_table(path, text, columns)
     except NoHeader:
@@ -75,6 +75,8 @@ def _read_half(path: PathLike) -> Float[np.ndarray, "rows 2"]:
     values, heading = table.all_numbers(columns), table.candidates(_EITHER_ACTION)[0]
     if not len(values):
         raise InputError(f"{path} has no rows of 2 numbers")
+    if (least := values[:, 0].min()) < 0:
+        raise InputError(f"{path}: J_v cannot be {least:g}. Without a header, the first two columns are J_v and φ_v")
     if (largest := values[:, 0].max()) >= _IMPOSSIBLE_J:
         if _scale(heading) == 1 and heading.text != "i":
             return values

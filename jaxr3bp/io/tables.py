@@ -66,7 +66,7 @@ class Table(NamedTuple):
         """The values in the problem's units, with NaN in each unreadable row, and why those are so by index."""
         headings = [heading for column in columns if (heading := self.heading(column))]
         factors = [self._factor(heading, units) for heading in headings]
-        self._check_decimal_marks(headings)
+        self.check_decimal_marks(headings)
         values, faults = np.full((len(self.rows), len(columns)), np.nan), {}
         for index, row in enumerate(self.rows):
             parsed = [parse_number(row.cell(heading)) for heading in headings]
@@ -97,7 +97,7 @@ class Table(NamedTuple):
             )
         return size / (units.length_km**length * units.time_s**time)
 
-    def _check_decimal_marks(self, headings: Sequence[Heading]) -> None:
+    def check_decimal_marks(self, headings: Sequence[Heading]) -> None:
         cells = [(row.line, row.cell(heading)) for row in self.rows if not row.fault for heading in headings]
         commas = [cell for cell in cells if "," in cell[1] and parse_number(cell[1]) is not None]
         point = (
@@ -214,12 +214,12 @@ def _units_row(table: Table, line: Line, delimiter: str, width: int, read: Seque
         if delimiter == " " and len(cells) != width:
             raise InputError(f"{table.path}, line {line.number}: give each column a unit, or '-' for none")
         return cells
-    is_rule = all(re.fullmatch(r":?-{3,}:?", cell) for cell in stated)
+    only_dashes = all(re.fullmatch(r":?[-–—]*:?", cell) or is_unit(cell) for cell in cells)
     # Unknown units differ from column to column, as the marks of a missing row do not.
     are_words = len(set(stated)) > 1 and all(re.fullmatch(r"-|[^\W\d][\w/^ -]*", cell) for cell in stated)
     missing = any(cell.casefold() in ("nan", "inf", "na", "n/a", "null", "none") for cell in stated)
     repeated = bool(find_headings(stated, [heading.column for heading in read]))
-    return cells if is_rule or (are_words and not missing and not repeated) else None
+    return cells if only_dashes or (are_words and not missing and not repeated) else None
 
 
 def _with_unit(table: Table, heading: Heading, units: Sequence[str]) -> Heading:
@@ -244,15 +244,25 @@ def parse_bare_table(path: PathLike, text: str, columns: Sequence[Column]) -> Ta
                 continue
             if not all(readable) and delimiter == " " and "," in line.text:
                 continue
+            if cells == [str(position) for position in range(len(cells))]:
+                warn(path, f"line {line.number}: taken for the numbers of the columns, and left out")
+                break
             above = lines[max(index - 2, 0) : index]
+            start = index - 1 if above and _is_damaged_row(above[-1], delimiter, len(cells)) else index
             headings = [
                 Heading(column, position, column.name, column.name, _unit_above(above, delimiter, len(cells), position))
                 for position, column in enumerate(columns)
             ]
             remarks = "\n".join(all_lines[: line.number - 1])
             table = Table(path, headings, [], f"above line {line.number}", remarks)
-            return _with_body(table, lines[index:], delimiter, len(cells), columns)
+            return _with_body(table, lines[start:], delimiter, len(cells), columns)
     raise InputError(f"{path} has no rows of {count} numbers")
+
+
+def _is_damaged_row(line: Line, delimiter: str, width: int) -> bool:
+    """A first row whose numbers cannot be read must not pass for a title."""
+    cells = _header_cells(line.text, delimiter, [])
+    return len(cells) == width and all(re.match(r"(?i)[+-]?(\d*[.,]\d|nan$|inf$|\*+$)", cell) for cell in cells[:2])
 
 
 def _unit_above(lines: Sequence[Line], delimiter: str, width: int, position: int) -> str:
