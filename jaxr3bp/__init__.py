@@ -4,25 +4,14 @@ Importing turns on JAX's float64 mode and changes nothing else.
 """
 
 import importlib
-import os
-import sys
 from typing import TYPE_CHECKING, Any
 
+from .core.float64 import enable_float64 as _enable_float64
 from .core.version import VERSION
 
 __version__ = VERSION
 
-
-def _enable_float64() -> None:
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-
-
-# The command line does this after parsing, so that its help does not wait for JAX.
-_program = os.path.basename(sys.argv[0]) if sys.argv else ""
-if _program != "jaxr3bp" and not (_program == "-m" and "jaxr3bp" in sys.orig_argv):
-    _enable_float64()
+_enable_float64()
 
 if TYPE_CHECKING:
     from . import paper as paper

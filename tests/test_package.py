@@ -3,16 +3,19 @@
 import ast
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from support import ROOT
 
 import jaxr3bp as r3
 
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PUBLIC = """
 AccuracyWarning BirkhoffHamiltonian Catalogue Channel Connection EARTH_MOON Family Flow InputError MapSamples NHIM
 NormalForm PeriodicOrbit Plan RTBP SATURN_TITAN SUN_EARTH SUN_JUPITER ScatteringMap Section SolveError Status Taylor
@@ -74,6 +77,36 @@ assert before[1:] == after[1:]
 print([name for name in before[0] if before[0][name] != after[0][name]])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "['jax_enable_x64']"
+
+
+USERS_PROGRAM = """
+import importlib.util, os, sys
+before = dict(os.environ), list(sys.meta_path)
+import jaxr3bp
+assert dict(os.environ) == before[0] and importlib.util.find_spec("jax").origin
+import jax.numpy
+assert sys.meta_path == before[1] and type(jax.__loader__) is type(jax.numpy.__loader__)
+print(jax.numpy.asarray(0.1).dtype)
+"""
+
+
+@pytest.mark.parametrize("command", [["jaxr3bp", "--help"], ["-m", "study.run", "jaxr3bp"]])
+def test_float64_is_on_whatever_the_program_is_called(tmp_path, command):
+    (tmp_path / "jaxr3bp").write_text(USERS_PROGRAM)
+    (tmp_path / "study").mkdir()
+    (tmp_path / "study" / "__init__.py").write_text(USERS_PROGRAM)
+    (tmp_path / "study" / "run.py").touch()
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_X64": "0"}
+    assert subprocess.check_output([sys.executable, *command], cwd=tmp_path, env=environment, text=True) == "float64\n"
+
+
+def test_help_of_the_installed_script_needs_no_jax(tmp_path):
+    module, function = PROJECT["scripts"]["jaxr3bp"].split(":")
+    script = tmp_path / "any-name"
+    script.write_text(f"from {module} import {function}\n{function}()\n")
+    done = subprocess.run([sys.executable, "-X", "importtime", script, "--help"], capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "transfer" in done.stdout and "argparse" in imported and "jax" not in imported
 
 
 def test_docstring_examples():

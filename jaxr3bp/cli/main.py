@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .. import _enable_float64
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from .arguments import build_parser
 
@@ -16,7 +15,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Tracing makes millions of small objects, and collecting so often would cost a tenth of the run.
     gc.set_threshold(100_000)
-    _enable_float64()
     from . import commands  # after parsing, so that --help does not wait for it
 
     try:
