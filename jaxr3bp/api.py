@@ -9,9 +9,10 @@ from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
 from .flow.section import Section
-from .io.export import summarize, write_csv, write_oem
+from .io.export import summarize, write_csv
 from .io.jpl import Catalogue, read_catalogue
 from .io.maps import read_samples
+from .io.oem import write_oem
 from .io.storage import load, save
 from .model.libration import libration_point
 from .model.rtbp import RTBP, Units, flip_frame, to_momenta, to_velocities

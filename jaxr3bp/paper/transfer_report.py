@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .. import plot
 from ..io.export import summarize
 from ..model.problem import START, TARGET, is_papers
+from ..model.sky import describe_model
 from ..orbits.nhim import NHIM
 from ..plot.page import Page
 from ..transfer.trajectory import Trajectory
@@ -16,7 +17,7 @@ def describe_problem(nhim: NHIM) -> str:
     name = f"{'–'.join(units.bodies)}, " if units else ""
     return (
         f"{name}μ = {problem.mu:.10g}, {problem.point}, C = {problem.jacobi:.12g} (JPL's convention), "
-        f"normal form of order {problem.order}."
+        f"normal form of order {problem.order}. {describe_model(nhim.system)}"
     )
 
 

@@ -1,0 +1,98 @@
+"""A transfer of the circular problem as a CCSDS Orbit Ephemeris Message."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.errors import InputError
+from ..flow.propagation import propagate_on_host
+from ..model.dates import DEFAULT_EPOCH, format_dates, parse_epoch
+from ..model.rtbp import RTBP, Units
+from ..model.sky import describe_model, orientation
+from ..transfer.trajectory import Trajectory
+from .files import PathLike, write_text
+from .oem_message import FEWEST_ROWS, Segment, check_form, format_message
+
+# Dates are written to the microsecond, whose rounding would spoil the interpolation of rows closer than this.
+_SAME_MOMENT_S = 1e-3
+
+_Rows = tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]
+
+
+def write_oem(path: PathLike, trajectory: Trajectory, *, epoch: str = DEFAULT_EPOCH, form: str = "standard") -> None:
+    """Write a CCSDS Orbit Ephemeris Message in km and km/s, in EME2000, centred on the smaller primary.
+
+    Each segment of the trajectory is a block with the same rows. One too short to interpolate gets more.
+
+    Args:
+        path: The file to write. It is replaced only once the new one is whole.
+        trajectory: A transfer whose system has `Units`.
+        epoch: The ISO date of t = 0, in TDB for either form. The primaries of a named system then have about
+            their real direction.
+        form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
+            version 1.0, in UTC, with Lagrange interpolation.
+
+    Raises:
+        InputError: If the system has no units, the epoch or the form is not valid, or a file for GMAT would
+            reach outside 1972 to February 2100.
+    """
+    system, start = trajectory.plan.nhim.system, parse_epoch(epoch)
+    check_form(form, start)
+    units = system.units
+    if units is None:
+        raise InputError("an OEM file needs physical units: give the system its Units")
+    axes, remark = orientation(units, start)
+    segments = [
+        Segment(start + times * units.time_s, _in_km(system, units, axes, times, states))
+        for times, states in _smooth_pieces(trajectory, _SAME_MOMENT_S / units.time_s)
+    ]
+    comments = [
+        describe_model(system),
+        f"Mass ratio: mu = {float(system.mu)!r}.",
+        f"Epoch of t = 0: {format_dates([start])[0]} TDB.",
+        remark,
+    ]
+    centre = units.bodies[1]
+    if units.name == "sun-earth":
+        centre = "EARTH BARYCENTER"
+        if form == "gmat":
+            centre = "EARTH"
+            comments.append("GMAT takes only a body as the centre, so EARTH stands for the Earth-Moon barycentre.")
+    text = format_message(segments, centre=centre, frame="EME2000", name="TRANSFER", comments=comments, form=form)
+    write_text(path, text)
+
+
+def _smooth_pieces(trajectory: Trajectory, same_moment: float) -> Iterator[_Rows]:
+    """The times and states of each segment that lasts longer than `same_moment`."""
+    system = RTBP(trajectory.plan.nhim.system.mu)
+    for segment in np.unique(trajectory.segment):
+        rows = np.flatnonzero(trajectory.segment == segment)
+        rows = rows[np.diff(trajectory.times[rows], prepend=-np.inf) > same_moment]
+        times, states = trajectory.times[rows], trajectory.states[rows]
+        if len(rows) >= FEWEST_ROWS:
+            yield times, states
+        elif len(rows) > 1:
+            yield _subdivided(system, times, states)
+
+
+def _subdivided(system: RTBP, times: Float[np.ndarray, "rows"], states: Float[np.ndarray, "rows 6"]) -> _Rows:
+    """The same rows, and enough between them, from the flow, to make `FEWEST_ROWS`."""
+    parts = math.ceil((FEWEST_ROWS - 1) / (len(times) - 1))
+    offsets = np.diff(times)[:, None] * np.arange(parts) / parts
+    between = propagate_on_host(system, np.repeat(states[:-1], parts, axis=0), offsets.ravel()).state
+    return np.append(times[:-1, None] + offsets, times[-1]), np.vstack([between, states[-1]])
+
+
+def _in_km(
+    system: RTBP,
+    units: Units,
+    axes: Float[np.ndarray, "3 3"],
+    times: Float[np.ndarray, "rows"],
+    states: Float[np.ndarray, "rows 6"],
+) -> Float[np.ndarray, "rows 6"]:
+    """From the smaller primary, in the inertial frame in which the rotating one has `axes` at t = 0."""
+    smaller_primary = np.array([1 - system.mu, 0, 0, 0, 0, 0])
+    position, velocity = np.hsplit(system.to_inertial(states - smaller_primary, times), 2)
+    return units.length_km * np.hstack([position @ axes.T, velocity @ axes.T / units.time_s])
