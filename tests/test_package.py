@@ -11,6 +11,7 @@ import sys
 import tomllib
 
 import pytest
+from packaging.version import Version
 from support import ROOT
 
 import jaxr3bp as r3
@@ -107,6 +108,20 @@ def test_help_of_the_installed_script_needs_no_jax(tmp_path):
     done = subprocess.run([sys.executable, "-X", "importtime", script, "--help"], capture_output=True, text=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "transfer" in done.stdout and "argparse" in imported and "jax" not in imported
+
+
+def test_dependencies_are_declared_with_floors_that_work():
+    floors = {name: Version(floor) for name, floor in (line.split(">=") for line in PROJECT["dependencies"])}
+    # NumPy 2.1 stores `allow_pickle` as an array, SciPy 1.14's Dijkstra refuses 64-bit indices,
+    # and Equinox 0.13.0 cannot be imported beside JAX 0.10.
+    for name, least in {"numpy": "2.2", "scipy": "1.15", "equinox": "0.13.4"}.items():
+        assert floors[name] >= Version(least)
+    pins = re.findall(r"^([\w-]+)==([\d.]+)", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
+    assert set(floors) <= set(dict(pins)) and all(Version(pin) >= floors[name] for name, pin in pins if name in floors)
+    sources = "\n".join(path.read_text() for path in (ROOT / "jaxr3bp").rglob("*.py"))
+    imported = re.findall(r"^ *(?:import (\w+)|from (\w+)[\w.]* import )", sources, re.MULTILINE)
+    packages = {"".join(names) for names in imported} - sys.stdlib_module_names - {"jaxr3bp"}
+    assert {"pyerfa" if name == "erfa" else name for name in packages} == set(floors)
 
 
 def test_docstring_examples():
