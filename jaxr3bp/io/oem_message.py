@@ -15,7 +15,7 @@ from ..model.dates import format_dates, last_leap_second, parse_epoch
 DEGREE = 7
 # Lagrange's method takes this many rows, and so does Orekit for Hermite's.
 FEWEST_ROWS = DEGREE + 1
-_COMMENT_WIDTH = 70
+_COMMENT_WRAPPER = textwrap.TextWrapper(width=70, break_on_hyphens=False)
 # From the first day of leap seconds to the last that GMAT takes, in TDB.
 _GMAT_DATES = ("1972-01-01T00:01:00", "2100-02-28T00:00:00")
 
@@ -72,7 +72,7 @@ def format_message(
         comments = [*comments, f"UTC assumes no leap second after {last_leap_second()}."]
     lines = [
         f"CCSDS_OEM_VERS = {version}",
-        *(f"COMMENT {line}" for comment in comments for line in textwrap.wrap(_ascii(comment), _COMMENT_WIDTH)),
+        *(f"COMMENT {line}" for comment in comments for line in _COMMENT_WRAPPER.wrap(_ascii(comment))),
         f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = jaxr3bp",
     ]

@@ -1,6 +1,7 @@
 """Dates. A moment is held as `et`: seconds of TDB past J2000, which is 2000-01-01T12:00:00 TDB."""
 
 import datetime
+from collections.abc import Sequence
 
 import erfa
 import numpy as np
@@ -31,11 +32,11 @@ def julian_date(et: ArrayLike) -> tuple[Float[np.ndarray, "*batch"], Float[np.nd
     return erfa.DJ00 + days, seconds / erfa.DAYSEC
 
 
-def format_dates(et: Float[ArrayLike, "dates"], time_system: str = "TDB") -> list[str]:
+def format_dates(et: Float[np.ndarray, "dates"] | Sequence[float], time_system: str = "TDB") -> list[str]:
     """ISO dates to the microsecond, in "TDB" or "UTC". UTC assumes no leap second after `last_leap_second()`."""
     if time_system not in ("TDB", "UTC"):
         raise InputError(f"the time system must be 'TDB' or 'UTC', not {time_system!r}")
-    date = julian_date(et)
+    date = julian_date(np.asarray(et))
     if time_system == "UTC":
         tdb_minus_tt = erfa.dtdb(*date, 0.0, 0.0, 0.0, 0.0)  # at the Earth's centre
         # The bare ufuncs return a status, where ERFA's wrappers warn of every year that its table cannot foresee.
