@@ -9,6 +9,8 @@ CITATION = (
     "quasi-periodic orbits in the spatial R3BP”"
 )
 
+ORDER = 16  # of the normal form
+
 VALUES = {
     "λ at L1": "2.532659174053",
     "ν_p at L1": "2.086453564223",

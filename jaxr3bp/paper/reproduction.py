@@ -1,5 +1,6 @@
 """One report with the counterpart of each computed figure and table of the paper."""
 
+import collections
 import contextlib
 import functools
 import json
@@ -23,7 +24,7 @@ from ..scattering.kam import InvariantCurve, kam_curve
 from ..scattering.samples import sample_map
 from ..scattering.ssm import ScatteringMap
 from ..transfer.drift import drift_orbit
-from .comparison import compare
+from .comparison import compare, format_interval
 from .published import CITATION
 from .study import Study, bare_map
 from .transfer_report import add_transfer_figures, describe_problem
@@ -32,22 +33,29 @@ from .transfer_report import add_transfer_figures, describe_problem
 def reproduce(
     channels: Sequence[Channel], maps: Sequence[ScatteringMap], directory: PathLike, *, portrait_points: int = 300
 ) -> list[dict[str, Any]]:
-    """Write report.html, its figures and comparison.json. Return the rows of the comparison."""
+    """Write report.html, its figures and comparison.json.
+
+    Args:
+        channels: The homoclinic channels of one problem, from `find_channels`.
+        maps: The scattering map of each channel, from `fit_scattering_map`.
+        directory: The folder to write in. It is made if it is missing.
+        portrait_points: The phase portraits start from a grid with this many points on a side.
+
+    Returns:
+        The rows of comparison.json. Each has a `quantity`, the `paper`'s value, the `computed` one, a `reason` for
+        any difference, the `interval` of computed values in which that reason holds, and a `status`: "agrees",
+        "explained", "likely" or "unexplained". On another problem `paper`, `interval` and `status` are None.
+
+    Raises:
+        InputError: If there are no channels or maps, or they belong to different problems.
+        SolveError: If the transfer is not found.
+    """
     study, page, folder = Study(channels, maps), Page("The paper's results, computed again"), Path(directory)
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     with progress("reproducing", 5, "part") as bar:
         rows = compare(study)
         page.paragraph(f"{CITATION}. {describe_problem(study.nhim)}")
-        if not is_papers(study.nhim.problem):
-            page.paragraph("This is not the paper's problem, so there are no published values to compare.")
-        cells = [
-            (row["quantity"], *(_number(row[key], row) for key in ("paper", "computed")), row["reason"]) for row in rows
-        ]
-        page.table(
-            ["Quantity", "Paper", "Computed", "Reason for the difference"],
-            cells,
-            "An empty reason means agreement to the printed digits.",
-        )
+        _comparison(page, rows, is_papers(study.nhim.problem))
         for section in (_geometry, _series, functools.partial(_dynamics, portrait_points=portrait_points), _drift):
             bar.update()
             section(page, study)
@@ -57,6 +65,34 @@ def reproduce(
     write_text(folder / "comparison.json", json.dumps({"rows": rows}, indent=1, allow_nan=False) + "\n")
     write_text(folder / "report.html", page.html())
     return rows
+
+
+def _comparison(page: Page, rows: Sequence[dict[str, Any]], comparable: bool) -> None:
+    if not comparable:
+        page.paragraph("This is not the paper's problem, so there are no published values to compare.")
+        page.table(["Quantity", "Computed"], [(row["quantity"], _number(row["computed"], row)) for row in rows])
+        return
+    counts = collections.Counter(row["status"] for row in rows)
+    page.paragraph(
+        f"Of {len(rows)} values, {counts['agrees']} agree to the printed digits, {counts['explained']} differ for a "
+        f"cause that is shown, {counts['likely']} differ for a likely cause, and {counts['unexplained']} are "
+        "unexplained."
+    )
+    cells = [
+        (
+            row["quantity"],
+            _number(row["paper"], row),
+            _number(row["computed"], row),
+            row["reason"],
+            format_interval(*row["interval"]) if row["status"] in ("explained", "likely") else "",
+        )
+        for row in rows
+    ]
+    page.table(
+        ["Quantity", "Paper", "Computed", "Reason for the difference", "It holds for"],
+        cells,
+        "An empty reason means agreement. A reason is given only if the computed value lies in its interval.",
+    )
 
 
 def _number(value: float | None, row: dict[str, Any]) -> str | None:
