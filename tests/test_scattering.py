@@ -1,5 +1,6 @@
 from fractions import Fraction
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -177,3 +178,18 @@ def test_drift_orbits(nhim, maps, chosen, options):
 def test_one_map_alone_cannot_drift(nhim, maps):
     with pytest.raises(r3.SolveError, match="invariant curves"):
         r3.drift_orbit(nhim, maps[:1], start=(1, 0), target=7, inner_map=False)
+
+
+@pytest.mark.parametrize(
+    "errors, best", [([0.3, 0.01, 0.2, 0.1], 0.01), ([0.3, None, 0.2, None], 0.2), ([0.3, 1e-5], 1e-5)]
+)
+def test_retries_of_a_fit_give_the_best(channels, maps, monkeypatch, errors, best):
+    outcomes = iter(errors)
+
+    def attempt(*_):
+        if (error := next(outcomes)) is None:
+            raise r3.SolveError("not a map")
+        return eqx.tree_at(lambda fit: fit.error, maps[0], np.full(2, error))
+
+    monkeypatch.setattr("jaxr3bp.scattering.fit._fit_channel", attempt)
+    assert r3.fit_scattering_map(channels[0]).error.max() == best

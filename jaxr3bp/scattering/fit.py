@@ -62,17 +62,19 @@ def fit_scattering_map(
         top = float(within(max_action, 1e-9, source.max_action, "max_action", "the channel's domain"))
         return _fit_channel(source, top, harmonics, degree, polish)
     shrinks = _SHRINK_FACTORS if (harmonics, degree) == (DEFAULT_HARMONICS, DEFAULT_DEGREE) else (1.0,)
+    fits: list[ScatteringMap] = []
     for factor in shrinks:
         try:
             fit = _fit_channel(source, factor * _DOMAIN_FRACTION * float(source.max_action), harmonics, degree, polish)
         except SolveError:
-            if factor == shrinks[-1]:
+            if factor == shrinks[-1] and not fits:
                 raise
             continue
+        fits.append(fit)
         # No series beats the normal form's own error, which I = 1000 J magnifies.
         if fit.error.max() <= max(_WANTED_ERROR, 1000 * source.nhim.error):
             break
-    return fit
+    return min(fits, key=lambda fit: fit.error.max())
 
 
 def _fit_channel(channel: Channel, top: float, harmonics: int, degree: int, polish: int) -> ScatteringMap:
