@@ -159,3 +159,22 @@ def test_help_needs_no_jax():
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "transfer" in done.stdout and "argparse" in imported and "jax" not in imported
+
+
+def test_a_warm_run_says_what_a_cold_one_did(run, tmp_path, monkeypatch, channels, maps):
+    fitted = []
+
+    def fit(channel):
+        fitted.append(channel.number)
+        if channel.number == 2:
+            raise r3.SolveError("it folds")
+        return maps[0]
+
+    monkeypatch.setenv("JAXR3BP_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("jaxr3bp.cli.pipeline.find_channels", lambda _: channels)
+    monkeypatch.setattr("jaxr3bp.cli.pipeline.fit_scattering_map", fit)
+    (tmp_path / "points.csv").write_text("I,phi\n1,0\n")
+    cold, warm = (run("scatter", tmp_path / "points.csv") for _ in range(2))
+    assert warm == cold and warm.err.count("channel 2 is left out: it folds") == 1 and fitted == [1, 2]
+    next((tmp_path / "cache").rglob("maps-*.json")).write_text("[")
+    assert run("scatter", tmp_path / "points.csv") == cold and fitted == [1, 2, 1, 2]

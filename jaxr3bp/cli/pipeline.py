@@ -2,11 +2,12 @@
 
 import argparse
 import sys
+import warnings
 from functools import cached_property
 from pathlib import Path
 
 from ..connections.channel import Channel, find_channels
-from ..core.errors import InputError, SolveError
+from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..io.cache import cached
 from ..model.libration import libration_point
 from ..model.problem import JACOBI
@@ -39,16 +40,13 @@ class Pipeline:
                 limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
                 raise InputError(f"this system has no default energy: give --jacobi, a little below {limit:.8f}")
             jacobi, convention = JACOBI, "jpl"
-        inputs, fresh = (float(self.system.mu), self.system.units, point, jacobi, convention, order), []
-
-        def compute() -> NHIM:
-            fresh.append(True)
-            return NHIM(self.system, point, jacobi=jacobi, convention=convention, order=order)
-
-        nhim = cached(self._cache, "nhim", inputs, compute)
-        if not fresh:
-            nhim.check_accuracy(convention)
-        return nhim
+        inputs = float(self.system.mu), self.system.units, point, jacobi, convention, order
+        return cached(
+            self._cache,
+            "nhim",
+            inputs,
+            lambda: NHIM(self.system, point, jacobi=jacobi, convention=convention, order=order),
+        )
 
     @cached_property
     def nhim(self) -> NHIM:
@@ -77,7 +75,7 @@ class Pipeline:
             try:
                 maps.append(fit_scattering_map(channel))
             except SolveError as error:
-                note(f"channel {channel.number} is left out: {error}")
+                warnings.warn(f"channel {channel.number} is left out: {error}", AccuracyWarning, stacklevel=1)
         if not maps:
             raise SolveError(
                 f"no channel has a scattering map that a series can fit: the normal form's error is "
