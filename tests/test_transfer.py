@@ -56,7 +56,8 @@ def test_dijkstra_escapes_cycles(nhim, maps):
 
 
 def test_greedy_never_loses_action(solve):
-    orbit = solve(planner="greedy")
+    with pytest.warns(r3.AccuracyWarning, match="starts at the phase 1.500006"):
+        orbit = solve(planner="greedy")
     assert (np.diff(orbit.plan.path().source[:, 0]) > 0).all() and orbit.end_action >= 7 and orbit.defect < 1e-11
 
 
@@ -89,6 +90,7 @@ def test_landing(solve, start, target):
     close([orbit.plan.path().end_action, orbit.end_action, orbit.start_action], [target, target, start], 1e-8)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_missed_target_is_planned_again(solve, plan, transfer):
     between = (float(plan.path().end_action) + transfer.end_action) / 2
     assert transfer.end_action < between
@@ -197,3 +199,20 @@ def test_other_problems(system, point, jacobi, planar):
     orbit = r3.refine(r3.plan_transfer(nhim, maps, start=(start, 1.5), target=2.5 * start))
     assert_true_orbit(orbit)
     assert orbit.end_action >= 2.5 * start and orbit.closest[1] > system.radii[1]
+
+
+def test_the_start_phase_is_the_orbits_own(nhim, solve, transfer):
+    with pytest.warns(r3.AccuracyWarning, match="starts at the phase 1.505"):
+        orbit = solve(start=(0.3, 1.5))
+    close(orbit.start_phase, nhim.coordinates(orbit.states[0]).phase, 1e-12)
+    assert abs(orbit.start_phase - 1.5) > 1e-3 and transfer.start_phase == 1.5
+    assert solve(start=(2, -1.0), target=2.5).start_phase == -1
+
+
+def test_refine_says_when_it_drops_tuned_controls(nhim, maps):
+    plan = r3.plan_transfer(nhim, maps, start=(2.0, 1.5), target=3.0)
+    tuned = plan.with_controls(plan.controls._replace(start_phase=np.float64(1.0)))
+    kept = r3.refine(tuned, replan=False)
+    assert kept.start_phase == 1 and kept.end_action < 3
+    with pytest.warns(UserWarning, match="without this plan's tuned controls"):
+        assert r3.refine(tuned).start_phase == 1.5

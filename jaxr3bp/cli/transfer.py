@@ -119,6 +119,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     kind = "True orbit" if summary["true_orbit"] else "Pseudo-orbit"
     years = "" if summary["years"] is None else f" ({summary['years']:.3g} years)"
     print(f"{kind} from I = {summary['start_action']:.4f} to I = {summary['end_action']:.4f}")
+    print(f"  phase:    {summary['start_phase']:.6g} at the start")
     print(f"  jumps:    {len(summary['word'])}")
     if summary["via"]:
         print(

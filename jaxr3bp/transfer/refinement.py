@@ -1,13 +1,14 @@
 """From a plan to a true orbit."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Int
 
 from ..core.arrays import to_host, within
-from ..core.errors import SolveError
+from ..core.errors import AccuracyWarning, SolveError
 from ..core.progress import progress
 from ..model.rtbp import RTBP
 from .boundary import arriving, leaving
@@ -32,8 +33,41 @@ def refine(source: Plan | Trajectory, *, replan: bool = True) -> Trajectory:
     The orbit keeps the energy, and starts on the unstable manifold of the starting torus. It ends on the
     stable manifold of its last torus. If it misses the plan's goal, the transfer is planned again with a
     margin. With `replan=False` the goal is not checked, but the orbit must still clear the bodies.
+
+    A long word has no orbit from an exact phase. The result's `start_phase` is the true one, and a warning
+    says if it is not the one asked for. Another says if planning again drops controls that you had tuned.
+    A deep transfer is a true orbit already, and is returned as it is.
     """
+    if isinstance(source, Trajectory) and not source.plan.on_maps:
+        return source
     guess = source if isinstance(source, Trajectory) else pseudo_orbit(source)
+    orbit, given = _meet_goal(guess, replan=replan), guess.plan
+    if orbit.plan is not given and _is_tuned(given):
+        warnings.warn(
+            "the true orbit missed the goal, so the transfer was planned again without this plan's tuned controls: "
+            "replan=False keeps them",
+            stacklevel=2,
+        )
+    planned = float(orbit.plan.controls.start_phase)
+    if dict(given.options).get("phase") is not None and not given.goal.land and orbit.start_phase != planned:
+        warnings.warn(
+            f"the true orbit starts at the phase {orbit.start_phase:.8g}, not {planned:.8g}: "
+            f"these {len(orbit.plan.word)} jumps need it free",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return orbit
+
+
+def _is_tuned(plan: Plan) -> bool:
+    """Whether the controls differ from those that the planner gives for the same request."""
+    original = plan_again(plan, plan.goal)
+    return original.word != plan.word or not all(
+        np.allclose(ours, theirs, rtol=1e-9, atol=1e-12) for ours, theirs in zip(plan.controls, original.controls)
+    )
+
+
+def _meet_goal(guess: Trajectory, *, replan: bool) -> Trajectory:
     asked = guess.plan.goal
     for attempt in range(1, _ATTEMPTS + 1):
         orbit = _correct(guess)

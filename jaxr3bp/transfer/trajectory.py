@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..core.arrays import wrap
 from ..core.errors import SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
@@ -19,6 +20,8 @@ MAX_ROW_SPACING = 0.05
 _MAX_ROW_ANGLE = 0.12
 # The action is read only where q and p are this small.
 _NEAR_TORUS = 0.02
+# Shooting holds a phase to better than this, in radians.
+_HELD_PHASE = 1e-7
 
 
 class Trajectory(eqx.Module):
@@ -43,6 +46,16 @@ class Trajectory(eqx.Module):
     @property
     def elapsed(self) -> float:
         return float(self.times[-1] - self.times[0])
+
+    @property
+    def start_phase(self) -> float:
+        """φ at the first row, in radians. `refine` may have moved it from the plan's, whose branch it keeps."""
+        planned = float(self.plan.controls.start_phase)
+        if not self.refined:
+            return planned
+        phase = to_polar(self.plan.nhim.normal_form.coordinates(self.states[0]))[5]
+        moved = float(wrap(phase - planned))
+        return planned + moved if abs(moved) > _HELD_PHASE else planned
 
     @property
     def end_action(self) -> float:
