@@ -5,6 +5,7 @@ import pytest
 from support import PAPER_MU, assert_true_orbit, close, differences, row_defects, turned
 
 import jaxr3bp as r3
+from jaxr3bp.transfer import thrust
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
 
@@ -216,3 +217,21 @@ def test_refine_says_when_it_drops_tuned_controls(nhim, maps):
     assert kept.start_phase == 1 and kept.end_action < 3
     with pytest.warns(UserWarning, match="without this plan's tuned controls"):
         assert r3.refine(tuned).start_phase == 1.5
+
+
+def test_burns_use_the_cells(nhim, maps, monkeypatch):
+    grids, search = set(), thrust.search
+
+    def spy(moves, starts, windows, cells, **options):
+        grids.add(cells)
+        return search(moves, starts, windows, cells, **options)
+
+    monkeypatch.setattr(thrust, "search", spy)
+    for start, target in ((2, 2.6), (2.6, 2)):
+        r3.plan_transfer(nhim, maps, start=(start, 1.5), target=target, delta_v=0.5 / SPEED, cells=(20, 30))
+    assert grids == {(20, 30)}
+
+
+def test_a_budget_is_never_slower_than_none(nhim, maps):
+    free, paid = (r3.plan_transfer(nhim, maps, start=2, target=3, delta_v=budget) for budget in (0, 1e-3 / SPEED))
+    assert paid.path().elapsed <= free.path().elapsed

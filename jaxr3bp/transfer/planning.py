@@ -24,6 +24,7 @@ PLANNERS = ("greedy", "dijkstra", "optimal")
 MAX_VIA = 50
 MAX_CELLS = 2000
 _FREE_PHASES = 64
+_FEW_PHASES = 8  # for the searches whose cost grows with each start
 # The maps' error grows along a plan, so one that is worse than this cannot be refined.
 MAX_MAP_ERROR = 0.2
 
@@ -98,8 +99,9 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
     planner, phase = options["planner"], options["phase"]
     skipping = options["skip_turns"] and planner == "optimal"
     moves = Moves(nhim, maps, saddle_product=MAX_SADDLE_PRODUCT if skipping else None, clearance=goal.clearance)
-    count = _FREE_PHASES if planner == "optimal" and not options["delta_v"] else 8
-    phases = np.linspace(0, np.pi, count, endpoint=False) if phase is None else np.array([phase])
+
+    def start_phases(count: int) -> Float[np.ndarray, "starts"]:
+        return np.linspace(0, np.pi, count, endpoint=False) if phase is None else np.array([phase])
 
     def build(found: Itinerary, phase: float) -> Plan:
         word = tuple((turns, maps[index].channel or 0) for turns, index in found.word)
@@ -110,13 +112,18 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
     plan = None
     if options["delta_v"]:
         # A hair under, so that rounding cannot take the measured burns over the budget.
-        plan = fastest_within_budget(build, moves, phases, options["delta_v"] * (1 - 1e-6))
-    else:
+        budget = options["delta_v"] * (1 - 1e-6)
+        plan = fastest_within_budget(build, moves, start_phases(_FEW_PHASES), budget, options["cells"])
+    # The search with burns is coarser, so a free word may beat it. None beats a single burn with no jump.
+    if plan is None or plan.word:
+        phases = start_phases(_FREE_PHASES if planner == "optimal" else _FEW_PHASES)
         starts = Step(np.full(len(phases), goal.start), phases, np.zeros(len(phases)))
         run: Any = {"greedy": policies.greedy, "dijkstra": policies.dijkstra, "optimal": optimal.search}[planner]
         grid = {} if options["cells"] is None or planner == "greedy" else {"cells": options["cells"]}
         if found := run(moves, starts, goal.windows(), **grid):
-            plan = build(found, phases[found.start])
+            free = build(found, phases[found.start])
+            if plan is None or float(free.path().elapsed) <= float(plan.path().elapsed):
+                plan = free
     if plan is None:
         raise SolveError(f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}")
     if goal.land:

@@ -55,7 +55,11 @@ class Shortfall(eqx.Module):
 
 
 def fastest_within_budget(
-    build: Callable[[Itinerary, float], Plan], moves: Moves, phases: Float[np.ndarray, "starts"], budget: float
+    build: Callable[[Itinerary, float], Plan],
+    moves: Moves,
+    phases: Float[np.ndarray, "starts"],
+    budget: float,
+    cells: tuple[int, int] | None,
 ) -> Plan | None:
     """Words come from searches with one burn. Descent then spreads the budget, and shortens them."""
     empty = build(Itinerary(0, [], 0), phases[0])
@@ -65,7 +69,7 @@ def fastest_within_budget(
     with progress("burns", len(_SHARES), "search") as bar:
         for share in _SHARES:
             begin = _after_first_burn if empty.goal.rising or share == 0 else _before_last_burn
-            plan = begin(build, empty, moves, phases, share * budget)
+            plan = begin(build, empty, moves, phases, share * budget, cells or _SEARCH_CELLS)
             while plan is not None:
                 if (elapsed := float(plan.path().elapsed)) < least:
                     best, least = plan, elapsed
@@ -75,16 +79,19 @@ def fastest_within_budget(
 
 
 def _after_first_burn(
-    build: Callable[[Itinerary, float], Plan], empty: Plan, moves: Moves, phases: np.ndarray, size: float
+    build: Callable[[Itinerary, float], Plan],
+    empty: Plan,
+    moves: Moves,
+    phases: np.ndarray,
+    size: float,
+    cells: tuple[int, int],
 ) -> Plan | None:
     goal, centre = empty.goal, burn_centre(empty.maps[0])
     grids = np.meshgrid(phases, centre + _TRIAL_PHASES, [size, -size], np.arange(6))
     phase, angle, sizes, turns = (grid.ravel() for grid in grids)
     ready = moves.turn(np.full(len(phase), goal.start), phase, turns)
     action, new_phase, delay = _burn_images((burn_model(empty.nhim), empty.nhim.level), *ready[:2], angle, sizes)
-    found = search(
-        moves, Step(action, new_phase, ready.time + delay + 1), goal.windows(), _SEARCH_CELLS, first_turns=False
-    )
+    found = search(moves, Step(action, new_phase, ready.time + delay + 1), goal.windows(), cells, first_turns=False)
     if found is None:
         return None
     plan = build(
@@ -96,13 +103,18 @@ def _after_first_burn(
 
 
 def _before_last_burn(
-    build: Callable[[Itinerary, float], Plan], empty: Plan, moves: Moves, phases: np.ndarray, size: float
+    build: Callable[[Itinerary, float], Plan],
+    empty: Plan,
+    moves: Moves,
+    phases: np.ndarray,
+    size: float,
+    cells: tuple[int, int],
 ) -> Plan | None:
     """Search for an easier target, and let a burn before the last jump do the rest."""
     goal = empty.goal
     eased = (np.sqrt(goal.target) + 0.9 * size / unit_speed(empty.nhim)) ** 2
     windows = [*goal.windows()[:-1], Window(-np.inf, eased)]
-    found = search(moves, Step(np.full(len(phases), goal.start), phases, 0 * phases), windows, _SEARCH_CELLS)
+    found = search(moves, Step(np.full(len(phases), goal.start), phases, 0 * phases), windows, cells)
     if found is None:
         return None
     plan = build(found, phases[found.start])
