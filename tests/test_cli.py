@@ -178,3 +178,11 @@ def test_a_warm_run_says_what_a_cold_one_did(run, tmp_path, monkeypatch, channel
     assert warm == cold and warm.err.count("channel 2 is left out: it folds") == 1 and fitted == [1, 2]
     next((tmp_path / "cache").rglob("maps-*.json")).write_text("[")
     assert run("scatter", tmp_path / "points.csv") == cold and fitted == [1, 2, 1, 2]
+
+
+def test_no_budget_is_slower_than_the_deep_transfer(run, tmp_path):
+    run("transfer", "--out", tmp_path, "--from", 2, "--to", 5, "--deep", "--delta-v-curve", "0,0.5,40")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    free, small, large = (point["elapsed"] for point in summary["delta_v_curve"])
+    # Without --deep this transfer takes 44.48.
+    assert large < 1 < small == free == summary["elapsed"] < 40

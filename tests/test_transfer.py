@@ -235,3 +235,21 @@ def test_burns_use_the_cells(nhim, maps, monkeypatch):
 def test_a_budget_is_never_slower_than_none(nhim, maps):
     free, paid = (r3.plan_transfer(nhim, maps, start=2, target=3, delta_v=budget) for budget in (0, 1e-3 / SPEED))
     assert paid.path().elapsed <= free.path().elapsed
+
+
+def test_a_failed_budget_keeps_the_rest_of_the_curve(plan, transfer, monkeypatch):
+    def fail(*_, **__):
+        raise r3.SolveError("no way")
+
+    monkeypatch.setattr("jaxr3bp.transfer.refinement.plan_again", fail)
+    with pytest.warns(r3.AccuracyWarning, match="point 1 of the delta-v curve repeats a cheaper orbit: no way"):
+        assert r3.delta_v_curve(transfer, [1e-4])[0] is transfer
+    with pytest.raises(r3.SolveError, match="no way"):
+        r3.delta_v_curve(plan, [1e-4])
+
+
+def test_the_curve_names_its_planner(nhim, maps):
+    plan = r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3, planner="dijkstra", cells=(4, 3))
+    with pytest.warns(UserWarning, match="optimal planner and its own cells, not dijkstra"):
+        (orbit,) = r3.delta_v_curve(plan, [0])
+    assert orbit.plan.word == r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3).word

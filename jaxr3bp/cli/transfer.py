@@ -86,9 +86,11 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
             min_altitude=arguments.min_altitude / length,
             cells=arguments.cells,
         )
+        if arguments.no_refine and arguments.delta_v_curve:
+            note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
         orbit = pseudo_orbit(plan) if arguments.no_refine else refine(plan)
         orbit = deepen(orbit) if arguments.deep else orbit
-        curve = delta_v_curve(plan, [budget / speed for budget in arguments.delta_v_curve])
+        curve = delta_v_curve(orbit, [budget / speed for budget in arguments.delta_v_curve])
         summary = summarize(orbit)
         if curve:
             keys = ("delta_v_m_s", "elapsed", "years", "end_action")

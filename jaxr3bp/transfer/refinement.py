@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -159,14 +160,35 @@ def _correct(guess: Trajectory) -> Trajectory:
     return tabulate(plan, arcs, np.interp(guess.passage_times, guess.times[rows], arcs.edges), refined=True)
 
 
-def delta_v_curve(plan: Plan, budgets: Iterable[float]) -> list[Trajectory]:
-    """For each budget, the fastest true orbit found to the plan's goal. Budgets are in the problem's units."""
+def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float]) -> list[Trajectory]:
+    """For each budget, the fastest true orbit found to the plan's goal. Budgets are in the problem's units.
+
+    `plan` may be a true orbit, such as a deep one: no budget that can pay for it then gets a slower orbit.
+    Each budget is planned by the optimal planner. One whose solve fails gets a cheaper orbit and a warning,
+    or raises `SolveError` if there is none.
+    """
     amounts = [float(within(budget, 0.0, np.inf, "the budget", "the possible ones")) for budget in budgets]
+    known = [plan] if isinstance(plan, Trajectory) and plan.refined else []
+    plan = plan.plan if isinstance(plan, Trajectory) else plan
+    if amounts and not known and not plan.on_maps:
+        warnings.warn("a deep transfer's plan does not hold its orbit: pass the Trajectory to count it", stacklevel=2)
+    changes: dict[str, Any] = {}
+    if amounts and (planner := dict(plan.options)["planner"]) != "optimal":
+        warnings.warn(f"the delta-v curve uses the optimal planner and its own cells, not {planner}", stacklevel=2)
+        changes = {"planner": "optimal", "cells": None}
     orbits: dict[float, Trajectory] = {}
     with progress("Δv curve", len(amounts), "orbit") as bar:
         for budget in sorted(set(amounts)):
-            found = refine(plan_again(plan, plan.goal, delta_v=budget, planner="optimal"))
             # What a smaller budget can buy, this one can too.
-            orbits[budget] = min([found, *orbits.values()], key=lambda orbit: orbit.elapsed)
+            choices = [*orbits.values(), *(orbit for orbit in known if orbit.delta_v <= budget)]
+            try:
+                guess = pseudo_orbit(plan_again(plan, plan.goal, delta_v=budget, **changes))
+                choices.append(_meet_goal(guess, replan=True))
+            except SolveError as error:
+                if not choices:
+                    raise
+                complaint = f"point {amounts.index(budget) + 1} of the delta-v curve repeats a cheaper orbit: {error}"
+                warnings.warn(complaint, AccuracyWarning, stacklevel=2)
+            orbits[budget] = min(choices, key=lambda orbit: orbit.elapsed)
             bar.update()
     return [orbits[budget] for budget in amounts]
