@@ -142,6 +142,26 @@ def test_deep_transfer(solve):
     assert r3.summarize(deep)["paper_clock"] is None and r3.plot.plan_path(deep).lines
     with pytest.raises(r3.InputError, match="deep"):
         deep.plan.path()
+    assert r3.refine(deep) is deep
+    with pytest.warns(UserWarning, match="pass the Trajectory"):
+        r3.delta_v_curve(deep.plan, [0])
+
+
+def test_deepen_keeps_the_start_and_gives_a_true_orbit(nhim, maps):
+    single = r3.plan_transfer(nhim, maps, start=2, target=2.05)
+    assert r3.deepen(r3.pseudo_orbit(single)).refined
+    plan = r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3)
+    moved = r3.refine(plan.with_controls(plan.controls._replace(start_action=np.float64(2.05))))
+    deep = r3.deepen(moved)
+    assert deep.elapsed < moved.elapsed
+    close(deep.start_action, 2.05, 1e-8)
+
+
+def test_deepen_uses_a_free_phase(solve):
+    plain = solve(start=2, target=4)
+    held, free = r3.deepen(solve(start=(2, plain.start_phase), target=4)), r3.deepen(plain)
+    assert_true_orbit(free)
+    assert free.elapsed < held.elapsed and free.end_action >= 4 and free.start_phase == free.plan.controls.start_phase
 
 
 def test_minimum_altitude(nhim, solve):

@@ -24,6 +24,7 @@ from .moves import Moves, end_phases
 from .plan import Controls, Plan
 from .policies import time_to_goal
 from .pseudo import solve_jumps
+from .refinement import refine
 from .shooting import Chain, shoot
 from .trajectory import Trajectory, chain_arcs, tabulate
 
@@ -31,6 +32,7 @@ DEEP_SADDLE_PRODUCT = 1.5e-2
 DEFAULT_BEAM = 4
 _MOST_TURNS = 9
 _CELLS = 96
+_FREE_PHASES = 32
 _NODE_SPACING = 0.35
 # The search needs only a rough orbit and rough tori. The winner is then solved in full.
 _ROUGH_ORDER = 8
@@ -45,6 +47,7 @@ class _Orbit(NamedTuple):
     passages: tuple[int, ...]
     action: float
     phase: float
+    start_phase: float
 
     @property
     def time(self) -> float:
@@ -129,7 +132,7 @@ class _Search:
         nodes = np.vstack([parent.chain.nodes[kept], circling, propagate_on_host(self.system, anchors, spans).state])
         times = np.concatenate([old_times[kept], parent.time + waits * turn.time, before, after])
         try:
-            chain = self.shoot(Chain(nodes, np.diff(times)), self.rough, _ROUGH_TOLERANCE)
+            chain = self.shoot(Chain(nodes, np.diff(times)), parent.start_phase, self.rough, _ROUGH_TOLERANCE)
         except SolveError:
             return None
         # A correction this large has slid onto an orbit with another word.
@@ -137,21 +140,24 @@ class _Search:
             return None
         end = to_polar(self.rough.coordinates(chain.nodes[-1]))
         passages = (*parent.passages, int(kept.sum()) + len(waits))
-        return _Orbit((*parent.word, (int(turns), int(index))), chain, passages, ACTION_SCALE * end[4], end[5])
+        word = (*parent.word, (int(turns), int(index)))
+        return _Orbit(word, chain, passages, ACTION_SCALE * end[4], end[5], parent.start_phase)
 
-    def shoot(self, chain: Chain, form: NormalForm, tolerance: float | None = None) -> Chain:
-        first = leaving(form, self.nhim.jacobi, self.plan.goal.start, self.plan.controls.start_phase)
+    def shoot(self, chain: Chain, start_phase: float, form: NormalForm, tolerance: float | None = None) -> Chain:
+        first = leaving(form, self.nhim.jacobi, float(self.plan.controls.start_action), start_phase)
         return shoot(
             self.system, chain, first=first, last=arriving(form), length=float(form.gamma), tolerance=tolerance
         )
 
     def finish(self, orbit: _Orbit) -> Trajectory | None:
         try:
-            arcs = chain_arcs(self.shoot(orbit.chain, self.nhim.normal_form))
+            arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.nhim.normal_form))
         except SolveError:
             return None
         word = tuple((turns, self.plan.maps[index].channel or 0) for turns, index in orbit.word)
-        controls = Controls(*self.plan.controls[:2], *np.zeros((2, len(word) + 1)))
+        controls = Controls(
+            self.plan.controls.start_action, np.float64(orbit.start_phase), *np.zeros((2, len(word) + 1))
+        )
         plan = dataclasses.replace(self.plan, word=word, final_turns=0, controls=controls, on_maps=False)
         result = tabulate(plan, arcs, arcs.edges[[*orbit.passages, -1]], refined=True)
         sound = self.window.distance(result.actions[-1]) <= 0 and (result.closest > plan.goal.clearance).all()
@@ -162,14 +168,26 @@ def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM) -> Trajectory:
     """Look for a faster true orbit to the same target, among those that leave out a second turn.
 
     `beam` orbits are kept at each jump, and the time grows in proportion. The best found is returned,
-    which may be `transfer` itself. It takes a plain transfer: no via, burns, landing or end phase.
+    which may be `transfer` itself, refined if it was a pseudo-orbit. It takes a plain transfer: no via,
+    burns, landing or end phase. If the plan's start phase was free, a second search tries other phases.
     """
     plan, beam = transfer.plan, as_count(beam, "beam", 1, 1000)
     if plan.goal.via or plan.goal.land or plan.goal.end_phase is not None or np.any(plan.controls.burn_size):
         raise InputError("the deep search takes a plain transfer: no via, burns, landing or end phase")
-    search, best = _Search(plan), transfer
-    start = Chain(np.asarray(plan.nhim.state(plan.goal.start, 0.0, plan.controls.start_phase))[None], np.zeros(0))
-    orbits = [_Orbit((), start, (), plan.goal.start, float(plan.controls.start_phase))]
+    search = _Search(plan)
+    best = _fastest(search, [float(plan.controls.start_phase)], transfer, beam)
+    if dict(plan.options).get("phase") is None:
+        best = _fastest(search, np.linspace(0, np.pi, _FREE_PHASES, endpoint=False).tolist(), best, beam)
+    return best if best.refined else refine(best)
+
+
+def _fastest(search: _Search, phases: list[float], best: Trajectory, beam: int) -> Trajectory:
+    """A beam search from these start phases, for an orbit that beats `best`."""
+    action = float(search.plan.controls.start_action)
+    states = np.asarray(search.nhim.state(action, 0.0, np.array(phases)))
+    orbits = [
+        _Orbit((), Chain(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
+    ]
     with progress("deep search", unit="jump") as bar:
         while orbits:
             grown = sorted(search.children(orbits, 2 * beam, best.elapsed), key=search.promise)
