@@ -186,3 +186,11 @@ def test_no_budget_is_slower_than_the_deep_transfer(run, tmp_path):
     free, small, large = (point["elapsed"] for point in summary["delta_v_curve"])
     # Without --deep this transfer takes 44.48.
     assert large < 1 < small == free == summary["elapsed"] < 40
+
+
+def test_flags_that_cannot_apply_are_named(run, tmp_path):
+    assert "does not depend on the energy" in run("normal-form", "--order", 4, "--jacobi", 3).err
+    flags = "--jacobi-convention shifted --tolerance 0.2 --planner greedy --cells 9x9 --no-refine --delta-v-curve 0"
+    printed = run("transfer", "--out", tmp_path, "--from", 2, "--to", 2.5, *flags.split())
+    for remark in ("without --jacobi", "tolerance has no", "cells has no", "not greedy", "--no-refine does not apply"):
+        assert printed.err.count(remark) == 1

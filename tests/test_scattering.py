@@ -193,3 +193,10 @@ def test_retries_of_a_fit_give_the_best(channels, maps, monkeypatch, errors, bes
 
     monkeypatch.setattr("jaxr3bp.scattering.fit._fit_channel", attempt)
     assert r3.fit_scattering_map(channels[0]).error.max() == best
+
+
+def test_a_table_brings_its_own_tori(maps):
+    action, phase = np.broadcast_arrays(np.arange(1.0, 4.0)[:, None], CIRCLE)
+    samples = r3.MapSamples(action, phase, *maps[0](action, phase))
+    with pytest.warns(UserWarning, match="tori has no effect"):
+        assert r3.interpolate_scattering_map(samples, degree=2, tori=[1, 2]).domain[1] == 3

@@ -128,7 +128,8 @@ def test_plan_is_differentiable_and_takes_a_users_loss(nhim, maps):
 
     point = np.array([1.5, 0.3])
     close(jax.jacrev(outcome)(point), differences(outcome, point, 1e-5), 1e-7)
-    tuned = r3.optimize_plan(plan, lambda path: (path.end_action - 2.9) ** 2)
+    with pytest.warns(UserWarning, match="budget has no effect"):
+        tuned = r3.optimize_plan(plan, lambda path: (path.end_action - 2.9) ** 2, budget=1e-4)
     close(tuned.path().end_action, 2.9, 1e-4)
 
 
@@ -273,3 +274,20 @@ def test_the_curve_names_its_planner(nhim, maps):
     with pytest.warns(UserWarning, match="optimal planner and its own cells, not dijkstra"):
         (orbit,) = r3.delta_v_curve(plan, [0])
     assert orbit.plan.word == r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3).word
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [({"planner": "greedy", "cells": (9, 9)}, "cells has no effect"), ({"tolerance": 0.1}, "tolerance has no effect")],
+)
+def test_an_option_that_cannot_apply_warns(nhim, maps, options, message):
+    with pytest.warns(UserWarning, match=message):
+        assert r3.plan_transfer(nhim, maps, start=(2, 1.5), target=2.5, **options).path().end_action >= 2.5
+
+
+def test_a_normal_form_overrules_point_and_order_aloud(nhim):
+    with pytest.warns(UserWarning) as caught:
+        other = r3.NHIM(nhim.normal_form, "L2", jacobi=nhim.jacobi, order=12)
+        r3.NHIM(nhim.normal_form, "L1", jacobi=nhim.jacobi, order=16)
+    assert other.problem == nhim.problem
+    assert [str(each.message).split(" has no effect")[0] for each in caught] == ["point='L2'", "order=12"]

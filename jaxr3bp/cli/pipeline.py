@@ -32,6 +32,10 @@ class Pipeline:
     def __init__(self, arguments: argparse.Namespace, cache: Path | None):
         self._arguments, self._cache = arguments, cache
         self.system = chosen_system(arguments) or SUN_EARTH
+        if arguments.command == "normal-form" and (
+            arguments.jacobi is not None or arguments.jacobi_convention != "jpl"
+        ):
+            note("--jacobi and --jacobi-convention have no effect: the normal form does not depend on the energy")
 
     def nhim_at(self, point: str) -> NHIM:
         jacobi, convention, order = (self._arguments.jacobi, self._arguments.jacobi_convention, self._arguments.order)
@@ -50,7 +54,10 @@ class Pipeline:
 
     @cached_property
     def nhim(self) -> NHIM:
-        return self.nhim_at(self._arguments.point)
+        nhim = self.nhim_at(self._arguments.point)
+        if self._arguments.jacobi is None and self._arguments.jacobi_convention != "jpl":
+            note("--jacobi-convention has no effect without --jacobi: this is the paper's energy")
+        return nhim
 
     @cached_property
     def channels(self) -> list[Channel]:

@@ -85,8 +85,9 @@ _local_states = pointwise(_local_state, (0, 0, 0), lanes=32)
 class NHIM(eqx.Module):
     """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
 
-    `system` may also be a ready `NormalForm`, whose point and order then apply. Local manifolds lie
-    `delta` away along q or p. `error` is the measured error of the tori's states, in local units.
+    `system` may also be a ready `NormalForm`, whose point and order then apply: others get a warning.
+    Otherwise they default to L1 and 16. Local manifolds lie `delta` away along q or p. `error` is the
+    measured error of the tori's states, in local units.
     """
 
     normal_form: NormalForm
@@ -99,14 +100,20 @@ class NHIM(eqx.Module):
     def __init__(
         self,
         system: RTBP | NormalForm,
-        point: str = "L1",
+        point: str | None = None,
         *,
         jacobi: float,
         convention: str = "jpl",
-        order: int = DEFAULT_ORDER,
+        order: int | None = None,
         delta: float = DEFAULT_DELTA,
     ):
-        model, point = (system.system, system.point) if isinstance(system, NormalForm) else (system, point)
+        if isinstance(system, NormalForm):
+            for name, given, own in (("point", point, system.point), ("order", order, system.order)):
+                if given not in (None, own):
+                    warnings.warn(f"{name}={given!r} has no effect: the normal form has {name}={own!r}", stacklevel=3)
+            model, point, order = system.system, system.point, system.order
+        else:
+            model, point, order = system, "L1" if point is None else point, DEFAULT_ORDER if order is None else order
         side_of_smaller_primary(point)
         centre, offset = libration_point(model, point), model.jacobi_offset(convention)
         self.jacobi = np.float64(as_number(jacobi, "the Jacobi constant") - offset)

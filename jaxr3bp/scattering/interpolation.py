@@ -1,5 +1,6 @@
 """The paper's fit: a Fourier transform on each torus, then divided differences across the tori."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -84,9 +85,11 @@ def interpolate_scattering_map(
     """The paper's SSM, with N = `harmonics` and L = `degree`. It passes through the first L tori.
 
     A channel is sampled on `tori`, by default seven evenly spaced ones, and tested between them.
-    A table is tested on one row in eight, which is left out of the fit.
+    A table brings its own tori, and is tested on one row in eight, which is left out of the fit.
     """
     if isinstance(source, MapSamples):
+        if tori is not None:
+            warnings.warn("tori has no effect on a table, whose own tori are used", stacklevel=2)
         held_out = np.random.default_rng(0).permutation(len(source)) % 8 == 0
         rows = np.lexsort((source.phase, source.action))
         seen, unseen = source.take(rows[~held_out]), source.take(rows[held_out])

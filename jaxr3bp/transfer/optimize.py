@@ -1,6 +1,7 @@
 """Gradient-based refinement of a plan's continuous parameters, with optax."""
 
 import functools
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -50,7 +51,10 @@ def optimize_plan(
     `vary` names any of "start_action", "start_phase" and "burns". `budget` caps the total Δv, in the
     problem's units. `optimizer` is an optax optimiser, by default Adam with a decaying rate.
     """
-    return _optimize(plan, loss, vary, budget, steps, optimizer, len(plan.word) + 1)
+    tuned = _optimize(plan, loss, vary, budget, steps, optimizer, len(plan.word) + 1)
+    if budget is not None and "burns" not in vary and not np.any(plan.controls.burn_size):
+        warnings.warn('the budget has no effect: the plan has no burns, and vary does not name "burns"', stacklevel=2)
+    return tuned
 
 
 def optimize_padded(plan: Plan, loss: Callable[[Path], Float[Array, ""]], **options: Any) -> Plan:

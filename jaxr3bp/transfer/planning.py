@@ -22,6 +22,7 @@ from .thrust import fastest_within_budget
 
 PLANNERS = ("greedy", "dijkstra", "optimal")
 MAX_VIA = 50
+DEFAULT_TOLERANCE = 0.05
 MAX_CELLS = 2000
 _FREE_PHASES = 64
 _FEW_PHASES = 8  # for the searches whose cost grows with each start
@@ -36,7 +37,7 @@ def plan_transfer(
     start: float | tuple[float, float | None],
     target: float | tuple[float, float],
     via: Sequence[float] = (),
-    tolerance: float = 0.05,
+    tolerance: float = DEFAULT_TOLERANCE,
     planner: str = "optimal",
     skip_turns: bool = True,
     land: bool = False,
@@ -50,7 +51,7 @@ def plan_transfer(
     torus of `via` is met in turn, all within `tolerance`. `land` ends exactly on the target torus, by
     moving the start's phase a little. `skip_turns=False` keeps the optimal planner to the paper's moves.
     `delta_v` allows burns up to that total, and `min_altitude` keeps off the bodies, both in the
-    problem's units. `cells` is the planner's grid in (I, φ).
+    problem's units. `cells` is the planner's grid in (I, φ). An option that cannot apply gets a warning.
     """
     maps = _checked_maps(nhim, maps)
     (action, phase), (target_action, end_phase) = _point(start, "the start"), _point(target, "the target")
@@ -78,6 +79,10 @@ def plan_transfer(
             as_count(cells[0], "each count of cells", 2, MAX_CELLS),
             as_count(cells[1], "each count of cells", 2, MAX_CELLS),
         )
+    if cells is not None and planner == "greedy":
+        warnings.warn("cells has no effect: the greedy planner has no grid", stacklevel=2)
+    if tolerance != DEFAULT_TOLERANCE and not (stops or land or end_phase is not None):
+        warnings.warn("the tolerance has no effect without via, an end phase or landing", stacklevel=2)
     larger, smaller = map(float, nhim.system.radii + min_altitude)
     goal = Goal(action, target_action, tuple(stops), float(tolerance), end_phase, bool(land), (larger, smaller))
     options = {
