@@ -291,3 +291,9 @@ def test_a_normal_form_overrules_point_and_order_aloud(nhim):
         r3.NHIM(nhim.normal_form, "L1", jacobi=nhim.jacobi, order=16)
     assert other.problem == nhim.problem
     assert [str(each.message).split(" has no effect")[0] for each in caught] == ["point='L2'", "order=12"]
+
+
+def test_optimising_keeps_the_phase_of_a_direct_burn(nhim, maps):
+    plan = r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, delta_v=40 / SPEED)
+    tuned = r3.optimize_plan(plan, lambda path: path.elapsed, vary="burns", steps=1)
+    assert tuned.path().elapsed <= plan.path().elapsed < 0.03

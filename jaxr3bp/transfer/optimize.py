@@ -74,6 +74,8 @@ def _optimize(
     controls, centres, count = to_host(plan.controls), plan.burn_centres(), len(plan.word) + 1
     # A variable of one is about the burn that takes a planar orbit to the top of the maps' domain.
     speed = unit_speed(plan.nhim) * np.sqrt(max(float(fit.domain[1]) for fit in plan.maps))
+    # A direct burn may lie outside the usual window. Clipped into it, it would be another plan.
+    centres = np.where(abs(controls.burn_phase - centres) > PHASE_WINDOW + 1e-9, controls.burn_phase, centres)
     angles = np.arcsin(np.clip((controls.burn_phase - centres) / PHASE_WINDOW, -1, 1))
     # A burn after the last jump would change the energy for nothing that an earlier one cannot do.
     movable = float("burns" in vary) * ((np.arange(count) < count - 1) | (count == 1))
