@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import close, differences, turned
 
 import jaxr3bp as r3
@@ -200,3 +201,18 @@ def test_a_table_brings_its_own_tori(maps):
     samples = r3.MapSamples(action, phase, *maps[0](action, phase))
     with pytest.warns(UserWarning, match="tori has no effect"):
         assert r3.interpolate_scattering_map(samples, degree=2, tori=[1, 2]).domain[1] == 3
+
+
+def test_a_view_must_suit_its_axes():
+    flat, solid = Figure().add_subplot(), Figure().add_subplot(projection="3d")
+    for view, message in (("top", "must be"), ("xyz", "needs axes")):
+        with pytest.raises(r3.InputError, match=message):
+            r3.plot.orbits(r3.EARTH_MOON, np.eye(6), flat, view=view)
+    with pytest.warns(UserWarning, match="drawn flat"):
+        r3.plot.orbits(r3.EARTH_MOON, np.eye(6), solid, view="xz")
+
+
+def test_a_merged_curve_is_drawn_in_both_channels(channels):
+    curve = channels[0].solve(1.0, CIRCLE[:5])._replace(channel=np.array([1, 1, 2, 2, 2]))
+    lines = r3.plot.connection_ends([curve], ax=Figure().add_subplot()).lines
+    assert [(line.get_label()[-1], len(line.get_xdata())) for line in lines[1:]] == [("1", 2), ("2", 3)]

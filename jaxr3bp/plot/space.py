@@ -67,16 +67,13 @@ def connection_ends(curves: Sequence[Connection], marked: Connection | None = No
     """Action and phase at both ends of curves of connections, with some connections `marked`."""
     ax = axes(ax, xlabel="phase $\\phi$ or $\\phi'$ [rad]", ylabel=ACTION)
     for curve in curves:
-        number = int(curve.channel[0])
         ax.plot(curve.phase, curve.action, ".", color=GREY, markersize=2, label=None if ax.lines else "source")
-        ax.plot(
-            curve.new_phase,
-            curve.new_action,
-            ".",
-            color=channel_colour(number),
-            markersize=3,
-            label=f"image, channel {number}",
-        )
+    for number in sorted({int(number) for curve in curves for number in np.asarray(curve.channel)}):
+        # Beyond the fold, one curve runs through several channels.
+        images = [
+            np.array([curve.new_phase, curve.new_action])[:, np.asarray(curve.channel) == number] for curve in curves
+        ]
+        ax.plot(*np.hstack(images), ".", color=channel_colour(number), markersize=3, label=f"image, channel {number}")
     if marked is not None:
         ax.plot(marked.new_phase, marked.new_action, "o", color="black", markersize=5, label="homoclinic")
     legend(ax)

@@ -1,11 +1,13 @@
 """What all figures share. Nothing here touches matplotlib's global settings."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
 
+from ..core.errors import InputError
 from ..model.rtbp import RTBP
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -52,6 +54,12 @@ class Space:
 
     def __init__(self, system: RTBP, ax: Any, view: str | None):
         view = view or ("xyz" if ax is None or ax.name == "3d" else "xy")
+        if not set(view) <= set("xyz") or len(view) > 3:
+            raise InputError(f'the view must be "xyz", "xy", "xz" or "yz", not {view!r}')
+        if ax is not None and ax.name != "3d" and len(view) == 3:
+            raise InputError(f'the view "{view}" needs axes made with projection="3d"')
+        if ax is not None and ax.name == "3d" and len(view) < 3:
+            warnings.warn(f'the view "{view}" is drawn flat on the floor of these 3D axes: pass 2D ones', stacklevel=3)
         self.system, self.columns = system, ["xyz".index(name) for name in view]
         self.scale, unit = (1.0, "length units") if system.units is None else (system.units.length_km / 1000, "1000 km")
         self.ax = axes(
