@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from support import close, differences, turned
 
 import jaxr3bp as r3
+from jaxr3bp.scattering.ssm import AnnulusSeries
 
 CIRCLE = np.linspace(0, np.pi, 64, endpoint=False)
 
@@ -216,3 +217,11 @@ def test_a_merged_curve_is_drawn_in_both_channels(channels):
     curve = channels[0].solve(1.0, CIRCLE[:5])._replace(channel=np.array([1, 1, 2, 2, 2]))
     lines = r3.plot.connection_ends([curve], ax=Figure().add_subplot()).lines
     assert [(line.get_label()[-1], len(line.get_xdata())) for line in lines[1:]] == [("1", 2), ("2", 3)]
+
+
+def test_the_planar_orbit_is_no_resonant_orbit():
+    # With ω = π - 0.15 + 0.4 I and L = 0.2 I cos 2φ′, φ returns at I = 0.875, and twice at I = 0.
+    series = AnnulusSeries(np.array([np.pi + 0.05, 0.2]), np.array([[[0.2], [0]], [[0], [0]]]), np.array([0.0, 1.0]))
+    fit = r3.ScatteringMap(series, None, np.zeros(2), None, None)
+    (orbit,) = r3.resonant_orbits(fit, *r3.resonances(fit, 1))
+    close([orbit.action, orbit.phase], [[0.875], [np.pi / 2]], 1e-9)

@@ -18,6 +18,7 @@ from ..core.progress import progress
 from .ssm import AnnulusSeries, ScatteringMap, apply_batch, apply_series, oscillation
 
 _CIRCLE = np.linspace(0, np.pi, 256, endpoint=False)
+_PLANAR = 1e-9  # an action that the solves cannot tell from zero
 
 _twists = pointwise(jax.grad(lambda *point: apply_series(*point)[1], argnums=1), (0, 0), lanes=128)
 _gains = pointwise(jax.grad(oscillation, argnums=2), (0, 0), lanes=128)
@@ -130,7 +131,7 @@ _periodic_points = pointwise(_periodic_point, (1, 1), lanes=32)
 
 
 def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOrbit]:
-    """The periodic orbits at a resonance that stay inside the map's domain."""
+    """The periodic orbits at a resonance that stay inside the map's domain. The planar orbit is not one."""
     if not isinstance(resonance, Resonance):
         raise InputError("resonant_orbits takes one of the results of resonances(fit)")
     period = resonance.ratio.denominator
@@ -142,7 +143,9 @@ def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOr
         fit.series, np.stack(grid, axis=-1).reshape(-1, 2), np.array([resonance.ratio.numerator, period], dtype=float)
     )
     orbits: list[ResonantOrbit] = []
-    for (action, phase), jacobian in zip(roots.value[roots.converged], roots.jacobian[roots.converged]):
+    # At I = 0 the phase means nothing, so a return there is the planar orbit and no resonance.
+    found = roots.converged & (roots.value[:, 0] > _PLANAR)
+    for (action, phase), jacobian in zip(roots.value[found], roots.jacobian[found]):
         if all(np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits):
             actions, phases = iterate_map(fit, action, phase, period - 1)
             orbits.append(ResonantOrbit(np.asarray(actions), np.asarray(phases) % np.pi, float(np.trace(jacobian)) + 2))
