@@ -225,3 +225,18 @@ def test_the_planar_orbit_is_no_resonant_orbit():
     fit = r3.ScatteringMap(series, None, np.zeros(2), None, None)
     (orbit,) = r3.resonant_orbits(fit, *r3.resonances(fit, 1))
     close([orbit.action, orbit.phase], [[0.875], [np.pi / 2]], 1e-9)
+
+
+def test_connections_near_a_tangency_are_all_found(channels):
+    top = float(channels[1](4.0, np.linspace(0, np.pi, 2000))[0].max())
+    found = r3.find_connections(channels, 4.0, top - 1e-5)
+    assert len(found.action) == 4 and not len(r3.find_connections(channels, 4.0, top + 1e-4).action)
+    close(channels[1](4.0, found.phase)[0], top - 1e-5, 1e-8)
+
+
+def test_a_curve_that_breaks_off_says_so(channels, monkeypatch):
+    monkeypatch.setattr("jaxr3bp.connections.geometry._MOST_STEPS", 3)
+    with pytest.warns(r3.AccuracyWarning, match="breaks off"):
+        r3.connection_curves(channels, 10.5)
+    with pytest.warns(r3.AccuracyWarning, match="only a lower bound"):
+        assert r3.last_homoclinic_action(channels) < 10

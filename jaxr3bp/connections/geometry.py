@@ -1,6 +1,7 @@
 """All the connections of one torus, within the channels' domain and beyond their fold."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from ..core.arrays import as_number, to_device, within
 from ..core.continuation import CurvePoint, null_vector, trace_curve
-from ..core.errors import InputError, SolveError
+from ..core.errors import AccuracyWarning, InputError, SolveError
 from .channel import Channel, Connection, as_connection
 from .matching import ACTIONS, MIRROR, SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, solve_match
 from .planar import distinct
@@ -18,6 +19,9 @@ _SEED_RAYS = 64
 _SEED_STEP = 0.04
 _STEP = 0.15
 _MOST_STEPS = 3000
+_MOST_HALVINGS = 12
+# A curve that bends less than this in I′ within one step is as straight as the solves can tell.
+_LEAST_BEND = 1e-9
 
 
 def _join(matches: Sequence[Match], *, stack: bool = False) -> Match:
@@ -54,6 +58,11 @@ def _closed_curve(route: Route, start: Match, action: float) -> Match:
             if gap < 0.8 * step and farthest > 2 * step:
                 return _join([*points, start], stack=True)
         halves.append(points)
+    warnings.warn(
+        f"a curve of connections from I = {action:g} breaks off before it closes, so some may be missing",
+        AccuracyWarning,
+        stacklevel=2,
+    )
     return _join([*halves[0][:0:-1], *halves[1]], stack=True)
 
 
@@ -103,18 +112,40 @@ def connection_curves(channels: Sequence[Channel], action: float) -> list[Connec
     return [to_device(_labelled(channels, curve)) for curve in _curves(channels, _checked(channels, action))]
 
 
+def _resolved(route: Route, curve: Match, action: float, new_action: float) -> Match:
+    """The curve, with each step halved until it cannot hide two crossings of `new_action`."""
+    for _ in range(_MOST_HALVINGS if len(curve.time) > 2 else 0):
+        misses, chords = curve.torus_points()[2] - new_action, np.diff(curve.unknowns, axis=0)
+        lengths = np.linalg.norm(chords, axis=1)
+        curvatures = np.pad(abs(np.diff(np.diff(misses) / lengths)) / (lengths[:-1] + lengths[1:]), 1, mode="edge")
+        bends = np.maximum(curvatures[:-1], curvatures[1:]) * lengths**2
+        steps = np.flatnonzero(bends > np.maximum(np.minimum(abs(misses[:-1]), abs(misses[1:])), _LEAST_BEND))
+        if not len(steps):
+            break
+        middles, normals = curve.unknowns[steps] + chords[steps] / 2, chords[steps] / lengths[steps, None]
+        weights = np.stack(np.broadcast_arrays(ACTIONS[0], np.pad(normals, ((0, 0), (0, 2)))), axis=1)
+        targets = np.column_stack([np.full(len(steps), action), (normals * middles).sum(axis=1)])
+        added = solve_match(route, middles, weights, targets)
+        kept = np.flatnonzero(added.converged)
+        curve = Match._make(np.insert(old, steps[kept] + 1, new[kept], axis=0) for old, new in zip(curve, added))
+    return curve
+
+
 def _between(channels: Sequence[Channel], action: float, new_action: float) -> Match:
     if action == 0:
-        planar = _join([channel.match(np.zeros(1), 0.0) for channel in channels])
+        planar = _join([channel.certain_match(np.zeros(1), 0.0) for channel in channels])
         return planar.take(planar.converged & (new_action == 0))
-    guesses = [np.zeros((0, UNKNOWNS))]
-    for curve in _curves(channels, action):
+    guesses, reaches = [np.zeros((0, UNKNOWNS))], [np.zeros(0)]
+    for coarse in _curves(channels, action):
+        curve = _resolved(channels[0].route, coarse, action, new_action)
         misses = curve.torus_points()[2] - new_action
         before = np.flatnonzero((misses[:-1] < 0) != (misses[1:] < 0))
         share = (misses[before] / (misses[before] - misses[before + 1]))[:, None]
         guesses.append((1 - share) * curve.unknowns[before] + share * curve.unknowns[before + 1])
+        reaches.append(np.linalg.norm(np.diff(curve.unknowns, axis=0)[before], axis=1))
     found = solve_match(channels[0].route, np.concatenate(guesses), ACTIONS, np.array([action, new_action]))
-    if not found.converged.all():
+    # A solve that leaves its step has found another crossing, and lost its own.
+    if not (np.linalg.norm(found.unknowns - np.concatenate(guesses), axis=1) <= np.concatenate(reaches)).all():
         raise SolveError(f"a connection from I = {action:g} to {new_action:g} is too near a tangency to converge")
     return distinct(found)
 
@@ -132,15 +163,26 @@ def find_connections(channels: Sequence[Channel], action: float, new_action: flo
 def last_homoclinic_action(channels: Sequence[Channel]) -> float:
     """The largest action at which the channels join a torus to itself."""
     _checked(channels, 0.0)
+    if not any(channel.max_action > 0 for channel in channels):
+        raise SolveError("no channel continues out of the plane, so no torus has a homoclinic to follow")
     low = 0.1 * min(float(channel.max_action) for channel in channels if channel.max_action > 0)
     seeds, highest = _between(channels, low, low), 0.0
+    whole = len(seeds.time) > 0
     for index in np.flatnonzero(seeds.unknowns[:, 2] >= 0):
         start, history = seeds.take(index), []
         for match in _trace(channels[0].route, start, ACTIONS[0] - ACTIONS[1], 0.0, start.unknowns * (1 - MIRROR)):
             history.append(match)
             if match.torus_points()[0] < low:
                 break
+        else:
+            whole = False
         highest = max(highest, _peak(_join([start, *history], stack=True)))
+    if not whole:
+        warnings.warn(
+            f"the homoclinics could not be followed to their end, so I = {highest:.6g} is only a lower bound",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     return highest
 
 
