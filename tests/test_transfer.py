@@ -1,3 +1,6 @@
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +9,7 @@ from support import PAPER_MU, assert_true_orbit, close, differences, row_defects
 
 import jaxr3bp as r3
 from jaxr3bp.transfer import thrust
+from jaxr3bp.transfer.pseudo import solve_jumps
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
 
@@ -297,3 +301,28 @@ def test_optimising_keeps_the_phase_of_a_direct_burn(nhim, maps):
     plan = r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, delta_v=40 / SPEED)
     tuned = r3.optimize_plan(plan, lambda path: path.elapsed, vary="burns", steps=1)
     assert tuned.path().elapsed <= plan.path().elapsed < 0.03
+
+
+def test_a_jump_stays_in_its_channel(nhim, channels, maps):
+    source = np.array([[7.0, 1.5]])
+    *image, time = channels[0].transition(*source.T)
+    # Guesses that lie nearer to the other channel lead Newton's method there.
+    details = jax.tree.map(lambda own, other: 0.3 * own + 0.7 * other, maps[0].details, maps[1].details)
+    sound, misled = (
+        solve_jumps(channels[0].route, nhim, [fit], np.zeros(1, dtype=int), source, np.column_stack(image))
+        for fit in (maps[0], eqx.tree_at(lambda fit: fit.details, maps[0], details))
+    )
+    close(sound.time, time, 1e-7)
+    assert sound.converged.all() and abs(misled.time - time) > 0.2 and not misled.converged.any()
+
+
+def test_an_orbit_with_another_word_is_refused(nhim, maps):
+    guess = r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3))
+    longer = dataclasses.replace(guess, plan=dataclasses.replace(guess.plan, final_turns=1))
+    with pytest.raises(r3.SolveError, match="another word"):
+        r3.refine(longer)
+
+
+def test_a_plan_that_does_not_land_says_so(nhim, maps):
+    with pytest.warns(r3.AccuracyWarning, match="ends at I = 2.983.*does not land on 3"):
+        r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3, via=[4], tolerance=0.02, land=True)

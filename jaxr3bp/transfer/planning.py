@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, as_count, as_number, within
+from ..core.arrays import Tensor, as_count, as_number, to_host, within
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..orbits.nhim import NHIM
 from ..scattering.ssm import ScatteringMap
@@ -28,6 +28,7 @@ _FREE_PHASES = 64
 _FEW_PHASES = 8  # for the searches whose cost grows with each start
 # The maps' error grows along a plan, so one that is worse than this cannot be refined.
 MAX_MAP_ERROR = 0.2
+_LANDED = 1e-6  # in I, about the error of a default fit
 
 
 def plan_transfer(
@@ -92,7 +93,28 @@ def plan_transfer(
         "delta_v": float(delta_v),
         "cells": cells,
     }
-    return _plan(nhim, maps, goal, **options)
+    plan = _plan(nhim, maps, goal, **options)
+    if land:
+        _check_landing(plan)
+    return plan
+
+
+def _check_landing(plan: Plan) -> None:
+    """The phase may not reach a landing, or may reach it at the cost of the rest of the goal."""
+    path, goal = to_host(plan.path()), plan.goal
+    if not abs(path.end_action - goal.target) <= _LANDED:
+        fault = f"ends at I = {path.end_action:.6g}, and does not land on {goal.target:g}"
+    elif goal.stops(path.image[:-1, 0], planning=False) is None:
+        fault = "lands, but misses a torus of via"
+    elif not goal.windows(planning=False)[-1].holds(path.end_action, path.end_phase):
+        fault = "lands, but misses the end phase"
+    elif (path.closest <= goal.clearance).any():
+        fault = "lands, but passes too near a body"
+    else:
+        return
+    warnings.warn(
+        f"the plan {fault}: only a true orbit from refine is sure to meet the goal", AccuracyWarning, stacklevel=3
+    )
 
 
 def plan_again(plan: Plan, goal: Goal, **changes: Any) -> Plan:

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..connections.matching import SOURCE, UNKNOWNS, Match, Route, disc_point, make_route, solve_match
-from ..core.arrays import to_host
+from ..connections.matching import SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, make_route, solve_match
+from ..core.arrays import to_host, wrap
 from ..core.errors import SolveError
 from ..orbits.nhim import NHIM
-from ..scattering.ssm import ScatteringMap, series_batch
+from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
 from .burns import kick, neutral_direction
 from .plan import Plan
 from .trajectory import Arcs, Trajectory, tabulate
+
+# A solve whose phases end further than this from the fitted ones, in radians, has left its channel.
+_PHASE_REACH = 0.5
 
 
 def pseudo_orbit(plan: Plan) -> Trajectory:
@@ -28,15 +31,28 @@ def solve_jumps(
     sources: Float[np.ndarray, "jumps 2"],
     images: Float[np.ndarray, "jumps 2"],
 ) -> Match:
-    """The homoclinics behind τ at these points (I, φ), from the fitted maps' guesses."""
+    """The homoclinics behind τ at these points (I, φ), from the fitted maps' guesses.
+
+    One that lands on another channel, or on the sheet beyond a fold, does not count as converged.
+    """
     source, image = to_host(nhim.inner_map(*sources.T)), to_host(nhim.inner_map(images[:, 0], images[:, 1], turns=-1))
+    # One more solve for each map, as far from its fold as can be, tells which sheet is its own.
+    lowest = np.array([float(fit.domain[0]) for fit in maps])
+    lowest_images = np.array([apply_batch(fit.series, low, 0.0) for fit, low in zip(maps, lowest)]).T
+    source, image = np.hstack([source, [lowest, 0 * lowest]]), np.hstack([image, lowest_images])
+    count, indices = len(indices), np.append(indices, np.arange(len(maps)))
     guesses = np.zeros((len(indices), UNKNOWNS))
     guesses[:, 1:3], guesses[:, 4:6] = disc_point(*source), disc_point(*image)
     for index, fit in enumerate(maps):
         rows = np.flatnonzero(indices == index)
         details = series_batch(fit.orbit_details(), source[0][rows], source[1][rows])
         guesses[rows[:, None], [0, 3]] = details[:, 2:4]
-    return solve_match(route, guesses, SOURCE, guesses[:, 1:3])
+    found = solve_match(route, guesses, SOURCE, guesses[:, 1:3])
+    sheets = fold_determinant(found)
+    own_sheet = sheets * sheets[count + indices] > 0
+    planar_misses = abs(found.unknowns - guesses)[:, [0, 3]].max(axis=1)
+    other_channel = np.maximum(planar_misses, abs(wrap(found.torus_points()[3] - image[1]))) > _PHASE_REACH
+    return found._replace(converged=found.converged & own_sheet & ~other_channel).take(slice(count))
 
 
 def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
@@ -47,7 +63,9 @@ def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
     indices = np.array(plan.map_indices(), dtype=int)
     jumps = solve_jumps(make_route(nhim), nhim, plan.maps, indices, path.source[:-1, :2], path.image[:-1, :2])
     if not jumps.converged.all():
-        raise SolveError(f"the homoclinic of jump {jumps.converged.argmin() + 1} did not converge from the fitted map")
+        raise SolveError(
+            f"the homoclinic of jump {jumps.converged.argmin() + 1} did not converge to its channel from the fitted map"
+        )
     turn_times, shifts = (np.asarray(nhim.turn_time(path.ready[:, 0])), np.asarray(nhim.inner_shift(path.ready[:, 0])))
     pace = np.asarray(nhim.turn_time(path.source[:-1, 0])) / (2 * np.pi)
     departures = path.source[:-1, 2] + jumps.unknowns[:, 0] * pace

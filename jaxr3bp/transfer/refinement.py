@@ -125,9 +125,9 @@ def _correct(guess: Trajectory) -> Trajectory:
     burning = np.flatnonzero(controls.burn_size)
     # A burn's row is the first of the segment that follows it.
     breaks = np.flatnonzero(np.diff(guess.segment)) + 1
+    path = to_host(plan.path())
     burn_rows = np.array(
-        [breaks[abs(guess.times[breaks] - time).argmin()] for time in to_host(plan.path()).burn_time[burning]],
-        dtype=int,
+        [breaks[abs(guess.times[breaks] - time).argmin()] for time in path.burn_time[burning]], dtype=int
     )
     rows = _choose_nodes(guess, burn_rows)
     sizes, keeps_energy = np.zeros(len(rows) - 1), np.zeros(len(rows) - 1, dtype=bool)
@@ -138,7 +138,7 @@ def _correct(guess: Trajectory) -> Trajectory:
     last = arriving(form, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 
     def solve(hold_phase: bool) -> Chain:
-        return shoot(
+        chain = shoot(
             system,
             Chain(guess.states[rows], np.diff(guess.times[rows])),
             first=leaving(form, nhim.jacobi, controls.start_action, controls.start_phase if hold_phase else None),
@@ -146,6 +146,13 @@ def _correct(guess: Trajectory) -> Trajectory:
             joint=lambda states: kick(states, sizes, direction, keeps_energy),
             length=float(nhim.gamma),
         )
+        # A turn more or less, or another channel, shows in the time of a stage or of the whole.
+        edges = chain_arcs(chain).edges
+        delays = np.interp(guess.passage_times, guess.times[rows], edges) - guess.passage_times
+        slip = abs(np.append(np.diff(delays), edges[-1] - path.elapsed)).max()
+        if slip > float(nhim.turn_time(controls.start_action)) / 8:
+            raise SolveError(f"shooting found an orbit with another word: it is {slip:.2g} time units off the plan")
+        return chain
 
     # The start's phase is the freedom that landing on a torus needs. A long word needs it too: the
     # maps magnify errors, so from an exact phase no orbit stays near the plan.
