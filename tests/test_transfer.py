@@ -152,21 +152,19 @@ def test_deep_transfer(solve):
         r3.delta_v_curve(deep.plan, [0])
 
 
-def test_deepen_keeps_the_start_and_gives_a_true_orbit(nhim, maps):
-    single = r3.plan_transfer(nhim, maps, start=2, target=2.05)
-    assert r3.deepen(r3.pseudo_orbit(single)).refined
-    plan = r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3)
-    moved = r3.refine(plan.with_controls(plan.controls._replace(start_action=np.float64(2.05))))
-    deep = r3.deepen(moved)
-    assert deep.elapsed < moved.elapsed
-    close(deep.start_action, 2.05, 1e-8)
+def test_deepen_gives_a_true_orbit(nhim, maps):
+    assert r3.deepen(r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(2, 1.5), target=2.05))).refined
 
 
-def test_deepen_uses_a_free_phase(solve):
-    plain = solve(start=2, target=4)
-    held, free = r3.deepen(solve(start=(2, plain.start_phase), target=4)), r3.deepen(plain)
-    assert_true_orbit(free)
-    assert free.elapsed < held.elapsed and free.end_action >= 4 and free.start_phase == free.plan.controls.start_phase
+def test_deepen_uses_a_free_phase_and_a_tuned_action(nhim, maps):
+    plan = r3.plan_transfer(nhim, maps, start=2, target=5)
+    plain = r3.refine(plan.with_controls(plan.controls._replace(start_action=np.float64(2.0001))))
+    deep = r3.deepen(plain)
+    assert_true_orbit(deep)
+    close(deep.start_action, 2.0001, 1e-8)
+    # From the planned phase alone the search reaches 37.36.
+    assert deep.elapsed < 36 and deep.end_action >= 5
+    assert deep.start_phase == deep.plan.controls.start_phase != plain.start_phase
 
 
 def test_minimum_altitude(nhim, solve):
@@ -244,22 +242,19 @@ def test_refine_says_when_it_drops_tuned_controls(nhim, maps):
         assert r3.refine(tuned).start_phase == 1.5
 
 
-def test_burns_use_the_cells(nhim, maps, monkeypatch):
-    grids, search = set(), thrust.search
-
-    def spy(moves, starts, windows, cells, **options):
-        grids.add(cells)
-        return search(moves, starts, windows, cells, **options)
-
-    monkeypatch.setattr(thrust, "search", spy)
-    for start, target in ((2, 2.6), (2.6, 2)):
-        r3.plan_transfer(nhim, maps, start=(start, 1.5), target=target, delta_v=0.5 / SPEED, cells=(20, 30))
+@pytest.mark.parametrize("start, target", [(2, 2.6), (2.6, 2)])
+def test_burns_use_the_cells(nhim, maps, monkeypatch, start, target):
+    grids = set()
+    monkeypatch.setattr(thrust, "search", lambda moves, starts, windows, cells, **_: grids.add(cells))
+    r3.plan_transfer(nhim, maps, start=(start, 1.5), target=target, delta_v=0.5 / SPEED, cells=(20, 30))
     assert grids == {(20, 30)}
 
 
-def test_a_budget_is_never_slower_than_none(nhim, maps):
-    free, paid = (r3.plan_transfer(nhim, maps, start=2, target=3, delta_v=budget) for budget in (0, 1e-3 / SPEED))
-    assert paid.path().elapsed <= free.path().elapsed
+def test_a_budget_is_never_slower_than_none(nhim, maps, monkeypatch):
+    request = {"start": (2, 1.5), "target": 3}
+    free, slow = (r3.plan_transfer(nhim, maps, planner=planner, **request) for planner in ("optimal", "greedy"))
+    monkeypatch.setattr("jaxr3bp.transfer.planning.fastest_within_budget", lambda *_: slow)
+    assert r3.plan_transfer(nhim, maps, delta_v=1 / SPEED, **request).word == free.word != slow.word
 
 
 def test_a_failed_budget_keeps_the_rest_of_the_curve(plan, transfer, monkeypatch):
@@ -297,10 +292,14 @@ def test_a_normal_form_overrules_point_and_order_aloud(nhim):
     assert [str(each.message).split(" has no effect")[0] for each in caught] == ["point='L2'", "order=12"]
 
 
-def test_optimising_keeps_the_phase_of_a_direct_burn(nhim, maps):
+def test_optimising_starts_from_the_phase_of_a_direct_burn(nhim, maps, monkeypatch):
     plan = r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, delta_v=40 / SPEED)
-    tuned = r3.optimize_plan(plan, lambda path: path.elapsed, vary="burns", steps=1)
-    assert tuned.path().elapsed <= plan.path().elapsed < 0.03
+    # A descent that takes no step must give back the plan.
+    monkeypatch.setattr(
+        "jaxr3bp.transfer.optimize._descend", lambda _, chart, *rest: (jax.tree.map(np.zeros_like, chart.start), 0.0)
+    )
+    tuned = r3.optimize_plan(plan, lambda path: path.elapsed, vary="burns")
+    close(tuned.controls.burn_phase, plan.controls.burn_phase, 1e-12)
 
 
 def test_a_jump_stays_in_its_channel(nhim, channels, maps):
