@@ -60,3 +60,12 @@ def test_a_label_outlives_a_narrow_standard_output(tmp_path, monkeypatch, encodi
     (tmp_path / "out.csv").write_bytes(printed())
     assert r3.read_catalogue(tmp_path / "out.csv").ids == ["halo α"]
     assert json.loads(printed("--json"))["orbits"][0]["id"] == "halo α"
+
+
+def test_a_rough_lyapunov_orbit_does_not_become_its_libration_point(tmp_path, capsys):
+    path = tmp_path / "rough.csv"
+    path.write_text("period,x,y,z,vx,vy,vz\n2.6,0.8359,0,0,0,0.0085,0\n")
+    assert main(["correct", str(path), "--system", "earth-moon", "--hold", "x", "--json"]) == 0
+    (orbit,) = json.loads(capsys.readouterr().out)["orbits"]
+    close([orbit["state"][4], orbit["period"]], [0.00856344, 2.6917966], 5e-8)
+    assert main(["correct", str(path), "--system", "earth-moon", "--hold", "period"]) == 2

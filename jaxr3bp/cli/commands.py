@@ -150,6 +150,8 @@ def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
     compared = [row for row in rows if row["paper"] is not None]
     different = sum(bool(row["reason"]) for row in compared)
     print(f"{len(rows)} quantities: {len(compared)} have a published value, and {different} of those differ from it")
+    if statuses := [row["status"] for row in compared]:
+        print(", ".join(f"{statuses.count(name)} {name}" for name in ("explained", "likely", "unexplained")))
     print(f"report: {arguments.out / 'report.html'}")
 
 

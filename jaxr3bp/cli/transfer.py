@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..io.export import DEFAULT_EPOCH, parse_epoch, summarize, write_csv, write_oem
+from ..io.export import summarize, write_csv
 from ..io.files import write_text
+from ..io.oem import write_oem
+from ..io.oem_message import check_form
 from ..io.storage import save
+from ..model.dates import DEFAULT_EPOCH, parse_epoch
 from ..model.problem import START, TARGET, is_papers
 from ..transfer.deep import deepen
 from ..transfer.planning import plan_transfer
@@ -56,13 +59,14 @@ def _ends(arguments: Namespace, pipeline: Pipeline) -> tuple[float, float]:
 
 def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     units, epoch = pipeline.system.units, arguments.epoch or DEFAULT_EPOCH
-    parse_epoch(epoch)
+    check_form(arguments.oem_form, parse_epoch(epoch))
     physical = [arguments.delta_v, arguments.min_altitude, *arguments.delta_v_curve]
     if min(physical) < 0:
         raise InputError("--delta-v, --delta-v-curve and --min-altitude must be zero or more")
-    if units is None and (any(physical) or arguments.epoch):
+    if units is None and (any(physical) or arguments.epoch or arguments.oem_form != "standard"):
         raise InputError(
-            "--delta-v, --min-altitude and --epoch need physical units, and this mass ratio is not a named system's"
+            "--delta-v, --min-altitude, --epoch and --oem-form need physical units, "
+            "and this mass ratio is not a named system's"
         )
     if units is not None and arguments.mu is not None:
         note(f"using the units and body radii of {units.name}")
@@ -106,7 +110,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         if units is None:
             (arguments.out / "trajectory.oem").unlink(missing_ok=True)
         else:
-            write_oem(arguments.out / "trajectory.oem", orbit, epoch=epoch)
+            write_oem(arguments.out / "trajectory.oem", orbit, epoch=epoch, form=arguments.oem_form)
         write_text(arguments.out / "report.html", report)
         write_text(arguments.out / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
     _print_summary(summary, arguments.out)
@@ -138,4 +142,5 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
             f"  budget {point['budget_m_s']:g} m/s: "
             f"{point['elapsed']:.2f} time units for {point['delta_v_m_s']:.2f} m/s"
         )
+    print(f"  model:    {summary['model_note']}")
     print(f"  report:   {folder / 'report.html'}")

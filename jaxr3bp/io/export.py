@@ -3,11 +3,9 @@
 from typing import Any
 
 from ..flow.section import COORDINATES
-from ..model.dates import DEFAULT_EPOCH, parse_epoch  # noqa: F401
 from ..model.sky import describe_model
 from ..transfer.trajectory import Trajectory
 from .files import PathLike, write_text
-from .oem import write_oem  # noqa: F401
 from .tables import format_csv
 
 
@@ -35,7 +33,7 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
         "delta_v_m_s": physical(trajectory.delta_v, "speed_m_s"),
         "position_jumps_km": physical(float(trajectory.jumps[:, 0].sum()), "length_km"),
         "start_action": float(trajectory.start_action),
-        "start_phase": float(plan.controls.start_phase),
+        "start_phase": trajectory.start_phase,
         "end_action": trajectory.end_action,
         "end_phase": float(trajectory.phases[-1]),
         "via": list(plan.goal.via),
