@@ -230,6 +230,7 @@ def test_the_start_phase_is_the_orbits_own(nhim, solve, transfer):
         orbit = solve(start=(0.3, 1.5))
     close(orbit.start_phase, nhim.coordinates(orbit.states[0]).phase, 1e-12)
     assert abs(orbit.start_phase - 1.5) > 1e-3 and transfer.start_phase == 1.5
+    assert r3.summarize(orbit)["start_phase"] == orbit.start_phase
     assert solve(start=(2, -1.0), target=2.5).start_phase == -1
 
 

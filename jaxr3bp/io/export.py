@@ -34,6 +34,7 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
         "position_jumps_km": physical(float(trajectory.jumps[:, 0].sum()), "length_km"),
         "start_action": float(trajectory.start_action),
         "start_phase": trajectory.start_phase,
+        "planned_start_phase": float(plan.controls.start_phase),
         "end_action": trajectory.end_action,
         "end_phase": float(trajectory.phases[-1]),
         "via": list(plan.goal.via),
