@@ -46,6 +46,7 @@ def _product(left: Series, right: Series, k: int) -> Lanes:
 class Expansion(NamedTuple):
     position: list[list[Lanes]]  # coefficients 0 to `order` of x, y and z
     squares: list[list[Lanes]]  # coefficients 0 to `order` - 2 of r², to the larger and the smaller primary
+    pull: Lanes  # the sum of mass / r³ at the start
 
 
 def expand(state: Sequence[Lanes], mu: Lanes, order: int, *, tuned: bool) -> Expansion:
@@ -82,7 +83,7 @@ def expand(state: Sequence[Lanes], mu: Lanes, order: int, *, tuned: bool) -> Exp
         )
         for axis, force in zip(position, frame):
             axis.append(keep((force - _product(axis, pull, k)) * (1 / ((k + 1) * (k + 2)))))
-    return Expansion(position, [far, near])
+    return Expansion(position, [far, near], pull[0])
 
 
 def horner(series: Series, step: Lanes) -> Lanes:

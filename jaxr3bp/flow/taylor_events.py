@@ -1,7 +1,7 @@
 """What happens inside one Taylor step: crossings of a section, closest approaches and impacts."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,7 @@ from .series import Lanes, Series, derivative, horner
 _SECTION_SAMPLES = 8
 _CROSSING_ITERATIONS = 8
 _IMPACT_ITERATIONS = 40  # a grazing impact is nearly a double root
-_NEAREST_ITERATIONS = 3
-
-
-class Approach(NamedTuple):
-    """The point of a step that is nearest to one body, leaving out its start."""
-
-    time: Lanes
-    square: Lanes
+_NEAREST_ITERATIONS = 2
 
 
 def pick(rows: Sequence[Lanes], index: Lanes) -> Lanes:
@@ -58,32 +51,26 @@ def stop_at_section(
     return jnp.where(crossed, root, step), crossed
 
 
-def approach(square: Series, step: Lanes, running: Bool[Array, "lanes"]) -> Approach:
-    """The least r², at the step's end or where its slope turns from falling to rising."""
-    slope = derivative(square)
-    first, last = slope[0] * step, horner(slope, step) * step
-    dips = (first < 0) & (last > 0)
+def nearest_time(square: Series, step: Lanes, first_rate: Lanes, last_rate: Lanes, dips: Array) -> Lanes:
+    """When r² is least in a step where it `dips`, given its rates at both ends. Elsewhere it is the step's end."""
 
-    def improve(_: Any, fraction: Lanes) -> Lanes:
-        newton = horner(slope, fraction * step) / (horner(derivative(slope), fraction * step) * step)
-        return jnp.where(dips, jnp.clip(fraction - newton, 0.0, 1.0), 1.0)
+    def improve(_: Any, time: Lanes) -> Lanes:
+        value, slope, bend = square[-1], 0.0, 0.0
+        for coefficient in reversed(square[:-1]):
+            value, slope, bend = value * time + coefficient, slope * time + value, bend * time + slope  # type: ignore
+        return time - slope / (2 * bend)
 
-    iterations = jnp.where((dips & running).any(), _NEAREST_ITERATIONS, 0)
-    time = jax.lax.fori_loop(0, iterations, improve, jnp.where(dips, first / (first - last), 1.0)) * step
-    return Approach(time, horner(square, time))
+    time = jax.lax.fori_loop(0, _NEAREST_ITERATIONS, improve, step * first_rate / (first_rate - last_rate))
+    return jnp.where(dips & (time / step > 0) & (time / step < 1), time, step)
 
 
-def stop_at_surface(
-    squares: Sequence[Series], step: Lanes, nearest: list[Approach], hits: list[Array], radii: Sequence[Lanes]
-) -> tuple[Lanes, list[Approach]]:
-    """Shorten the step to its impact on the body that it `hits`, if any. No step is long enough to hit both."""
+def impact_time(squares: Sequence[Series], deepest: Sequence[Lanes], radii: Sequence[Lanes], larger: Array) -> Lanes:
+    """When a step meets the `larger` primary, or else the smaller, given when it is `deepest` in each."""
 
-    def of_hit_body(larger: Lanes, smaller: Lanes) -> Lanes:
-        return jnp.where(hits[0], larger, smaller)
+    def of_hit_body(pair: Sequence[Lanes]) -> Lanes:
+        return jnp.where(larger, *pair)
 
-    height = list(map(of_hit_body, *squares))
-    height[0] = height[0] - of_hit_body(*radii) ** 2
-    deepest, zero = of_hit_body(*(each.time for each in nearest)), jnp.zeros_like(step)
-    step = jnp.where(hits[0] | hits[1], _root(height, deepest, zero, zero + 1, _IMPACT_ITERATIONS), step)
-    times = [jnp.where(abs(each.time) < abs(step), each.time, step) for each in nearest]
-    return step, [Approach(time, horner(square, time)) for time, square in zip(times, squares)]
+    height = list(map(of_hit_body, zip(*squares)))
+    height[0] = height[0] - of_hit_body(radii) ** 2
+    zero = jnp.zeros_like(height[0])
+    return _root(height, of_hit_body(deepest), zero, zero + 1, _IMPACT_ITERATIONS)

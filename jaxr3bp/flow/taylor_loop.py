@@ -15,8 +15,8 @@ from ..core.arrays import Tensor, namespace
 from ..model.rtbp import vector_field
 from .hints import one_native_function
 from .job import RUNNING, Job, Outcome, Settings, crossing_counts, judge, starting_side
-from .series import Lanes, evaluate, expand, horner, step_size
-from .taylor_events import Approach, approach, pick, stop_at_section, stop_at_surface
+from .series import Expansion, Lanes, Series, evaluate, expand, horner, step_size
+from .taylor_events import impact_time, nearest_time, pick, stop_at_section
 
 Tangents = list[Float[Array, "columns lanes"]]
 
@@ -25,6 +25,7 @@ class _Chunk(NamedTuple):
     state: list[Lanes]
     tangents: Tangents
     time: Lanes
+    end: Lanes  # the duration, until an impact is found before it
     status: Int[Array, "lanes"]
     steps: Int[Array, "lanes"]
     side: Lanes
@@ -39,8 +40,8 @@ class _Step(NamedTuple):
     size: Lanes
     arrived: Bool[Array, "lanes"]
     crossed: Bool[Array, "lanes"]
-    collided: Bool[Array, "lanes"]
-    nearest: list[Approach]
+    nearest: list[Lanes]  # when the step is nearest to each primary, leaving out its start
+    series: Expansion
 
 
 def pack(mu: Float[Tensor, ""], job: Job) -> Float[Tensor, "*batch constants"]:
@@ -91,6 +92,7 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
         state=start,
         tangents=tangents,
         time=zero,
+        end=durations,
         status=judge(
             settings,
             valid=valid,
@@ -106,34 +108,31 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
         crossings=zero,
         least=_squares(start),
         least_tangents=_square_rates(start, tangents),
-        least_here=[zero == 0] * 2,
+        least_here=[zero == 0] * 2 if columns else [],
     )
     seeking = (settings.crossings > 0).any()
     linear_reach = (float(math.factorial(order)) * settings.tolerance) ** (1 / order)
 
-    def choose_step(now: _Chunk, position: list[list[Lanes]], squares: list[list[Lanes]]) -> _Step:
-        left, running = durations - now.time, now.status == RUNNING
-        # The cap keeps tangents accurate at an equilibrium, where the state's own series vanishes.
-        size = jnp.minimum(step_size(position, settings.tolerance), linear_reach / _linear_rate(now.state, mu))
-        step = jnp.where(size >= abs(left), left, size * jnp.sign(durations))
-        step, crossed = jax.lax.cond(
-            seeking, lambda: stop_at_section(position, step, now.side, level, settings.axis), lambda: (step, zero > 0)
-        )
-        nearest = [approach(square, step, running) for square in squares]
-        hits = [running & (each.square < radius**2) for each, radius in zip(nearest, radii)]
-        collided = hits[0] | hits[1]
-        step, nearest = jax.lax.cond(
-            collided.any(), lambda: stop_at_surface(squares, step, nearest, hits, radii), lambda: (step, nearest)
-        )
-        return _Step(step, step == left, crossed, collided, nearest)
-
     def advance(now: _Chunk) -> _Chunk:
+        running, left = now.status == RUNNING, now.end - now.time
+
         def move(state: list[Lanes], mu: Lanes) -> tuple[tuple[list[Lanes], list[Lanes]], _Step]:
             series = expand(state, mu, order, tuned=True)
-            step = choose_step(now, *jax.lax.stop_gradient(series))
-            # At a least distance, the change in its time has no effect to first order.
-            squares = [horner(square, each.time) for square, each in zip(series.squares, step.nearest)]
-            return (evaluate(series.position, step.size), squares), step
+            frozen = jax.lax.stop_gradient(series)
+            # The cap keeps tangents accurate at an equilibrium, where the state's own series vanishes.
+            size = jnp.minimum(
+                step_size(frozen.position, settings.tolerance), linear_reach / jnp.sqrt(1 + 2 * frozen.pull)
+            )
+            step = jnp.where(size >= abs(left), left, size * jnp.sign(durations))
+            step, crossed = jax.lax.cond(
+                seeking,
+                lambda: stop_at_section(frozen.position, step, now.side, level, settings.axis),
+                lambda: (step, zero > 0),
+            )
+            moved = evaluate(series.position, step)
+            ends = zip(series.squares, _squares(moved), _square_rates(moved, moved[3:]), now.least)
+            times, squares = zip(*(_nearest(*each, step, running) for each in ends))
+            return (moved, list(squares)), _Step(step, step == left, crossed, list(times), frozen)
 
         def move_tangent(tangent: list[Lanes], mu_tangent: Tensor) -> Any:
             if columns > 6:
@@ -141,22 +140,23 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
             return jax.jvp(lambda state: move(state, mu), (now.state,), (tangent,), has_aux=True)
 
         if columns:
-            (state, _), (tangents, square_tangents), step = jax.vmap(move_tangent, out_axes=(None, 0, None))(
+            (state, squares), (tangents, square_tangents), step = jax.vmap(move_tangent, out_axes=(None, 0, None))(
                 now.tangents, mu_tangents
             )
         else:
-            ((state, _), step), tangents, square_tangents = move(now.state, mu), now.tangents, now.least_tangents
-        nearer = [each.square <= least for each, least in zip(step.nearest, now.least)]
+            ((state, squares), step), tangents, square_tangents = move(now.state, mu), now.tangents, now.least_tangents
+        nearer = [square <= least for square, least in zip(squares, now.least)]
         counted = step.crossed & crossing_counts(settings, now.side, durations, state[0] + 1 - mu)
-        crossings, steps = now.crossings + counted, now.steps + 1
+        crossings, steps, doomed = now.crossings + counted, now.steps + 1, now.end != durations
         after = _Chunk(
             state=state,
             tangents=tangents,
-            time=jnp.where(step.arrived, durations, now.time + step.size),
+            time=jnp.where(step.arrived, now.end, now.time + step.size),
+            end=now.end,
             status=judge(
                 settings,
                 valid=jnp.isfinite(step.size),
-                collided=step.collided,
+                collided=step.arrived & doomed,
                 crossings=crossings,
                 out_of_time=step.arrived,
                 steps=steps,
@@ -164,11 +164,20 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
             steps=steps,
             side=jnp.where(step.crossed, -now.side, now.side),
             crossings=crossings,
-            least=list(map(jnp.where, nearer, (each.square for each in step.nearest), now.least)),
+            least=list(map(jnp.where, nearer, squares, now.least)),
             least_tangents=list(map(jnp.where, nearer, square_tangents, now.least_tangents)),
-            least_here=[won & (each.time == step.size) for won, each in zip(nearer, step.nearest)],
+            least_here=[won & (time == step.size) for won, time in zip(nearer, step.nearest)] if columns else [],
         )
-        return jax.tree.map(lambda new, old: jnp.where(now.status == RUNNING, new, old), after, now)
+        # A step that enters a body is not taken. The next one ends on its surface.
+        larger, smaller = (square < radius**2 for square, radius in zip(squares, radii))
+        hits = running & ~doomed & (larger | smaller)
+        end = jax.lax.cond(
+            hits.any(),
+            lambda: jnp.where(hits, now.time + impact_time(step.series.squares, step.nearest, radii, larger), now.end),
+            lambda: now.end,
+        )
+        taken = running & ~(hits & (end != durations))
+        return jax.tree.map(lambda new, old: jnp.where(taken, new, old), after, now)._replace(end=end)
 
     last = jax.lax.while_loop(lambda now: (now.status == RUNNING).any(), advance, first)
     closest, closest_sensitivity, closest_rate = jnp.sqrt(jnp.stack(last.least, axis=1)), None, None
@@ -192,6 +201,16 @@ def _square_rates(position: Sequence[Lanes], change: Sequence[Array]) -> list[Ar
     return [smaller + 2 * change[0], smaller]
 
 
-def _linear_rate(state: Sequence[Lanes], mu: Lanes) -> Lanes:
-    far, near = map(jnp.sqrt, _squares(state))
-    return jnp.sqrt(1 + 2 * ((1 - mu) / far**3 + mu / near**3))
+def _nearest(square: Series, last: Lanes, last_rate: Lanes, least: Lanes, step: Lanes, running: Array) -> Any:
+    """When a step is nearest to one primary, and r² there. It looks inside only where that may beat `least`."""
+    first, first_rate, last_rate = jax.lax.stop_gradient((square[0], square[1], last_rate))
+    dips = running & (first_rate * step < 0) & (last_rate * step > 0)
+    # Twice the depth of a parabola with these rates is a safe bound.
+    dips &= first + step * first_rate**2 / (first_rate - last_rate) <= least
+
+    def look_inside() -> tuple[Lanes, Lanes]:
+        # At a least distance, the change in its time has no effect to first order.
+        time = nearest_time(jax.lax.stop_gradient(square), step, first_rate, last_rate, dips)
+        return time, jnp.where(time == step, last, horner(square, time))
+
+    return jax.lax.cond(dips.any(), look_inside, lambda: (step, last))
