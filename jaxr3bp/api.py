@@ -20,8 +20,11 @@ from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
 from .orbits.correction import correct_orbit
 from .orbits.family import Family, periodic_family
-from .orbits.nhim import NHIM
 from .orbits.periodic import PeriodicOrbit
+from .planning.drift import drift_orbit
+from .planning.plan import Plan
+from .planning.request import plan_transfer
+from .planning.tuning import optimize_plan
 from .scattering.dynamics import (
     action_gain,
     iterate_map,
@@ -37,11 +40,8 @@ from .scattering.kam import kam_curve
 from .scattering.samples import MapSamples, sample_map
 from .scattering.ssm import ScatteringMap
 from .scattering.theorem import check_theorem
+from .tori.nhim import NHIM
 from .transfer.deep import deepen
-from .transfer.drift import drift_orbit
-from .transfer.optimize import optimize_plan
-from .transfer.plan import Plan
-from .transfer.planning import plan_transfer
 from .transfer.pseudo import pseudo_orbit
 from .transfer.refinement import delta_v_curve, refine
 from .transfer.trajectory import Trajectory

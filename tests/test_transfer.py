@@ -8,7 +8,7 @@ import pytest
 from support import PAPER_MU, assert_true_orbit, close, differences, row_defects, turned
 
 import jaxr3bp as r3
-from jaxr3bp.transfer import thrust
+from jaxr3bp.planning import budget
 from jaxr3bp.transfer.pseudo import solve_jumps
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
@@ -246,7 +246,7 @@ def test_refine_says_when_it_drops_tuned_controls(nhim, maps):
 @pytest.mark.parametrize("start, target", [(2, 2.6), (2.6, 2)])
 def test_burns_use_the_cells(nhim, maps, monkeypatch, start, target):
     grids = set()
-    monkeypatch.setattr(thrust, "search", lambda moves, starts, windows, cells, **_: grids.add(cells))
+    monkeypatch.setattr(budget, "search", lambda moves, starts, windows, cells, **_: grids.add(cells))
     r3.plan_transfer(nhim, maps, start=(start, 1.5), target=target, delta_v=0.5 / SPEED, cells=(20, 30))
     assert grids == {(20, 30)}
 
@@ -254,7 +254,7 @@ def test_burns_use_the_cells(nhim, maps, monkeypatch, start, target):
 def test_a_budget_is_never_slower_than_none(nhim, maps, monkeypatch):
     request = {"start": (2, 1.5), "target": 3}
     free, slow = (r3.plan_transfer(nhim, maps, planner=planner, **request) for planner in ("optimal", "greedy"))
-    monkeypatch.setattr("jaxr3bp.transfer.planning.fastest_within_budget", lambda *_: slow)
+    monkeypatch.setattr("jaxr3bp.planning.request.fastest_within_budget", lambda *_: slow)
     assert r3.plan_transfer(nhim, maps, delta_v=1 / SPEED, **request).word == free.word != slow.word
 
 
@@ -297,7 +297,7 @@ def test_optimising_starts_from_the_phase_of_a_direct_burn(nhim, maps, monkeypat
     plan = r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, delta_v=40 / SPEED)
     # A descent that takes no step must give back the plan.
     monkeypatch.setattr(
-        "jaxr3bp.transfer.optimize._descend", lambda _, chart, *rest: (jax.tree.map(np.zeros_like, chart.start), 0.0)
+        "jaxr3bp.planning.tuning._descend", lambda _, chart, *rest: (jax.tree.map(np.zeros_like, chart.start), 0.0)
     )
     tuned = r3.optimize_plan(plan, lambda path: path.elapsed, vary="burns")
     close(tuned.controls.burn_phase, plan.controls.burn_phase, 1e-12)

@@ -13,9 +13,9 @@ from ..model.libration import libration_point
 from ..model.problem import JACOBI
 from ..model.rtbp import RTBP
 from ..model.systems import SUN_EARTH, named_system, system_with_mass_ratio
-from ..orbits.nhim import NHIM
 from ..scattering.fit import fit_scattering_map
 from ..scattering.ssm import ScatteringMap
+from ..tori.nhim import NHIM
 
 
 def note(text: str) -> None:

@@ -16,8 +16,8 @@ from ..io.oem_message import check_form
 from ..io.storage import save
 from ..model.dates import DEFAULT_EPOCH, parse_epoch
 from ..model.problem import START, TARGET, is_papers
+from ..planning.request import plan_transfer
 from ..transfer.deep import deepen
-from ..transfer.planning import plan_transfer
 from ..transfer.pseudo import pseudo_orbit
 from ..transfer.refinement import delta_v_curve, refine
 from .pipeline import Pipeline, note

@@ -11,7 +11,7 @@ from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, withi
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.problem import Problem
-from ..orbits.nhim import NHIM
+from ..tori.nhim import NHIM
 from .matching import SOURCE, Match, Route, crossing_angle, disc_point, fold_determinant, make_route, solve_match
 from .planar import planar_matches
 from .rays import continue_channel

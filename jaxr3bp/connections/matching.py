@@ -21,7 +21,7 @@ from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
 from ..model.libration import side_of_smaller_primary
 from ..model.rtbp import RTBP
-from ..orbits.nhim import NHIM, LocalManifold
+from ..tori.nhim import NHIM, LocalManifold
 
 UNKNOWNS = 7
 # A condition is a row of weights on the unknowns, then on I and I′.

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..core.arrays import wrap
 from ..flow.propagation import propagate_on_host
-from ..orbits.nhim import NHIM
+from ..tori.nhim import NHIM
 from .matching import SOURCE, UNKNOWNS, Match, Route, solve_match
 
 _SCAN_POINTS = 2048

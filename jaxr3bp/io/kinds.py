@@ -15,12 +15,12 @@ from ..model.libration import libration_point
 from ..model.problem import Problem
 from ..model.rtbp import RTBP, Units
 from ..normal_form.birkhoff import MAX_ORDER, BirkhoffHamiltonian, NormalForm
-from ..orbits.nhim import NHIM
 from ..orbits.periodic import PeriodicOrbit
+from ..planning.goal import Goal
+from ..planning.plan import Controls, Plan
 from ..scattering.samples import MapSamples
 from ..scattering.ssm import AnnulusSeries, ScatteringMap
-from ..transfer.goal import Goal
-from ..transfer.plan import Controls, Plan
+from ..tori.nhim import NHIM
 from ..transfer.trajectory import Trajectory
 from .archive import Damage
 from .fields import (

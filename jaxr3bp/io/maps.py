@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..orbits.nhim import ACTION_SCALE
 from ..scattering.samples import MapSamples
+from ..tori.nhim import ACTION_SCALE
 from .cells import parse_number, read_text
 from .files import PathLike
 from .headings import Column, Heading

@@ -9,8 +9,8 @@ from ..connections.geometry import find_connections, last_homoclinic_action
 from ..io.export import summarize
 from ..model.libration import libration_point
 from ..orbits.family import periodic_family
-from ..orbits.nhim import ACTION_SCALE
 from ..scattering.dynamics import action_gain, resonances
+from ..tori.nhim import ACTION_SCALE
 from .study import Study
 
 Measurement = tuple[str, Any]

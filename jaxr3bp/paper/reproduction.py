@@ -17,13 +17,13 @@ from ..core.errors import SolveError
 from ..core.progress import progress
 from ..io.files import PathLike, atomic_file, write_text
 from ..model.problem import is_papers
+from ..planning.drift import drift_orbit
 from ..plot.page import Page
 from ..scattering.dynamics import resonances, resonant_orbits
 from ..scattering.interpolation import HALF_CIRCLE, newton_series
 from ..scattering.kam import InvariantCurve, kam_curve
 from ..scattering.samples import sample_map
 from ..scattering.ssm import ScatteringMap
-from ..transfer.drift import drift_orbit
 from .comparison import compare, format_interval
 from .published import CITATION
 from .study import Study, bare_map

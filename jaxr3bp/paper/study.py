@@ -12,12 +12,12 @@ from ..connections.geometry import connection_curves
 from ..core.arrays import finite
 from ..core.errors import InputError, SolveError
 from ..model.problem import PHASE
+from ..planning.request import plan_transfer
 from ..scattering.fit import fit_series
 from ..scattering.interpolation import HALF_CIRCLE, DividedDifferences, divided_differences, even_tori, newton_series
 from ..scattering.samples import MapSamples, sample_map
 from ..scattering.ssm import AnnulusSeries, ScatteringMap
 from ..scattering.theorem import TheoremCheck, check_theorem
-from ..transfer.planning import plan_transfer
 from ..transfer.pseudo import pseudo_orbit
 from ..transfer.refinement import refine
 from ..transfer.trajectory import Trajectory

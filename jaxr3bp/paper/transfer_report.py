@@ -6,8 +6,8 @@ from .. import plot
 from ..io.export import summarize
 from ..model.problem import START, TARGET, is_papers
 from ..model.sky import describe_model
-from ..orbits.nhim import NHIM
 from ..plot.page import Page
+from ..tori.nhim import NHIM
 from ..transfer.trajectory import Trajectory
 from .published import CITATION, VALUES
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import CenteredNorm
 
-from ..orbits.nhim import NHIM
 from ..scattering import dynamics
 from ..scattering.kam import InvariantCurve
 from ..scattering.samples import MapSamples
 from ..scattering.ssm import ScatteringMap
+from ..tori.nhim import NHIM
 from .style import ACTION, BLUE, GREEN, NEW_PHASE, ORANGE, PHASE, axes, channel_colour, legend, shades
 
 _PHASES = np.linspace(0, np.pi, 181)

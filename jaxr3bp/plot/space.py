@@ -11,7 +11,7 @@ from ..core.arrays import as_float
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..orbits.family import Family
-from ..orbits.nhim import NHIM
+from ..tori.nhim import NHIM
 from .style import ACTION, BLUE, GREY, Space, axes, channel_colour, legend, shades
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import to_host
-from ..transfer.drift import DriftOrbit
-from ..transfer.plan import Plan
+from ..planning.drift import DriftOrbit
+from ..planning.plan import Plan
 from ..transfer.trajectory import Trajectory
 from .style import ACTION, BLUE, GREEN, GREY, ORANGE, PHASE, Space, axes, channel_colour, legend
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import as_count, as_number, to_host, within
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
-from ..orbits.nhim import NHIM
+from ..tori.nhim import NHIM
 from .dynamics import action_gain, phase_shift
 from .ssm import ScatteringMap
 

@@ -1,1 +1,1 @@
-"""Plans, pseudo-orbits and true orbits between tori."""
+"""Everything in the full RTBP: pseudo-orbits, true orbits and the deep search."""

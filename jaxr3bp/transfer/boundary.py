@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..normal_form.birkhoff import NormalForm
-from ..orbits.nhim import ACTION_SCALE
+from ..tori.nhim import ACTION_SCALE
 from .shooting import Conditions, States
 
 

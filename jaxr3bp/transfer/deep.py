@@ -18,11 +18,11 @@ from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, to_polar
-from ..orbits.nhim import ACTION_SCALE
+from ..planning.moves import Moves, end_phases
+from ..planning.plan import Controls, Plan
+from ..planning.policies import time_to_goal
+from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
-from .moves import Moves, end_phases
-from .plan import Controls, Plan
-from .policies import time_to_goal
 from .pseudo import solve_jumps
 from .refinement import refine
 from .shooting import Chain, shoot

@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 from ..connections.matching import SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, make_route, solve_match
 from ..core.arrays import to_host, wrap
 from ..core.errors import SolveError
-from ..orbits.nhim import NHIM
+from ..planning.burn_model import kick, neutral_direction
+from ..planning.plan import Plan
 from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
-from .burns import kick, neutral_direction
-from .plan import Plan
+from ..tori.nhim import NHIM
 from .trajectory import Arcs, Trajectory, tabulate
 
 # A solve whose phases end further than this from the fitted ones, in radians, has left its channel.

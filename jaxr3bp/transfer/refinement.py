@@ -12,11 +12,11 @@ from ..core.arrays import to_host, within
 from ..core.errors import AccuracyWarning, SolveError
 from ..core.progress import progress
 from ..model.rtbp import RTBP
+from ..planning.burn_model import kick, neutral_direction
+from ..planning.goal import AIM, Goal
+from ..planning.plan import Plan
+from ..planning.request import plan_again
 from .boundary import arriving, leaving
-from .burns import kick, neutral_direction
-from .goal import AIM, Goal
-from .plan import Plan
-from .planning import plan_again
 from .pseudo import pseudo_orbit
 from .shooting import Chain, shoot
 from .trajectory import Trajectory, chain_arcs, tabulate

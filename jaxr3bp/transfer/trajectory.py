@@ -11,8 +11,8 @@ from ..core.errors import SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import to_polar
-from ..orbits.nhim import ACTION_SCALE
-from .plan import Plan
+from ..planning.plan import Plan
+from ..tori.nhim import ACTION_SCALE
 from .shooting import Chain
 
 MAX_ROW_SPACING = 0.05

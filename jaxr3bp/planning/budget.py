@@ -14,13 +14,13 @@ from ..core.arrays import Tensor, to_host, wrap
 from ..core.batching import pointwise
 from ..core.errors import SolveError
 from ..core.progress import progress
-from ..orbits.nhim import ACTION_SCALE
-from .burns import PHASE_WINDOW, burn_model, kick, unit_speed
+from ..tori.nhim import ACTION_SCALE
+from .burn_model import PHASE_WINDOW, burn_model, kick, unit_speed
 from .goal import Goal, Window
 from .moves import Itinerary, Moves, Step
 from .optimal import search
-from .optimize import optimize_padded
 from .plan import Controls, Path, Plan, burn_centre
+from .tuning import optimize_padded
 
 # Shares of the budget tried on one burn at the lowest action, where it does most: jumps multiply the action.
 _SHARES = (1.0, 0.8, 0.55, 0.3, 0.0)

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, as_count, as_number, to_host, within
 from ..core.errors import AccuracyWarning, InputError, SolveError
-from ..orbits.nhim import NHIM
 from ..scattering.ssm import ScatteringMap
+from ..tori.nhim import NHIM
 from . import optimal, policies
+from .budget import fastest_within_budget
 from .goal import Goal
 from .moves import MAX_SADDLE_PRODUCT, Itinerary, Moves, Step
-from .optimize import optimize_padded
 from .plan import Controls, Path, Plan
-from .thrust import fastest_within_budget
+from .tuning import optimize_padded
 
 PLANNERS = ("greedy", "dijkstra", "optimal")
 MAX_VIA = 50

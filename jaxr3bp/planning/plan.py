@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from ..core.arrays import Tensor, namespace, to_device, to_host, within
 from ..core.errors import InputError
-from ..orbits.nhim import NHIM, EnergyLevel
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
-from .burns import COAST, BurnModel, burn_model
+from ..tori.nhim import NHIM, EnergyLevel
+from .burn_model import COAST, BurnModel, burn_model
 from .goal import Goal
 from .moves import end_phases
 

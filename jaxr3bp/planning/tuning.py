@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.arrays import Tensor, as_count, as_number, namespace, to_host
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
-from .burns import PHASE_WINDOW, unit_speed
+from .burn_model import PHASE_WINDOW, unit_speed
 from .plan import Controls, Path, Plan, Program, follow, pad_controls, trim_path
 
 _VARIABLES = ("start_action", "start_phase", "burns")

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from ..core.arrays import as_number
 from ..core.errors import InputError, SolveError
-from ..orbits.nhim import NHIM
 from ..scattering.ssm import ScatteringMap
+from ..tori.nhim import NHIM
 from . import optimal, policies
 from .goal import Goal
 from .moves import ScatteringMoves, Step

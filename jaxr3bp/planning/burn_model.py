@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..core.arrays import Tensor, namespace, wrap
 from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
-from ..orbits.nhim import ACTION_SCALE, NHIM, EnergyLevel
+from ..tori.nhim import ACTION_SCALE, NHIM, EnergyLevel
 
 # Plans use the change of a short series across the burn. The shooting then uses the RTBP itself.
 _MODEL_DEGREE = 7

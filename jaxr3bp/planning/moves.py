@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..orbits.nhim import NHIM
 from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
+from ..tori.nhim import NHIM
 
 # Leaving out turns brings an orbit past the point with a larger |q·p|. The maps hold up to about this.
 MAX_SADDLE_PRODUCT = 1e-4

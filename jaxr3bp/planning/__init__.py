@@ -1,0 +1,1 @@
+"""Everything on the maps: goals, moves, plans and their planners."""
