@@ -87,3 +87,9 @@ def finite(value: ArrayLike, name: str) -> Float[Tensor, "..."]:
 def wrap(angle: Float[Tensor, "..."], period: float = 2 * np.pi) -> Float[Tensor, "..."]:
     """The representative of `angle` nearest to zero."""
     return (angle + period / 2) % period - period / 2
+
+
+def lengths(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch"]:
+    """At a zero vector the derivative is zero, where a plain norm's is NaN."""
+    xp, squares = namespace(vectors), (vectors**2).sum(axis=-1)
+    return xp.where(squares == 0, 0.0, xp.sqrt(xp.where(squares == 0, 1.0, squares)))

@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor
+from ..core.batching import pointwise
 from ..core.errors import InputError
-from ..model.protocol import Model, owner_of_bodies
+from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
 
 
 class Columns(NamedTuple):
@@ -92,3 +93,13 @@ def parameters(
         return dynamics._replace(arrays=arrays), new_start if columns.start else start
 
     return vector.astype(float), rebuild
+
+
+_fields = pointwise(Dynamics.field, (0, 1), lanes=32)
+
+
+def rates_of(
+    model: Model, args: Any, times: Float[Tensor, "*batch"], states: Float[Tensor, "*batch 6"]
+) -> Float[Tensor, "*batch 6"]:
+    """The model's field at each time and state."""
+    return model.vector_field(states) if is_plain_rtbp(model) else _fields(split(model, args), times, states)

@@ -209,10 +209,12 @@ RESULTS = {
             "refined": Flag(),
         },
         _check_trajectory,
+        lambda orbit, reader: {"breaks": int(np.count_nonzero(np.diff(orbit.segment)))},
     ),
     "periodic_orbit": Kind(
         PeriodicOrbit,
         {"system": Record("system"), "state": _own("*batch 6", ANY), "period": _own("*batch", _POSITIVE_OR_NAN)},
+        derive=lambda orbit, reader: {"start_time": None},
     ),
 }
 PARTS = {

@@ -6,7 +6,7 @@ one jump and corrected by shooting. The maps only suggest which extensions to tr
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +16,7 @@ from ..core.arrays import as_count
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
+from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, to_polar
 from ..planning.moves import Moves, end_phases
@@ -25,7 +26,6 @@ from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
 from .refinement import refine
-from .shooting import Chain, shoot
 from .trajectory import Trajectory, chain_arcs, tabulate
 
 DEEP_SADDLE_PRODUCT = 1.5e-2
@@ -43,7 +43,7 @@ class _Orbit(NamedTuple):
     """A true orbit that ends at (action, phase) on Σ. `passages` holds a node for the start of each jump."""
 
     word: tuple[tuple[int, int], ...]
-    chain: Chain
+    chain: Nodes
     passages: tuple[int, ...]
     action: float
     phase: float
@@ -55,7 +55,8 @@ class _Orbit(NamedTuple):
 
 
 class _Search:
-    def __init__(self, plan: Plan):
+    def __init__(self, plan: Plan, solver: Any):
+        self.solver = solver
         self.plan, self.nhim, self.window = plan, plan.nhim, plan.goal.windows(planning=False)[-1]
         self.system, self.route = RTBP(self.nhim.system.mu), make_route(self.nhim)
         self.rough = NormalForm(self.system, self.nhim.point, order=min(_ROUGH_ORDER, self.nhim.normal_form.order))
@@ -116,7 +117,7 @@ class _Search:
         crossing, handover = departure + jump.leg_times[0], begins
         if turns < 0:
             handover = (parent.time + end_phases(self.plan.maps[parent.word[-1][1]])[1] * pace + departure) / 2
-        old_times = np.append(0.0, np.cumsum(parent.chain.durations))
+        old_times = parent.chain.times
         kept = old_times < handover - _NODE_SPACING / 4
         # Nodes stand on both sides of the fly-by, and none on it.
         before = np.linspace(handover, crossing, max(2, round((crossing - handover) / _NODE_SPACING)), endpoint=False)
@@ -129,24 +130,36 @@ class _Search:
         circling = np.asarray(
             self.nhim.state(parent.action, 2 * np.pi * waits, parent.phase + waits * (turn.phase - parent.phase))
         )
-        nodes = np.vstack([parent.chain.nodes[kept], circling, propagate_on_host(self.system, anchors, spans).state])
+        nodes = np.vstack(
+            [
+                parent.chain.states[kept],
+                circling,
+                propagate_on_host(self.system, anchors, spans, solver=self.solver).state,
+            ]
+        )
         times = np.concatenate([old_times[kept], parent.time + waits * turn.time, before, after])
         try:
-            chain = self.shoot(Chain(nodes, np.diff(times)), parent.start_phase, self.rough, _ROUGH_TOLERANCE)
+            chain = self.shoot(Nodes(nodes, np.diff(times)), parent.start_phase, self.rough, _ROUGH_TOLERANCE)
         except SolveError:
             return None
         # A correction this large has slid onto an orbit with another word.
         if abs(chain.durations.sum() - times[-1]) > turn.time / 8:
             return None
-        end = to_polar(self.rough.coordinates(chain.nodes[-1]))
+        end = to_polar(self.rough.coordinates(chain.states[-1]))
         passages = (*parent.passages, int(kept.sum()) + len(waits))
         word = (*parent.word, (int(turns), int(index)))
         return _Orbit(word, chain, passages, ACTION_SCALE * end[4], end[5], parent.start_phase)
 
-    def shoot(self, chain: Chain, start_phase: float, form: NormalForm, tolerance: float | None = None) -> Chain:
+    def shoot(self, chain: Nodes, start_phase: float, form: NormalForm, tolerance: float | None = None) -> Nodes:
         first = leaving(form, self.nhim.jacobi, float(self.plan.controls.start_action), start_phase)
         return shoot(
-            self.system, chain, first=first, last=arriving(form), length=float(form.gamma), tolerance=tolerance
+            self.system,
+            chain,
+            first=first,
+            last=arriving(form),
+            length=float(form.gamma),
+            rough=tolerance,
+            solver=self.solver,
         )
 
     def finish(self, orbit: _Orbit) -> Trajectory | None:
@@ -159,26 +172,27 @@ class _Search:
             self.plan.controls.start_action, np.float64(orbit.start_phase), *np.zeros((2, len(word) + 1))
         )
         plan = dataclasses.replace(self.plan, word=word, final_turns=0, controls=controls, on_maps=False)
-        result = tabulate(plan, arcs, arcs.edges[[*orbit.passages, -1]], refined=True)
+        result = tabulate(plan, arcs, arcs.edges[[*orbit.passages, -1]], refined=True, solver=self.solver)
         sound = self.window.distance(result.actions[-1]) <= 0 and (result.closest > plan.goal.clearance).all()
         return result if sound and np.isfinite(result.actions).all() else None
 
 
-def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM) -> Trajectory:
+def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM, solver: Any = None) -> Trajectory:
     """Look for a faster true orbit to the same target, among those that leave out a second turn.
 
     `beam` orbits are kept at each jump, and the time grows in proportion. The best found is returned,
     which may be `transfer` itself, refined if it was a pseudo-orbit. It takes a plain transfer: no via,
     burns, landing or end phase. If the plan's start phase was free, a second search tries other phases.
+    `solver` is as in `refine`.
     """
     plan, beam = transfer.plan, as_count(beam, "beam", 1, 1000)
     if plan.goal.via or plan.goal.land or plan.goal.end_phase is not None or np.any(plan.controls.burn_size):
         raise InputError("the deep search takes a plain transfer: no via, burns, landing or end phase")
-    search = _Search(plan)
+    search = _Search(plan, solver)
     best = _fastest(search, [float(plan.controls.start_phase)], transfer, beam)
     if dict(plan.options).get("phase") is None:
         best = _fastest(search, np.linspace(0, np.pi, _FREE_PHASES, endpoint=False).tolist(), best, beam)
-    return best if best.refined else refine(best)
+    return best if best.refined else refine(best, solver=solver)
 
 
 def _fastest(search: _Search, phases: list[float], best: Trajectory, beam: int) -> Trajectory:
@@ -186,7 +200,7 @@ def _fastest(search: _Search, phases: list[float], best: Trajectory, beam: int) 
     action = float(search.plan.controls.start_action)
     states = np.asarray(search.nhim.state(action, 0.0, np.array(phases)))
     orbits = [
-        _Orbit((), Chain(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
+        _Orbit((), Nodes(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
     ]
     with progress("deep search", unit="jump") as bar:
         while orbits:

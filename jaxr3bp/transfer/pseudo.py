@@ -1,6 +1,7 @@
 """Pseudo-orbits: a plan as pieces of RTBP orbit, with small jumps between them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,9 +19,12 @@ from .trajectory import Arcs, Trajectory, tabulate
 _PHASE_REACH = 0.5
 
 
-def pseudo_orbit(plan: Plan) -> Trajectory:
-    """Solve each homoclinic of the plan at its own point, and join them by turns on the tori."""
-    return tabulate(plan, *plan_arcs(plan), refined=False)
+def pseudo_orbit(plan: Plan, *, solver: Any = None) -> Trajectory:
+    """Solve each homoclinic of the plan at its own point, and join them by turns on the tori.
+
+    `solver` is an adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+    """
+    return tabulate(plan, *plan_arcs(plan, solver), refined=False, solver=solver)
 
 
 def solve_jumps(
@@ -55,7 +59,7 @@ def solve_jumps(
     return found._replace(converged=found.converged & own_sheet & ~other_channel).take(slice(count))
 
 
-def plan_arcs(plan: Plan) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
+def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"]]:
     """The arcs, and the time at which each stage hands over from the arriving orbit to the leaving one."""
     nhim, path, burn_size = plan.nhim, to_host(plan.path()), np.asarray(plan.controls.burn_size)
     if not np.isfinite(path.image).all():

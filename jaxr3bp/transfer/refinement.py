@@ -5,12 +5,15 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import to_host, within
+from ..core.arrays import Tensor, to_host, within
 from ..core.errors import AccuracyWarning, SolveError
 from ..core.progress import progress
+from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.goal import AIM, Goal
@@ -18,31 +21,35 @@ from ..planning.plan import Plan
 from ..planning.request import plan_again
 from .boundary import arriving, leaving
 from .pseudo import pseudo_orbit
-from .shooting import Chain, shoot
-from .trajectory import Trajectory, chain_arcs, tabulate
+from .trajectory import Trajectory, chain_arcs, node_rows, tabulate
 
-_NODE_SPACING = 0.4
-# Nodes keep this far from the smaller primary, in units of γ: the flow is far from linear near it.
-_NODE_CLEARANCE = 0.4
 _ATTEMPTS = 5
 _LONGEST_WITH_HELD_PHASE = 30
 
 
-def refine(source: Plan | Trajectory, *, replan: bool = True) -> Trajectory:
+def refine(source: Plan | Trajectory, *, replan: bool = True, solver: Any = None) -> Trajectory:
     """Correct a plan, or its pseudo-orbit, to an RTBP orbit whose only jumps are the plan's burns.
 
     The orbit keeps the energy, and starts on the unstable manifold of the starting torus. It ends on the
-    stable manifold of its last torus. If it misses the plan's goal, the transfer is planned again with a
-    margin. With `replan=False` the goal is not checked, but the orbit must still clear the bodies.
+    stable manifold of its last torus. A long word has no orbit from an exact phase. The result's `start_phase`
+    is the true one, and a warning says if it is not the one asked for.
 
-    A long word has no orbit from an exact phase. The result's `start_phase` is the true one, and a warning
-    says if it is not the one asked for. Another says if planning again drops controls that you had tuned.
-    A deep transfer is a true orbit already, and is returned as it is.
+    Args:
+        source: A plan or its pseudo-orbit. A deep transfer is a true orbit already, and is returned as it is.
+        replan: Plan again, with a margin, if the orbit misses the goal. A warning says if that drops controls
+            that you had tuned. With False the goal is not checked, but the orbit must still clear the bodies.
+        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+
+    Returns:
+        The true orbit, as a `Trajectory` in the problem's units.
+
+    Raises:
+        SolveError: If shooting does not converge, or no plan's orbit meets the goal.
     """
     if isinstance(source, Trajectory) and not source.plan.on_maps:
         return source
-    guess = source if isinstance(source, Trajectory) else pseudo_orbit(source)
-    orbit, given = _meet_goal(guess, replan=replan), guess.plan
+    guess = source if isinstance(source, Trajectory) else pseudo_orbit(source, solver=solver)
+    orbit, given = _meet_goal(guess, replan=replan, solver=solver), guess.plan
     if orbit.plan is not given and _is_tuned(given):
         warnings.warn(
             "the true orbit missed the goal, so the transfer was planned again without this plan's tuned controls: "
@@ -68,16 +75,16 @@ def _is_tuned(plan: Plan) -> bool:
     )
 
 
-def _meet_goal(guess: Trajectory, *, replan: bool) -> Trajectory:
+def _meet_goal(guess: Trajectory, *, replan: bool, solver: Any) -> Trajectory:
     asked = guess.plan.goal
     for attempt in range(1, _ATTEMPTS + 1):
-        orbit = _correct(guess)
+        orbit = _correct(guess, solver)
         miss = _miss(orbit, asked, only_clearance=not replan)
         if miss is None:
             return orbit
         if not replan or attempt == _ATTEMPTS:
             break
-        guess = pseudo_orbit(plan_again(guess.plan, miss[1]))
+        guess = pseudo_orbit(plan_again(guess.plan, miss[1]), solver=solver)
     assert miss is not None
     raise SolveError(f"the true orbit {miss[0]}, after {attempt} plan{'s' * (attempt > 1)}")
 
@@ -105,46 +112,38 @@ def _miss(orbit: Trajectory, asked: Goal, *, only_clearance: bool) -> tuple[str,
     return complaint, dataclasses.replace(goal, margin=goal.margin + 1.5 * shortfall + 1e-4 * goal.target)
 
 
-def _choose_nodes(guess: Trajectory, burn_rows: Int[np.ndarray, "burns"]) -> Int[np.ndarray, "nodes"]:
-    nhim, times = guess.plan.nhim, guess.times
-    clear = nhim.system.distances(guess.states)[:, 1] > _NODE_CLEARANCE * nhim.gamma
-    fixed = [0, *burn_rows, len(times) - 1]
-    rows = []
-    for begin, end in zip(fixed, fixed[1:]):
-        rows.append(begin)
-        for row in range(begin, end):
-            waited = times[row] - times[rows[-1]]
-            if waited > _NODE_SPACING * (1 if clear[row] else 4) and times[end] - times[row] > _NODE_SPACING / 2:
-                rows.append(row)
-    return np.array([*rows, fixed[-1]])
+class _Burns(eqx.Module):
+    """The plan's burn at the end of an arc. Most arcs have one of size zero."""
+
+    size: Float[Tensor, ""]
+    direction: Float[Tensor, "3"]
+    keeps_energy: Bool[Tensor, ""]
+
+    def __call__(self, state: Float[Array, "6"]) -> Float[Array, "6"]:
+        return jnp.where(self.size == 0, state, kick(state, self.size, self.direction, self.keeps_energy))
 
 
-def _correct(guess: Trajectory) -> Trajectory:
+def _correct(guess: Trajectory, solver: Any) -> Trajectory:
     plan, nhim = guess.plan, guess.plan.nhim
     system, controls, goal = RTBP(nhim.system.mu), to_host(plan.controls), plan.goal
-    burning = np.flatnonzero(controls.burn_size)
-    # A burn's row is the first of the segment that follows it.
-    breaks = np.flatnonzero(np.diff(guess.segment)) + 1
-    path = to_host(plan.path())
-    burn_rows = np.array(
-        [breaks[abs(guess.times[breaks] - time).argmin()] for time in path.burn_time[burning]], dtype=int
-    )
-    rows = _choose_nodes(guess, burn_rows)
+    burning, burn_rows, path = np.flatnonzero(controls.burn_size), guess.burn_rows(), to_host(plan.path())
+    rows = node_rows(guess, burn_rows)
     sizes, keeps_energy = np.zeros(len(rows) - 1), np.zeros(len(rows) - 1, dtype=bool)
     burn_arcs = np.searchsorted(rows, burn_rows) - 1
     sizes[burn_arcs], keeps_energy[burn_arcs] = controls.burn_size[burning], burning < len(plan.word)
-    direction, lands = neutral_direction(nhim), goal.land
-    form = nhim.normal_form
+    burns = _Burns(sizes, np.tile(neutral_direction(nhim), (len(sizes), 1)), keeps_energy) if len(burning) else None
+    form, lands = nhim.normal_form, goal.land
     last = arriving(form, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 
-    def solve(hold_phase: bool) -> Chain:
+    def solve(hold_phase: bool) -> Nodes:
         chain = shoot(
             system,
-            Chain(guess.states[rows], np.diff(guess.times[rows])),
+            Nodes(guess.states[rows], np.diff(guess.times[rows])),
             first=leaving(form, nhim.jacobi, controls.start_action, controls.start_phase if hold_phase else None),
             last=last,
-            joint=lambda states: kick(states, sizes, direction, keeps_energy),
+            joint=burns,
             length=float(nhim.gamma),
+            solver=solver,
         )
         # A turn more or less, or another channel, shows in the time of a stage or of the whole.
         edges = chain_arcs(chain).edges
@@ -164,15 +163,16 @@ def _correct(guess: Trajectory) -> Trajectory:
             raise
         chain = solve(False)
     arcs = chain_arcs(chain)._replace(segment=np.append(0, np.cumsum(sizes[:-1] != 0)))
-    return tabulate(plan, arcs, np.interp(guess.passage_times, guess.times[rows], arcs.edges), refined=True)
+    passage_times = np.interp(guess.passage_times, guess.times[rows], arcs.edges)
+    return tabulate(plan, arcs, passage_times, refined=True, solver=solver)
 
 
-def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float]) -> list[Trajectory]:
+def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float], *, solver: Any = None) -> list[Trajectory]:
     """For each budget, the fastest true orbit found to the plan's goal. Budgets are in the problem's units.
 
     `plan` may be a true orbit, such as a deep one: no budget that can pay for it then gets a slower orbit.
     Each budget is planned by the optimal planner. One whose solve fails gets a cheaper orbit and a warning,
-    or raises `SolveError` if there is none.
+    or raises `SolveError` if there is none. `solver` is as in `refine`.
     """
     amounts = [float(within(budget, 0.0, np.inf, "the budget", "the possible ones")) for budget in budgets]
     known = [plan] if isinstance(plan, Trajectory) and plan.refined else []
@@ -189,8 +189,8 @@ def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float]) -> list[Tra
             # What a smaller budget can buy, this one can too.
             choices = [*orbits.values(), *(orbit for orbit in known if orbit.delta_v <= budget)]
             try:
-                guess = pseudo_orbit(plan_again(plan, plan.goal, delta_v=budget, **changes))
-                choices.append(_meet_goal(guess, replan=True))
+                guess = pseudo_orbit(plan_again(plan, plan.goal, delta_v=budget, **changes), solver=solver)
+                choices.append(_meet_goal(guess, replan=True, solver=solver))
             except SolveError as error:
                 if not choices:
                     raise
