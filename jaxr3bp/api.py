@@ -5,6 +5,7 @@ from .connections.geometry import connection_curves, find_connections, last_homo
 from .core.batching import use_devices
 from .core.errors import AccuracyWarning, InputError, SolveError
 from .core.progress import show_progress
+from .flow.chain import Chain, Flight
 from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
@@ -15,6 +16,7 @@ from .io.maps import read_samples
 from .io.oem import write_oem
 from .io.storage import load, save
 from .model.libration import libration_point
+from .model.perturbed import BicircularProblem, EllipticRTBP
 from .model.rtbp import RTBP, Units, flip_frame, to_momenta, to_velocities
 from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
@@ -48,12 +50,16 @@ from .transfer.trajectory import Trajectory
 
 __all__ = [
     "AccuracyWarning",
+    "BicircularProblem",
     "BirkhoffHamiltonian",
     "Catalogue",
+    "Chain",
     "Channel",
     "Connection",
     "EARTH_MOON",
+    "EllipticRTBP",
     "Family",
+    "Flight",
     "Flow",
     "InputError",
     "MapSamples",

@@ -25,7 +25,7 @@ divided_differences drift_orbit find_channels find_connections fit_scattering_ma
 iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan paper periodic_family phase_shift
 phase_shift_bounds plan_transfer plot poincare_section propagate pseudo_orbit read_catalogue read_samples refine
 resonances resonant_orbits sample_map save show_progress summarize to_momenta to_velocities twist use_devices write_csv
-write_oem
+write_oem BicircularProblem Chain EllipticRTBP Flight
 """
 PLOTS = """
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay

@@ -6,7 +6,10 @@ have bodies: `separations(t, state)`, the vector from each body's centre to the 
 
 from typing import Any, Protocol, TypeGuard
 
+import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import Array, Float
 
 from ..core.errors import InputError
 from .rtbp import RTBP
@@ -44,3 +47,21 @@ def owner_of_bodies(model: Any) -> Any:
             "separations(t, state) and radii, to say which ones stop an orbit"
         )
     return owners[0] if owners else None
+
+
+class PointMasses(eqx.Module):
+    """A model whose bodies stop no orbit, though closest approaches to them are still measured."""
+
+    model: Model
+
+    def __call__(self, t: Any, state: Any, args: Any) -> Any:
+        return self.model(t, state, args)
+
+    @property
+    def radii(self) -> Float[np.ndarray, "bodies"]:
+        owner = owner_of_bodies(self.model)
+        return np.zeros(0 if owner is None else len(owner.radii))
+
+    def separations(self, t: Any, state: Any) -> Float[Array, "bodies 3"] | Float[np.ndarray, "0 3"]:
+        owner = owner_of_bodies(self.model)
+        return np.zeros((0, 3)) if owner is None else owner.separations(t, state)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_float, finite, is_traced, namespace
+from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device
 from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton, Root
 from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
-from ..model.protocol import require_plain_rtbp
+from ..model.protocol import Model, is_plain_rtbp
 from ..model.rtbp import RTBP
+from .forced import correct_forced
 from .periodic import PeriodicOrbit, as_orbit
 
 # A guess, or an orbit: its state, then its period.
@@ -184,25 +185,28 @@ def _with_period(states: Tensor, periods: Tensor) -> Unknowns:
 
 
 def correct_orbit(
-    system: RTBP,
+    system: Model,
     state: ArrayLike,
     period: ArrayLike | None = None,
     *,
     hold: str | None = None,
     value: ArrayLike | None = None,
+    start_time: ArrayLike = 0.0,
 ) -> PeriodicOrbit:
-    """The periodic orbit near each guess, differentiable in the mass ratio and in the held value.
+    """The periodic orbit near each guess, differentiable in the model and in the held value.
 
     An answer is refused if it is an equilibrium, if it has lost the guess's height above the plane, or if
     it lies further from the guess than 40% of its own size and period.
 
     Args:
-        system: The problem, whose units apply throughout.
+        system: An `RTBP`, or any model that `propagate` takes. Its units apply throughout. Any other model than
+            the RTBP keeps the period, which must be one after which the model repeats.
         state: Guesses, with (x, y, z, vx, vy, vz) along the last axis.
         period: Guesses of the period. Without them, each state must start on y = 0, and be halfway round at one
             of its next eight returns there.
         hold: Keep "x", "z", "period" or "jacobi" fixed. By default the orbit with the nearest state is taken.
         value: What to hold it at, by default the guess's own value.
+        start_time: The model's time at `state`, as one number.
 
     Returns:
         A `PeriodicOrbit`. In a batch, each orbit that fails is NaN, and the others are kept.
@@ -210,17 +214,30 @@ def correct_orbit(
     Raises:
         SolveError: If a single guess has no orbit near it.
     """
-    masses, states = RTBP(require_plain_rtbp(system, "correct_orbit").mu), as_float(state, "state", width=6)
+    states, start = as_float(state, "state", width=6), finite(start_time, "start_time")
     if hold not in HELD and not (hold is None and value is None):
         raise InputError(f"hold must be one of {', '.join(HELD)}, not {hold!r}")
+    if start.ndim:
+        raise InputError("start_time must be one number: use jax.vmap for several")
     held = None if value is None else finite(value, "value")
+    if not is_plain_rtbp(system):
+        if hold not in (None, "period") or (period is None and held is None):
+            raise InputError(f"an orbit of {type(system).__name__} needs its period, and can hold nothing else")
+        guess = _with_period(states, as_float(period, "period") if held is None else held)
+        corrected = correct_forced(system, guess, start)
+        _require_found(corrected, "improve the state")
+        return PeriodicOrbit(system, *to_device((corrected, guess[..., 6] + 0 * corrected[..., 0])), start)
+    masses = RTBP(system.mu)
     with np.errstate(invalid="ignore", divide="ignore"):
         if period is None:
             found = _orbit_by_returns(masses, states, hold, held)
         else:
             guess = _with_period(states, as_float(period, "period"))
             found = _nearby_orbit(masses, guess, _descend(masses, guess), hold, held)[0]
-    if not is_traced(found) and found.ndim == 1 and np.isnan(found).any():
-        advice = "give its period" if period is None else "hold another value"
-        raise SolveError(f"no periodic orbit was found near this guess: improve the state, or {advice}")
+    _require_found(found, f"improve the state, or {'give its period' if period is None else 'hold another value'}")
     return as_orbit(system, found)
+
+
+def _require_found(found: Tensor, advice: str) -> None:
+    if not is_traced(found) and found.ndim == 1 and np.isnan(found).any():
+        raise SolveError(f"no periodic orbit was found near this guess: {advice}")

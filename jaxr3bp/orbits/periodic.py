@@ -9,18 +9,24 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
+from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
 from ..model.rtbp import RTBP
 
 
 class PeriodicOrbit(eqx.Module):
-    """One periodic orbit, or a batch that indexing picks from. One that failed to converge holds NaN."""
+    """One periodic orbit, or a batch that indexing picks from. One that failed to converge holds NaN.
 
-    system: RTBP
+    `start_time` is the model's time at `state`. It is None for the RTBP, where the time does not matter.
+    """
+
+    system: Any  # an RTBP, or any other model
     state: Float[Array, "*batch 6"]
     period: Float[Array, "*batch"]
+    start_time: Float[Tensor, ""] | None = None
 
     def __getitem__(self, index: Any) -> "PeriodicOrbit":
-        return PeriodicOrbit(self.system, *to_device((to_host(self.state)[index], to_host(self.period)[index])))
+        state, period = to_device((to_host(self.state)[index], to_host(self.period)[index]))
+        return PeriodicOrbit(self.system, state, period, self.start_time)
 
     def __len__(self) -> int:
         return len(self.period)
@@ -31,7 +37,7 @@ class PeriodicOrbit(eqx.Module):
 
     @property
     def jacobi(self) -> Float[Array, "*batch"]:
-        return to_device(self.system.jacobi(self.state))
+        return to_device(require_plain_rtbp(self.system, "the Jacobi constant").jacobi(self.state))
 
     def monodromy(self) -> Float[Array, "*batch 6 6"]:
         return to_device(self._flow(to_host(self.period), stm=True).stm)
@@ -42,8 +48,13 @@ class PeriodicOrbit(eqx.Module):
 
     def stability_index(self) -> Float[Array, "*batch"]:
         """½(|λ| + 1/|λ|) for the largest multiplier λ, as in JPL's catalogue. A stable orbit gives 1."""
-        sums = multiplier_sums(to_host(self.monodromy()))
-        xp = namespace(sums)
+        monodromy = to_host(self.monodromy())
+        xp = namespace(monodromy)
+        if not is_plain_rtbp(self.system):
+            # No pair of multipliers need be 1 here, so traces do not give the others.
+            largest = abs(xp.linalg.eigvals(xp.nan_to_num(monodromy))).max(axis=-1) + 0 * monodromy[..., 0, 0]
+            return to_device((largest + 1 / largest) / 2)
+        sums = multiplier_sums(monodromy)
         # |λ| + 1/|λ| is the sum of the distances from λ + 1/λ to ±2, halved.
         return to_device(xp.max(abs(sums - 2) + abs(sums + 2), axis=-1) / 4)
 
@@ -77,15 +88,22 @@ class PeriodicOrbit(eqx.Module):
             raise InputError("the orbit has no real unstable multiplier, so it has no manifold tube")
         offsets = (along.stm @ direction[..., None, :, None])[..., 0]
         offsets = offsets * side * distance / xp.linalg.norm(offsets[..., :3], axis=-1, keepdims=True)
-        return propagate(self.system, along.state + offsets, sign * finite(time, "time"), **options)
+        starts = 0.0 if self.start_time is None else self.start_time + along.time
+        return propagate(self.system, along.state + offsets, sign * finite(time, "time"), start_time=starts, **options)
 
     def _flow(self, time: Tensor, *, stm: bool = False) -> Flow:
-        return propagate_on_host(RTBP(self.system.mu), self.state, time, stm=stm)
+        return self._fly(self.state, time, stm)
+
+    def _fly(self, state: Tensor, time: Tensor, stm: bool) -> Flow:
+        if is_plain_rtbp(self.system):
+            return propagate_on_host(RTBP(self.system.mu), state, time, stm=stm)
+        start = 0.0 if self.start_time is None else self.start_time
+        return propagate_on_host(PointMasses(self.system), state, time, start_time=start, stm=stm)
 
     def _along(self, fractions: ArrayLike, sign: int = 1, *, stm: bool = False) -> Any:
         shares = finite(fractions, "fractions").ravel()
         times = to_host(self.period)[..., None] * sign * (sign * shares % 1)
-        return propagate_on_host(RTBP(self.system.mu), to_host(self.state)[..., None, :], times, stm=stm)
+        return self._fly(to_host(self.state)[..., None, :], times, stm)
 
 
 def multiplier_sums(monodromy: Float[Tensor, "*batch 6 6"]) -> Complex[Tensor, "*batch 2"]:

@@ -1,0 +1,97 @@
+"""Two small models that depend on the time: the elliptic and the bicircular problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_float, finite, within
+from ..core.errors import InputError
+from .protocol import require_plain_rtbp
+from .rtbp import RTBP
+
+
+def _scalar(value: Float[Tensor, "..."], name: str) -> Float[Tensor, ""]:
+    if value.shape != ():
+        raise InputError(f"{name} must be one number: use jax.vmap for several")
+    return value
+
+
+class EllipticRTBP(eqx.Module):
+    """Primaries on an ellipse, in the frame that rotates and pulsates with them. The time is the true anomaly.
+
+    Positions are in units of the primaries' present distance, and velocities per radian of true anomaly, which
+    is zero at periapsis. A flow's `closest` is in units of their semi-major axis.
+
+    Args:
+        system: The circular problem, with the mass ratio and the bodies.
+        eccentricity: Of the primaries' orbit, from 0 to 0.99.
+    """
+
+    system: RTBP
+    eccentricity: Float[Tensor, ""]
+
+    def __init__(self, system: RTBP, eccentricity: ArrayLike):
+        self.system = require_plain_rtbp(system, "the elliptic problem")
+        self.eccentricity = _scalar(within(eccentricity, 0.0, 0.99, "the eccentricity", "an ellipse's"), "eccentricity")
+
+    def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Array, "*batch 6"]:
+        x, y, z, vx, vy, vz = jnp.moveaxis(as_float(state, "state", width=6), -1, 0)
+        *_, ax, ay, az = jnp.moveaxis(self.system.vector_field(state), -1, 0)
+        # Pulsation weakens the circular problem's potential, but not its Coriolis force.
+        strength = 1 / (1 + self.eccentricity * jnp.cos(t))
+        forces = strength * (ax - 2 * vy) + 2 * vy, strength * (ay + 2 * vx) - 2 * vx, strength * (az + z) - z
+        return jnp.stack(jnp.broadcast_arrays(vx, vy, vz, *forces), axis=-1)
+
+    @property
+    def radii(self) -> Float[np.ndarray, "2"]:
+        return self.system.radii
+
+    def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Array, "*batch 2 3"]:
+        """The vectors from each primary's centre to the state, in units of the semi-major axis."""
+        distance = (1 - self.eccentricity**2) / (1 + self.eccentricity * jnp.cos(t))
+        return distance[..., None, None] * self.system.separations(t, state)
+
+
+class BicircularProblem(eqx.Module):
+    """The RTBP with a distant third body, such as the Sun, on a circle in the primaries' plane.
+
+    Args:
+        system: The circular problem, whose frame, units and bodies this one keeps.
+        mass: The third body's, in units of the two primaries' total.
+        distance: Its distance from their barycentre, in length units.
+        rate: How fast it goes round clockwise in the rotating frame, in radians a time unit. By default one less
+            its Keplerian mean motion.
+        phase: Its angle from +x at t = 0, in radians.
+    """
+
+    system: RTBP
+    mass: Float[Tensor, ""]
+    distance: Float[Tensor, ""]
+    rate: Float[Tensor, ""]
+    phase: Float[Tensor, ""]
+
+    def __init__(
+        self, system: RTBP, mass: ArrayLike, distance: ArrayLike, rate: ArrayLike | None = None, phase: ArrayLike = 0.0
+    ):
+        self.system = require_plain_rtbp(system, "the bicircular problem")
+        self.mass = _scalar(within(mass, 0.0, 1e30, "the mass", "a third body's"), "mass")
+        self.distance = _scalar(within(distance, 1.0, 1e30, "the distance", "a third body's"), "distance")
+        keplerian = 1 - ((1 + self.mass) / self.distance**3) ** 0.5
+        self.rate = _scalar(finite(keplerian if rate is None else rate, "rate"), "rate")
+        self.phase = _scalar(finite(phase, "phase"), "phase")
+
+    @property
+    def period(self) -> Float[Tensor, ""]:
+        """The time of one turn of the third body."""
+        return 2 * np.pi / abs(self.rate)
+
+    def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Array, "*batch 6"]:
+        angle = self.phase - self.rate * jnp.asarray(t)
+        body = self.distance * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0 * angle], axis=-1)
+        towards = body - as_float(state, "state", width=6)[..., :3]
+        # The second term is the body's pull on the barycentre, where the frame has its origin.
+        tide = self.mass * (towards / jnp.linalg.norm(towards, axis=-1, keepdims=True) ** 3 - body / self.distance**3)
+        return self.system.vector_field(state) + jnp.concatenate([jnp.zeros_like(tide), tide], axis=-1)

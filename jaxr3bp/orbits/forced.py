@@ -1,0 +1,96 @@
+"""Periodic orbits of any model at a fixed period, by multiple shooting."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, is_traced, namespace
+from ..core.batching import pointwise
+from ..core.errors import InputError
+from ..core.newton import Newton
+from ..flow.dynamics import Dynamics, rates_of, split
+from ..flow.propagation import propagate_on_host
+from ..model.protocol import Model, PointMasses, is_plain_rtbp
+from ..model.rtbp import RTBP
+
+_ARCS = 32
+_SHARES = np.arange(_ARCS) / _ARCS
+_NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.05, max_residual=1e-10)
+_TOLERANCE = 1e-14
+# Fields that agree this well, relatively, are the same field.
+_SAME_FIELD = 1e-9
+# How far an answer may lie from its guess, as a share of its own size.
+_FARTHEST = 0.4
+# An orbit smaller than this is an equilibrium, seen through rounding error.
+_SMALLEST_ORBIT = 1e-10
+
+
+class _Field(eqx.Module):
+    """A model's field alone. As in the RTBP, a periodic orbit may pass through a body."""
+
+    dynamics: Dynamics
+
+    def __call__(self, t: Array, state: Array, args: None) -> Array:
+        return self.dynamics.field(t, state)
+
+
+def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
+    dynamics, start, period, guess, heading = parameters
+    nodes, times = unknowns.reshape(_ARCS, 6), start + period * _SHARES
+    ends = propagate_on_host(_Field(dynamics), nodes, period / _ARCS, start_time=times, tolerance=_TOLERANCE).state
+    return jnp.append(ends - jnp.roll(nodes, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
+
+
+def _solve(dynamics: Dynamics, nodes: Float[Array, "arcs 6"], start: Array, period: Array) -> Float[Array, "arcs 6"]:
+    field = dynamics.field(start, nodes[0])
+    # A model that ignores the time has a whole circle of answers, so one phase is chosen.
+    autonomous = (field == dynamics.field(start + period / np.e, nodes[0])).all()
+    heading = jax.lax.stop_gradient(jnp.where(autonomous, field / jnp.linalg.norm(field), 0.0))
+    return _NEWTON.solve(_equations, nodes.ravel(), (dynamics, start, period, nodes[0], heading)).value.reshape(-1, 6)
+
+
+_solve_batch = pointwise(_solve, (2, 0, 0), lanes=2, unit="orbit")
+
+
+def _first_nodes(model: Model, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "tries *batch arcs 6"]:
+    """The guess flown half a period both ways: in the model, and in any plain RTBP inside it.
+
+    The second serves a guess from the circular problem, which the model's own forces would throw far off.
+    """
+    inner = [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    spans = periods[..., None] * (_SHARES - (_SHARES > 0.5))
+    flights = [
+        propagate_on_host(each, states[..., None, :], spans, start_time=starts[..., None]).state
+        for each in (PointMasses(model), *(RTBP(system.mu) for system in inner[:1]))
+    ]
+    return namespace(flights).stack(flights)
+
+
+def correct_forced(model: Model, guesses: Float[Tensor, "*batch 7"], start: Tensor) -> Float[Tensor, "*batch 6"]:
+    """The state at `start` of the orbit near each guess of (state, period), or NaN."""
+    states, periods, xp = guesses[..., :6], guesses[..., 6], namespace(model, guesses, start)
+    dynamics, starts = split(model, None), start + 0 * periods
+    before, after = (rates_of(model, None, time, states) for time in (starts, starts + periods))
+    repeats = ~(abs(after - before).max(axis=-1) > _SAME_FIELD * (1 + abs(before).max(axis=-1)))
+    if not is_traced(repeats) and not np.all(repeats):
+        period = np.asarray(periods)[~repeats].flat[0]
+        raise InputError(f"{type(model).__name__} does not repeat after {period:.12g}, so no orbit has that period")
+    frozen = (model, states, starts, periods)
+    if xp is jnp:
+        arrays, rest = eqx.partition(frozen, eqx.is_array)
+        frozen = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    first = _first_nodes(*frozen)
+    # The first node is the guess itself, and stays so for the derivative.
+    first = xp.concatenate([states[..., None, :] + 0 * first[..., :1, :], first[..., 1:, :]], axis=-2)
+    nodes = _solve_batch(dynamics, first, starts, periods)
+    size, moved = abs(nodes - nodes[..., :1, :]).max(axis=(-1, -2)), abs(nodes[..., 0, :] - states).max(axis=-1)
+    # A forced orbit may lie a few of its own sizes from the equilibrium that it replaces.
+    reach = _FARTHEST * xp.maximum(size, xp.minimum(10 * size, 0.05))
+    sound = repeats & (periods > 0) & (size > _SMALLEST_ORBIT) & (moved < reach)
+    nearest = xp.where(sound, moved, np.inf).argmin(axis=0)[None, ..., None]
+    found = xp.take_along_axis(nodes[..., 0, :], nearest, axis=0)[0]
+    return found * xp.where(sound.any(axis=0), 1.0, np.nan)[..., None]
