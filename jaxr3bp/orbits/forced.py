@@ -17,7 +17,8 @@ from ..flow.propagation import propagate_on_host
 from ..model.protocol import Model, PointMasses, is_plain_rtbp
 from ..model.rtbp import RTBP
 
-_ARCS = 32
+# With an odd count, a symmetric guess gives symmetric nodes, and Newton's method does not slide along the orbit.
+_ARCS = 31
 _SHARES = np.arange(_ARCS) / _ARCS
 _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.05, max_residual=1e-10)
 _TOLERANCE = 1e-14
