@@ -163,6 +163,15 @@ def test_theorem(nhim, maps):
     assert not at_zero.holds and at_zero.margins["rho2 - rho1"] < 0
 
 
+def test_the_theorems_derivatives_are_exact(nhim):
+    # With L = 0.2 I cos 2φ′, ∂φ/∂φ′ = 1 - 0.4 sin 2φ′. A difference on the check's grid misses its least by 2e-4.
+    series = AnnulusSeries(np.array([2.0, 0.2]), np.array([[[0.2], [0]], [[0], [0]]]), np.array([0.0, 8.0]))
+    check = r3.check_theorem(nhim, [r3.ScatteringMap(series, None, np.zeros(2), None, None)], (1, 7), turns=1)
+    close(check.graph, 0.6, 1e-14)
+    slopes = differences(lambda move: nhim.inner_shift(np.linspace(1, 7, 25) + move), [0.0], 1e-3)
+    close(check.inner_twist, abs(slopes).min(), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "chosen, options", [([0], {"greedy": True}), ([1], {"greedy": True}), ([0, 1], {"inner_map": False}), ([0, 1], {})]
 )

@@ -3,14 +3,27 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core.arrays import as_count, as_number, to_host, within
+from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
-from ..tori.nhim import NHIM
-from .dynamics import action_gain, phase_shift
-from .ssm import ScatteringMap
+from ..tori.nhim import NHIM, EnergyLevel
+from .dynamics import action_gain
+from .ssm import ScatteringMap, oscillation
+
+
+def _inner_shift(level: EnergyLevel, action: Float[Array, ""]) -> Float[Array, ""]:
+    gain_per_radian, _ = level.shift(action)
+    return 2 * np.pi * gain_per_radian
+
+
+_inner_twists = pointwise(jax.grad(_inner_shift, argnums=1), (0,), lanes=32)
+# ∂²L/∂I∂φ′. Since φ = φ′ + ω + ∂L/∂I, it is ∂φ/∂φ′ - 1.
+_mixed_derivatives = pointwise(jax.grad(jax.grad(oscillation, argnums=1), argnums=2), (0, 0), lanes=128)
 
 
 class TheoremCheck(NamedTuple):
@@ -55,7 +68,7 @@ def check_theorem(
     if not maps or low >= high:
         raise InputError("the check needs at least one map, and an annulus (low, high) with low < high")
     actions, phases = np.linspace(low, high, 25), np.linspace(0, np.pi, 128, endpoint=False)
-    slopes = np.diff(np.asarray(nhim.inner_shift(actions))) / np.diff(actions)
+    slopes = _inner_twists(nhim.level, actions)
     best, graph = np.zeros(len(actions)), np.inf
     for fit in maps:
         if fit.problem is not None:
@@ -63,8 +76,7 @@ def check_theorem(
         inside = (actions >= fit.domain[0]) & (actions <= fit.domain[1])
         gains = np.asarray(action_gain(fit, actions[inside, None], phases))
         best[inside] = np.maximum(best[inside], gains.max(axis=1, initial=0) - fit.error[0])
-        shifts = np.asarray(phase_shift(fit, actions[inside, None], phases))
-        graph = min(graph, 1 - (np.roll(shifts, -1, axis=1) - shifts).max(initial=0) / phases[1])
+        graph = min(graph, 1 + _mixed_derivatives(fit.series, actions[inside, None], phases).min(initial=0))
     # A domain that starts at the planar orbit has no lower edge.
     domain = min(min(fit.domain[1] - high, low - fit.domain[0] if fit.domain[0] > 0 else np.inf) for fit in maps)
     drift = _inner_drift(nhim, actions[::4], as_count(turns, "turns", 1, 10_000))
@@ -74,10 +86,11 @@ def check_theorem(
 
 
 def _inner_drift(nhim: NHIM, actions: np.ndarray, turns: int) -> float:
-    start = actions[:, None]
-    point, drift = (start, 0.0, np.linspace(0, np.pi, 8, endpoint=False)), 0.0
+    start = action = actions[:, None]
+    planar_phase, phase, drift = np.zeros(()), np.linspace(0, np.pi, 8, endpoint=False), 0.0
     for _ in range(turns):
-        end = propagate_on_host(nhim.system, nhim.state(*point), nhim.turn_time(point[0])).state
-        point = to_host(nhim.coordinates(end))[:3]
-        drift = max(drift, float(abs(point[0] - start).max()))
+        end = propagate_on_host(nhim.system, nhim.state(action, planar_phase, phase), nhim.turn_time(action)).state
+        point = to_host(nhim.coordinates(end))
+        action, planar_phase, phase = point.action, point.planar_phase, point.phase
+        drift = max(drift, float(abs(action - start).max()))
     return drift
