@@ -10,6 +10,7 @@ from ..io.export import summarize
 from ..model.libration import libration_point
 from ..orbits.family import periodic_family
 from ..scattering.dynamics import action_gain, resonances
+from ..scattering.samples import Details
 from ..tori.nhim import ACTION_SCALE
 from .study import Study
 
@@ -34,8 +35,9 @@ def _local(study: Study) -> Iterator[Measurement]:
     yield "Jacobi constant of the halo bifurcation (shifted)", forks[0].orbit.jacobi + offset if forks else None
     yield "largest J_v", nhim.max_action / ACTION_SCALE
     yield "J_p of the planar Lyapunov orbit", nhim.planar_action(0.0)
-    yield "ν_p at I = 0", np.asarray(nhim.frequencies(0.0))[1]
-    yield "ν_p at the top torus", np.asarray(nhim.frequencies(study.high))[1]
+    for where, action in (("I = 0", 0.0), ("the top torus", study.high)):
+        _, planar_rate, _ = np.asarray(nhim.frequencies(action))
+        yield f"ν_p at {where}", planar_rate
     times = np.asarray(nhim.turn_time(np.array([0.0, study.high])))
     yield "least inner time", times.min()
     yield "greatest inner time", times.max()
@@ -47,7 +49,7 @@ def _homoclinics(study: Study) -> Iterator[Measurement]:
     planar = find_connections(study.channels, 0.0)
     for number, time in zip(np.asarray(planar.channel), np.asarray(planar.flight_time)):
         yield f"planar flight time, channel {number}", time
-    times = [samples.details[:, 0] for samples in study.samples if samples.details is not None]
+    times = [Details.from_columns(samples.details).time for samples in study.samples if samples.details is not None]
     yield "time of one τ, mean", np.mean(times)
     yield "homoclinics of the planar orbit", len(planar.time)
     for name, multiple in (("first", 1), ("sixth", 6), ("ninth", 9)):

@@ -22,7 +22,7 @@ from ..plot.page import Page
 from ..scattering.dynamics import resonances, resonant_orbits
 from ..scattering.interpolation import HALF_CIRCLE, newton_series
 from ..scattering.kam import InvariantCurve, kam_curve
-from ..scattering.samples import sample_map
+from ..scattering.samples import Details, sample_map
 from ..scattering.ssm import ScatteringMap
 from .comparison import compare, format_interval
 from .published import CITATION
@@ -297,7 +297,8 @@ def _drift(page: Page, study: Study) -> None:
     rows = [["one turn F", inner.min(), inner.max()]]
     for channel, samples in zip(study.channels, study.samples):
         assert samples.details is not None
-        for name, times in (("flight y₋ → y₊", samples.details[:, 1]), ("τ, from Σ to Σ", samples.details[:, 0])):
+        details = Details.from_columns(samples.details)
+        for name, times in (("flight y₋ → y₊", details.flight_time), ("τ, from Σ to Σ", details.time)):
             rows.append([f"{name}, channel {channel.number}", times.min(), times.max()])
     page.table(["Move", "Least time", "Greatest time"], rows, "Time bounds on the seven tori, in time units.")
     if study.dijkstra is not None:

@@ -39,14 +39,24 @@ def add_transfer_figures(page: Page, transfer: Trajectory) -> None:
     )
 
 
+def _papers_real_time(transfer: Trajectory) -> tuple[str, str | None]:
+    """The paper's count of moves at our mean times, in time units and in years."""
+    maps, nhim = transfer.plan.maps, transfer.plan.nhim
+    jumps, turns = (int(VALUES[f"Dijkstra transfer: {name}"]) for name in ("jumps", "turns"))
+    jump_time = sum(float(fit.mean_details().time) for fit in maps) / len(maps)
+    real, units = jumps * jump_time + turns * float(nhim.turn_time(TARGET / 2)), nhim.system.units
+    return f"about {real:.0f}", None if units is None else f"about {real * units.time_years:.0f}"
+
+
 def transfer_report(transfer: Trajectory, curve: Sequence[Trajectory] = ()) -> str:
     summary, goal, nhim = summarize(transfer), transfer.plan.goal, transfer.plan.nhim
     page = Page(f"Transfer {goal.describe()}")
     page.paragraph(describe_problem(nhim))
+    paper_time, paper_years = _papers_real_time(transfer) if is_papers(nhim.problem) else (None, None)
     rows = [
         ["Kind", "true orbit" if transfer.refined else "pseudo-orbit", "pseudo-orbit"],
-        ["Real time [time units]", summary["elapsed"], None],
-        ["Real time [years]", summary["years"], None],
+        ["Real time [time units]", summary["elapsed"], paper_time],
+        ["Real time [years]", summary["years"], paper_years],
         [
             "Time on the paper's clock [time units]",
             summary["paper_clock"],
@@ -61,20 +71,13 @@ def transfer_report(transfer: Trajectory, curve: Sequence[Trajectory] = ()) -> s
         ["Closest approach to the smaller primary's centre [km]", summary["closest_approach_km"], None],
     ]
     if is_papers(nhim.problem):
-        paper_jumps, paper_turns = (int(VALUES[f"Dijkstra transfer: {name}"]) for name in ("jumps", "turns"))
-        jump_time = sum(float(fit.orbit_details().mean[0, 0]) for fit in transfer.plan.maps) / len(transfer.plan.maps)
-        real = paper_jumps * jump_time + paper_turns * float(nhim.turn_time(TARGET / 2))
-        rows[1][2], rows[2][2] = (
-            f"about {real:.0f}",
-            nhim.system.units and f"about {real * nhim.system.units.time_years:.0f}",
-        )
         page.table(
             ["", "This transfer", "The paper's"],
             rows,
             f"The paper: {CITATION}. Its real time is its count of moves at our mean times.",
         )
     else:
-        page.table(["", "This transfer"], [row[:2] for row in rows])
+        page.table(["", "This transfer"], [[name, ours] for name, ours, _ in rows])
     page.paragraph(
         "The paper's clock counts only the flight of each jump from y₋ to y₊. "
         + (

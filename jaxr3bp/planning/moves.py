@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
+from ..scattering.ssm import ScatteringMap, apply_batch
 from ..tori.nhim import NHIM
 
 # Leaving out turns brings an orbit past the point with a larger |q·p|. The maps hold up to about this.
@@ -69,10 +69,10 @@ class Moves:
     def jump(self, index: int, action: Points, phase: Points) -> Step:
         fit = self.maps[index]
         source = self._inside(index, action), self.turn(action, phase).phase
-        details = series_batch(fit.orbit_details(), *source)
-        clear = np.where((np.exp(details[:, 4:]) > self._clearance).all(axis=1), 1.0, np.nan)
+        details = fit.details_at(*source)
+        clear = np.where((np.exp(details.log_closest) > self._clearance).all(axis=1), 1.0, np.nan)
         image = self.turn(*apply_batch(fit.series, *source))
-        return Step(image.action * clear, image.phase * clear, details[:, 0] * clear)
+        return Step(image.action * clear, image.phase * clear, details.time * clear)
 
     def _inside(self, index: int, action: Points) -> Points:
         low, high = np.asarray(self.maps[index].domain)
@@ -101,7 +101,8 @@ def end_phases(fit: ScatteringMap) -> Float[np.ndarray, "2"]:
 
 def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:
     """For each pair of jumps, the fewest turns between them that keep |q·p| small. It is at most zero."""
-    departures, arrivals = np.array([end_phases(fit) for fit in maps]).T
+    means = [fit.mean_details() for fit in maps]
+    departures, arrivals = np.array([(mean.departure_phase, mean.arrival_phase) for mean in means]).T
     rate, planar_rate, _ = np.asarray(nhim.frequencies(0.0))
     # |q·p| = δ² exp(-λ t), with t the time from y₊ to the next y₋.
     least_angle = planar_rate / rate * np.log(nhim.delta**2 / saddle_product)

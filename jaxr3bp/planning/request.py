@@ -185,11 +185,11 @@ def _diagnose(nhim: NHIM, moves: Moves, goal: Goal) -> str:
     allowed = np.isfinite([moves.jump(index, action, phase).time for index in channels]).any(axis=0)
     exists = np.isfinite([Moves(nhim, moves.maps).jump(index, action, phase).time for index in channels]).any(axis=0)
     if (exists & ~allowed).any():
-        highest = max(np.exp(np.asarray(fit.orbit_details().mean)[0, 5]) for fit in moves.maps)
-        units = nhim.system.units
+        highest = max(np.exp(fit.mean_details().log_closest_smaller) for fit in moves.maps)
+        (_, from_smaller), units = goal.clearance, nhim.system.units
         scale, unit = (1.0, "length units") if units is None else (units.length_km, "km")
         return (
-            f"jumps must keep {goal.clearance[1] * scale:.6g} {unit} from the smaller primary's centre, "
+            f"jumps must keep {from_smaller * scale:.6g} {unit} from the smaller primary's centre, "
             f"and the highest channel passes at about {highest * scale:.4g} {unit}"
         )
     return "try a wider tolerance, finer cells, a free phase or the optimal planner"

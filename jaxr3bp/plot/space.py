@@ -56,9 +56,8 @@ def connection_curves(curves: Sequence[Connection], ax: Any = None) -> Any:
     colours = dict(zip(sorted(set(levels)), shades(len(set(levels)))))
     for index, (curve, level) in enumerate(zip(curves, levels)):
         label = f"$I$ = {level:.3g}" if levels.index(level) == index else None
-        ax.plot(
-            curve.phase, np.asarray(curve.planar_phases)[:, 0], ".", markersize=2.5, color=colours[level], label=label
-        )
+        departure_phase, _ = np.asarray(curve.planar_phases).T
+        ax.plot(curve.phase, departure_phase, ".", markersize=2.5, color=colours[level], label=label)
     legend(ax)
     return ax
 

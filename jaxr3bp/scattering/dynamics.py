@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.optimize import brentq
 
-from ..core.arrays import as_count, finite, is_traced, namespace, to_device, wrap
+from ..core.arrays import Tensor, as_count, finite, is_traced, namespace, to_device, wrap
 from ..core.batching import MAX_POINTS, pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton
@@ -25,27 +25,33 @@ _gains = pointwise(jax.grad(oscillation, argnums=2), (0, 0), lanes=128)
 _drifts = pointwise(jax.grad(oscillation, argnums=1), (0, 0), lanes=128)
 
 
+class _Point(NamedTuple):
+    action: Float[Tensor, "*batch"]
+    phase: Float[Tensor, "*batch"]
+
+
 def iterate_map(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterates: int) -> tuple[Array, Array]:
     """Orbits of σ along a new first axis, starts included. One that leaves the domain is NaN from then on."""
     xp = namespace(fit, action, phase)
-    point = tuple(xp.broadcast_arrays(fit.checked(action), finite(phase, "phase")))
-    as_count(iterates, "with this many starts, iterates", 0, MAX_POINTS // max(point[0].size, 1))
+    start_action, start_phase = xp.broadcast_arrays(fit.checked(action), finite(phase, "phase"))
+    as_count(iterates, "with this many starts, iterates", 0, MAX_POINTS // max(start_action.size, 1))
     low, high = xp.asarray(fit.domain)
 
-    def step(point: Any, _: None) -> Any:
-        new_action, new_phase = apply_batch(
-            fit.series, xp.where((point[0] >= low) & (point[0] <= high), point[0], np.nan), point[1]
-        )
-        return (new_action, new_phase % (2 * np.pi)), point
+    def step(point: _Point, _: None) -> tuple[_Point, _Point]:
+        inside = (point.action >= low) & (point.action <= high)
+        new_action, new_phase = apply_batch(fit.series, xp.where(inside, point.action, np.nan), point.phase)
+        return _Point(new_action, new_phase % (2 * np.pi)), point
 
+    point = _Point(start_action, start_phase)
     if is_traced(fit, point):
-        return jax.lax.scan(step, point, length=iterates + 1)[1]
-    orbits = np.empty((2, iterates + 1, *point[0].shape))
+        _, orbit = jax.lax.scan(step, point, length=iterates + 1)
+        return to_device((orbit.action, orbit.phase))
+    actions, phases = np.empty((2, iterates + 1, *start_action.shape))
     with progress("iterates", iterates + 1) as bar:
         for index in range(iterates + 1):
-            point, orbits[:, index] = step(point, None)
+            point, (actions[index], phases[index]) = step(point, None)
             bar.update()
-    return to_device(tuple(orbits))
+    return to_device((actions, phases))
 
 
 def action_gain(fit: ScatteringMap, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
@@ -95,7 +101,9 @@ def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]
     for denominator in range(1, as_count(max_denominator, "max_denominator", 1, 200) + 1):
         for numerator in range(math.ceil(ratios.min() * denominator), math.floor(ratios.max() * denominator) + 1):
             level = numerator / denominator
-            for index in np.flatnonzero(np.diff(ratios > level)) if math.gcd(numerator, denominator) == 1 else ():
+            if math.gcd(numerator, denominator) > 1:
+                continue
+            for index in np.flatnonzero(np.diff(ratios > level)):
                 action = brentq(
                     lambda at, level=level: float(fit.omega(at)) / np.pi - level, *actions[index : index + 2]
                 )
@@ -112,15 +120,15 @@ class ResonantOrbit(NamedTuple):
 
 
 def _return_equations(point: Float[Array, "2"], parameters: Any) -> Any:
-    series, ratio = parameters
+    series, (half_turns, period) = parameters
+    low, high = series.domain
 
-    def step(_: Any, now: Float[Array, "2"]) -> Float[Array, "2"]:
-        inside = (now[0] >= series.domain[0]) & (now[0] <= series.domain[1])
-        return jnp.array(apply_series(series, jnp.where(inside, now[0], jnp.nan), now[1]))
+    def step(_: Array, now: Float[Array, "2"]) -> Float[Array, "2"]:
+        action, phase = now
+        return jnp.array(apply_series(series, jnp.where((action >= low) & (action <= high), action, jnp.nan), phase))
 
-    return jax.lax.fori_loop(0, ratio[1].astype(int), step, point) - point + jnp.array(
-        [0, np.pi * ratio[0]]
-    ), jnp.zeros(0)
+    end = jax.lax.fori_loop(0, period.astype(int), step, point)
+    return end - point + jnp.array([0, np.pi * half_turns]), jnp.zeros(0)
 
 
 def _periodic_point(series: AnnulusSeries, guess: Float[Array, "2"], ratio: Float[Array, "2"]) -> Any:
@@ -144,7 +152,7 @@ def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOr
     )
     orbits: list[ResonantOrbit] = []
     # At I = 0 the phase means nothing, so a return there is the planar orbit and no resonance.
-    found = roots.converged & (roots.value[:, 0] > _PLANAR)
+    found = roots.converged & (_Point(*roots.value.T).action > _PLANAR)
     for (action, phase), jacobian in zip(roots.value[found], roots.jacobian[found]):
         if all(np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits):
             actions, phases = iterate_map(fit, action, phase, period - 1)

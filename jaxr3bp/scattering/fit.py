@@ -180,9 +180,9 @@ def fit_series(seen: MapSamples, domain: np.ndarray, harmonics: int, degree: int
     coefficients = solution[:, 0]
     if polish:
         whitening = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
-        points = np.stack([seen.action, seen.phase, seen.new_action, seen.phase - drop])
+        sources, images = np.stack([seen.action, seen.phase]), np.stack([seen.new_action, seen.phase - drop])
         coefficients = np.asarray(
-            _polish(coefficients, whitening, points, domain, polish, (degree + 1, harmonics // 2))
+            _polish(coefficients, whitening, sources, images, domain, polish, (degree + 1, harmonics // 2))
         )
     return basis.series(coefficients)
 
@@ -206,15 +206,21 @@ def with_error(fit: ScatteringMap, unseen: MapSamples) -> ScatteringMap:
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _polish(
-    start: Array, whitening: Array, points: Float[Array, "4 n"], domain: Array, steps: Array, shape: tuple[int, int]
+    start: Array,
+    whitening: Array,
+    sources: Float[Array, "2 n"],
+    images: Float[Array, "2 n"],
+    domain: Array,
+    steps: Array,
+    shape: tuple[int, int],
 ) -> Float[Array, "coefficients"]:
     """L-BFGS on the squared error of the map itself. Whitened, its Hessian is nearly the identity."""
     import optax  # slow to import, and a cached fit does without it
 
     def loss(change: Array) -> Array:
         series = _unpack(start + whitening @ change, *shape, domain)
-        images = jax.vmap(apply_series, (None, 0, 0))(series, points[0], points[1])
-        return ((jnp.stack(images) - points[2:]) ** 2).sum() / 2
+        fitted = jax.vmap(apply_series, (None, 0, 0))(series, *sources)
+        return ((jnp.stack(fitted) - images) ** 2).sum() / 2
 
     optimizer = optax.lbfgs(learning_rate=1.0, linesearch=None, scale_init_precond=False)
     return start + whitening @ descend(loss, jnp.zeros_like(start), optimizer, steps)[0]

@@ -54,13 +54,14 @@ def divided_differences(samples: MapSamples) -> DividedDifferences:
         knots = np.append(angles[order], angles[order[0]] + np.pi)
         spline = CubicSpline(knots, curves[np.append(order, order[0])], bc_type="periodic")
         spectra.append(np.fft.rfft(spline(HALF_CIRCLE), axis=0) / len(HALF_CIRCLE))
-    gain = np.pad(2 * np.array(spectra)[:, 1:-1, 0], ((1, 0), (0, 0)))
+    gain_spectra, drop_spectra = np.moveaxis(np.array(spectra), -1, 0)
+    gain = np.pad(2 * gain_spectra[:, 1:-1], ((1, 0), (0, 0)))
     nodes = np.append(0.0, tori)
     return DividedDifferences(
         tori,
         _newton_table(nodes, gain.real),
         _newton_table(nodes, -gain.imag),
-        _newton_table(tori, np.array(spectra)[:, 0, 1].real),
+        _newton_table(tori, drop_spectra[:, 0].real),
     )
 
 

@@ -83,10 +83,11 @@ def kam_curve(fit: ScatteringMap, action: float, *, refine: bool = True) -> Inva
         )
     for count in _GRIDS:
         offsets = _newton(fit.series, _shifted(offsets, 0.0, count), omega)
-        test = _points(offsets, 0.1, 3 * count)
-        error = abs(np.column_stack(apply_batch(fit.series, *test.T)) - _points(offsets, 0.1 - omega, 3 * count)).max()
+        test_actions, test_phases = _points(offsets, 0.1, 3 * count).T
+        images = np.column_stack(apply_batch(fit.series, test_actions, test_phases))
+        error = abs(images - _points(offsets, 0.1 - omega, 3 * count)).max()
         if error < _WANTED_ERROR:
-            if not low <= test[:, 0].min() <= test[:, 0].max() <= high:
+            if not low <= test_actions.min() <= test_actions.max() <= high:
                 raise SolveError(f"the invariant curve with the frequency of I = {action:g} leaves the map's domain")
             actions, phases = _points(offsets, 0.0, count).T
             return InvariantCurve(actions, phases, omega, float(error))

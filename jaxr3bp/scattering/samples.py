@@ -1,16 +1,41 @@
 """Tables of points and their images under a scattering map."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..connections.channel import Channel
-from ..core.arrays import finite
+from ..core.arrays import Tensor, finite, namespace
 from ..core.errors import InputError
 from ..model.problem import Problem
 
-# What a transfer needs to know about the orbit behind each point.
-DETAILS = ("time", "flight_time", "departure_phase", "arrival_phase", "log_closest_larger", "log_closest_smaller")
+
+class Details(NamedTuple):
+    """What a transfer needs to know about the orbit behind each point of a map.
+
+    Tables, series and stored files hold these along a last axis, in this order.
+    """
+
+    time: Float[Tensor, "*batch"]  # from Σ to Σ
+    flight_time: Float[Tensor, "*batch"]  # from y₋ to y₊
+    departure_phase: Float[Tensor, "*batch"]  # φ_p at y₋
+    arrival_phase: Float[Tensor, "*batch"]  # φ_p at y₊
+    log_closest_larger: Float[Tensor, "*batch"]
+    log_closest_smaller: Float[Tensor, "*batch"]
+
+    @classmethod
+    def from_columns(cls, columns: Float[Tensor, "*batch 6"]) -> "Details":
+        return cls(*namespace(columns).moveaxis(columns, -1, 0))
+
+    def columns(self) -> Float[Tensor, "*batch 6"]:
+        return namespace(self).stack(self, axis=-1)
+
+    @property
+    def log_closest(self) -> Float[Tensor, "*batch 2"]:
+        """The logarithm of the least distance to each primary's centre."""
+        return namespace(self).stack([self.log_closest_larger, self.log_closest_smaller], axis=-1)
 
 
 class MapSamples(eqx.Module):
@@ -56,9 +81,9 @@ def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamp
     """The exact map at each point. The two arguments broadcast, so `action[:, None], phase` is a grid."""
     action, phase = (part.ravel() for part in np.broadcast_arrays(finite(action, "action"), finite(phase, "phase")))
     match = channel.certain_match(action, phase)
-    details = np.column_stack(
-        [match.time, match.leg_times.sum(axis=1), match.unknowns[:, [0, 3]], np.log(match.closest)]
-    )
+    departure_phase, arrival_phase = match.unknowns[:, [0, 3]].T
+    details = Details(match.time, match.leg_times.sum(axis=1), departure_phase, arrival_phase, *np.log(match.closest).T)
+    *_, new_action, new_phase = match.torus_points()
     return MapSamples(
-        action, phase, *match.torus_points()[2:], details=details, problem=channel.problem, channel=channel.number
+        action, phase, new_action, new_phase, details=details.columns(), problem=channel.problem, channel=channel.number
     )

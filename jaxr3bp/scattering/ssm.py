@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..core.arrays import Tensor, finite, is_traced, to_device, within, wrap
+from ..core.arrays import Tensor, finite, is_traced, to_device, to_host, within, wrap
 from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
 from ..model.problem import Problem
-from .samples import MapSamples
+from .samples import Details, MapSamples
 
 _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.4)
 
@@ -110,7 +110,8 @@ class ScatteringMap(eqx.Module):
 
     def omega(self, action: ArrayLike) -> Float[Array, "*batch"]:
         """ω(I), the mean of φ - φ′ over a torus."""
-        return to_device(_profiles(self.series, self.checked(action))[0])
+        mean, _ = _profiles(self.series, self.checked(action))
+        return to_device(mean)
 
     def oscillation(self, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
         """L(I, φ′), the part of the generating function that has no mean."""
@@ -118,13 +119,14 @@ class ScatteringMap(eqx.Module):
 
     def fourier(self, action: ArrayLike) -> tuple[Float[Array, "*batch harmonics"], Float[Array, "*batch harmonics"]]:
         """A_n and B_n for n = 2, 4, …, where I′ - I = Σ A_n cos nφ′ + B_n sin nφ′."""
-        waves = _profiles(self.series, self.checked(action))[1]
+        _, waves = _profiles(self.series, self.checked(action))
         n = 2 * np.arange(1, waves.shape[-1] + 1)
-        return to_device((n * waves[..., 1, :], -n * waves[..., 0, :]))
+        cosines, sines = waves[..., 0, :], waves[..., 1, :]
+        return to_device((n * sines, -n * cosines))
 
     def time(self, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
         """The real time from Σ to Σ of the orbit behind σ(action, phase)."""
-        return to_device(series_batch(self.orbit_details(), self.checked(action), finite(phase, "phase"))[..., 0])
+        return to_device(self.details_at(self.checked(action), finite(phase, "phase")).time)
 
     def error_on(self, samples: MapSamples) -> Float[np.ndarray, "2"]:
         """The largest miss in I and in φ. It is NaN if the series is not a map at one of the points."""
@@ -137,6 +139,14 @@ class ScatteringMap(eqx.Module):
         if self.details is None:
             raise InputError("this map was fitted to a bare table and has no orbit times: fit it to a channel")
         return self.details
+
+    def details_at(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Details:
+        """The details of the orbits behind σ(action, phase). The caller keeps the actions in the domain."""
+        return Details.from_columns(series_batch(self.orbit_details(), action, phase))
+
+    def mean_details(self) -> Details:
+        """The details' means over the whole domain, which are the constant terms of their series."""
+        return Details.from_columns(to_host(self.orbit_details().mean)[0])
 
     def checked(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
         return within(action, self.domain[0], self.domain[1], "the action", "the scattering map's domain")
