@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from support import close, differences, turned
 
 import jaxr3bp as r3
+from jaxr3bp.planning.cells import Cells
 from jaxr3bp.scattering.ssm import AnnulusSeries
 
 CIRCLE = np.linspace(0, np.pi, 64, endpoint=False)
@@ -249,3 +250,12 @@ def test_a_curve_that_breaks_off_says_so(channels, monkeypatch):
         r3.connection_curves(channels, 10.5)
     with pytest.warns(r3.AccuracyWarning, match="only a lower bound"):
         assert r3.last_homoclinic_action(channels) < 10
+
+
+@pytest.mark.parametrize("by_amplitude, ring", [(False, 1), (True, 2)])
+def test_cells(by_amplitude, ring):
+    grid = Cells(4, 3, 1.0, 5.0, by_amplitude)
+    assert grid.locate(*grid.centres()).tolist() == list(range(12))
+    # Phases count modulo π, and actions off the grid go to the nearest ring.
+    cells = grid.locate(np.array([2.2, 2.2, 0.0, 9.0]), np.array([1.5, 1.5 - np.pi, 0.1, 3.1]))
+    assert cells.tolist() == [3 * ring + 1, 3 * ring + 1, 0, 11]

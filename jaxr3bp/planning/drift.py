@@ -10,9 +10,10 @@ from ..core.arrays import as_number
 from ..core.errors import InputError, SolveError
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
-from . import optimal, policies
 from .goal import Goal
+from .greedy import search as greedy_search
 from .moves import ScatteringMoves, Step
+from .optimal import search as optimal_search
 
 
 class DriftOrbit(NamedTuple):
@@ -38,20 +39,19 @@ def drift_orbit(
     for fit in maps:
         if fit.problem is not None:
             nhim.problem.require_same(fit.problem)
+    start_action, start_phase = start
     widest = max(maps, key=lambda fit: float(fit.domain[1]))
-    goal = Goal(float(widest.checked(start[0])), float(widest.checked(target)))
+    goal = Goal(float(widest.checked(start_action)), float(widest.checked(target)))
     moves = ScatteringMoves(nhim, maps, may_turn=inner_map)
-    points = [Step(np.array([goal.start]), np.array([as_number(start[1], "the start phase")]), np.zeros(1))]
-    found = (
-        policies.greedy(moves, points[0], goal.windows())
-        if greedy
-        else optimal.search(moves, points[0], goal.windows())
-    )
+    points = [Step(np.array([goal.start]), np.array([as_number(start_phase, "the start phase")]), np.zeros(1))]
+    search = greedy_search if greedy else optimal_search
+    found = search(moves, points[0], goal.windows())
     if found is None:
         raise SolveError(f"these maps have no drift orbit {goal.describe()}: invariant curves may block the way")
     word = [move for turns, index in found.word for move in [0] * turns + [index + 1]]
     for move in word:
-        points.append(moves.jump(move - 1, *points[-1][:2]) if move else moves.turn(*points[-1][:2]))
+        action, phase, _ = points[-1]
+        points.append(moves.jump(move - 1, action, phase) if move else moves.turn(action, phase))
     actions, phases, _ = np.concatenate(points, axis=1)
     return DriftOrbit(
         actions, phases % (2 * np.pi), np.array([0, *(fit.channel or n for n, fit in enumerate(maps, 1))])[word]

@@ -1,4 +1,4 @@
-"""The fastest itinerary: Dijkstra's search on exact states and real times, in batches."""
+"""The optimal planner: Dijkstra's search on exact states and real times, in batches."""
 
 import collections
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..core.progress import progress
+from .cells import Cells
 from .goal import Window
 from .moves import Itinerary, Moves, Points, Step
 
@@ -29,6 +30,14 @@ class _Nodes(NamedTuple):
         return _Nodes(*(field[index] for field in self))
 
 
+class _Finish(NamedTuple):
+    """A way to end in the last window. These compare by time first."""
+
+    time: float
+    entry: int  # of the last jump in the history, or -1 if there is no way
+    final_turns: int
+
+
 def _join(groups: list[_Nodes]) -> _Nodes:
     return _Nodes(*map(np.concatenate, zip(*groups)))
 
@@ -46,8 +55,9 @@ def search(
     Without `first_turns` each start jumps at once.
     """
     channels, last_stage = range(len(moves.maps)), len(windows) - 1
-    low, high = np.array([window[:2] for window in windows]).T
-    visited = np.zeros((len(windows), len(channels), *cells), dtype=bool)
+    low, high = np.array([(window.low, window.high) for window in windows]).T
+    grid = Cells(*cells, 0.0, moves.top, by_amplitude=True)
+    visited = np.zeros((len(windows), len(channels), grid.size), dtype=bool)
     # States this close in time cannot follow from one another, so they are expanded together.
     width = float(moves.turn(np.zeros(1), np.zeros(1)).time[0]) / 3
     waiting: dict[int, list[_Nodes]] = collections.defaultdict(list)
@@ -60,10 +70,9 @@ def search(
 
     def unvisited(nodes: _Nodes) -> _Nodes:
         nodes = nodes.take(np.argsort(nodes.time, kind="stable"))
-        ring = np.minimum(np.sqrt(abs(nodes.action) / moves.top) * cells[0], cells[0] - 1).astype(int)
-        sector = (nodes.phase / np.pi % 1 * cells[1]).astype(int) % cells[1]
+        cell = grid.locate(nodes.action, nodes.phase)
         keys, first = np.unique(
-            np.ravel_multi_index((nodes.stage, nodes.channel, ring, sector), visited.shape), return_index=True
+            np.ravel_multi_index((nodes.stage, nodes.channel, cell), visited.shape), return_index=True
         )
         new = ~visited.flat[keys]
         visited.flat[keys] = True
@@ -73,9 +82,9 @@ def search(
     for channel in channels:
         enqueue(_Nodes(*starts, zero + channel, zero, zero, -1 - np.arange(len(zero))))
     history: list[np.ndarray] = []
-    recorded, best = 0, (float("inf"), -1, 0)
+    recorded, best = 0, _Finish(np.inf, -1, 0)
     with progress("planning", unit="state") as bar:
-        while waiting and min(waiting) * width < best[0]:
+        while waiting and min(waiting) * width < best.time:
             nodes = unvisited(_join(waiting.pop(min(waiting))))
             bar.update(len(nodes.time))
             if moves.may_turn:
@@ -93,12 +102,8 @@ def search(
                 met = (image.action >= low[jumping.stage]) & (image.action <= high[jumping.stage])
                 done = met & (jumping.stage == last_stage)
                 if done.any():
-                    best = min(
-                        best,
-                        _finish(
-                            moves, windows[-1], Step(image.action[done], image.phase[done], time[done]), entries[done]
-                        ),
-                    )
+                    arrivals = Step(image.action[done], image.phase[done], time[done])
+                    best = min(best, _finish(moves, windows[-1], arrivals, entries[done]))
                 stage, zero = np.minimum(jumping.stage + met, last_stage), np.zeros_like(entries)
                 for following, turns in enumerate(moves.fewest_turns[channel]):
                     ready = moves.turn(image.action, image.phase, turns)
@@ -107,21 +112,21 @@ def search(
                             ready.action, ready.phase, time + ready.time, zero + following, stage, zero + turns, entries
                         )
                     )
-    _, entry, final_turns = best
+    entry = best.entry
     if entry < 0:
         return None
     table, word = np.concatenate(history), []
     while entry >= 0:
         entry, turns, channel = map(int, table[entry])
         word.append((turns, channel))
-    return Itinerary(-1 - entry, word[::-1], final_turns)
+    return Itinerary(-1 - entry, word[::-1], best.final_turns)
 
 
-def _finish(moves: Moves, window: Window, arrivals: Step, entries: np.ndarray) -> tuple[float, int, int]:
-    """The earliest (time, entry, turns) at which one of these arrivals can turn into the window."""
+def _finish(moves: Moves, window: Window, arrivals: Step, entries: np.ndarray) -> _Finish:
+    """The earliest way for one of these arrivals to turn into the window."""
     turns = np.arange(1 if window.phase is None or not moves.may_turn else _MOST_FINAL_TURNS)[:, None]
     turned = moves.turn(arrivals.action, arrivals.phase, turns)
     times = np.where(window.holds(turned.action, turned.phase), arrivals.time + turned.time, np.inf)
     count, index = np.unravel_index(times.argmin(), times.shape)
     time = float(times[count, index])
-    return time, int(entries[index]) if np.isfinite(time) else -1, int(count)
+    return _Finish(time, int(entries[index]) if np.isfinite(time) else -1, int(count))

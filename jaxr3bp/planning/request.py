@@ -13,7 +13,7 @@ from ..core.arrays import Tensor, as_count, as_number, to_host, within
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
-from . import optimal, policies
+from . import dijkstra, greedy, optimal
 from .budget import fastest_within_budget
 from .goal import Goal
 from .moves import MAX_SADDLE_PRODUCT, Itinerary, Moves, Step
@@ -145,9 +145,7 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
     if plan is None or plan.word:
         phases = start_phases(_FREE_PHASES if planner == "optimal" else _FEW_PHASES)
         starts = Step(np.full(len(phases), goal.start), phases, np.zeros(len(phases)))
-        run: Any = {"greedy": policies.greedy, "dijkstra": policies.dijkstra, "optimal": optimal.search}[planner]
-        grid = {} if options["cells"] is None or planner == "greedy" else {"cells": options["cells"]}
-        if found := run(moves, starts, goal.windows(), **grid):
+        if found := _search(planner, moves, starts, goal, options["cells"]):
             free = build(found, phases[found.start])
             if plan is None or float(free.path().elapsed) <= float(plan.path().elapsed):
                 plan = free
@@ -158,6 +156,14 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
             plan, _Landing(np.float64(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
         )
     return plan
+
+
+def _search(planner: str, moves: Moves, starts: Step, goal: Goal, cells: tuple[int, int] | None) -> Itinerary | None:
+    if planner == "greedy":
+        return greedy.search(moves, starts, goal.windows())
+    if planner == "dijkstra":
+        return dijkstra.search(moves, starts, goal.windows(), cells or dijkstra.DEFAULT_CELLS)
+    return optimal.search(moves, starts, goal.windows(), cells or optimal.DEFAULT_CELLS)
 
 
 class _Landing(eqx.Module):

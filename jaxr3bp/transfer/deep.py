@@ -19,9 +19,9 @@ from ..flow.propagation import propagate_on_host
 from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, to_polar
+from ..planning.cells import time_to_goal
 from ..planning.moves import Moves, end_phases
 from ..planning.plan import Controls, Plan
-from ..planning.policies import time_to_goal
 from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
