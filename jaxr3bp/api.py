@@ -24,6 +24,7 @@ from .orbits.correction import correct_orbit
 from .orbits.family import Family, periodic_family
 from .orbits.periodic import PeriodicOrbit
 from .planning.drift import drift_orbit
+from .planning.path import Controls, Path
 from .planning.plan import Plan
 from .planning.request import plan_transfer
 from .planning.tuning import optimize_plan
@@ -56,6 +57,7 @@ __all__ = [
     "Chain",
     "Channel",
     "Connection",
+    "Controls",
     "EARTH_MOON",
     "EllipticRTBP",
     "Family",
@@ -65,6 +67,7 @@ __all__ = [
     "MapSamples",
     "NHIM",
     "NormalForm",
+    "Path",
     "PeriodicOrbit",
     "Plan",
     "RTBP",

@@ -14,12 +14,14 @@ from ..core.arrays import Tensor, to_host, wrap
 from ..core.batching import pointwise
 from ..core.errors import SolveError
 from ..core.progress import progress
-from ..tori.nhim import ACTION_SCALE
-from .burn_model import PHASE_WINDOW, burn_model, kick, unit_speed
+from ..normal_form.birkhoff import to_polar
+from ..tori.nhim import ACTION_SCALE, EnergyLevel
+from .burn_model import PHASE_WINDOW, BurnModel, burn_centre, burn_model, kick, unit_speed
 from .goal import Goal, Window
 from .moves import Itinerary, Moves, Step
 from .optimal import search
-from .plan import Controls, Path, Plan, burn_centre
+from .path import Controls, Path
+from .plan import Plan
 from .tuning import optimize_padded
 
 # Shares of the budget tried on one burn at the lowest action, where it does most: jumps multiply the action.
@@ -28,28 +30,39 @@ _SEARCH_CELLS = (200, 200)
 _TRIAL_PHASES = PHASE_WINDOW * np.linspace(-0.95, 0.95, 15)
 _DUST = 5e-3  # burns under this share of the budget are dropped
 
-_burn_images = pointwise(lambda shared, *point: shared[0].apply(shared[1], *point, True), (0, 0, 0, 0), lanes=16)
+
+def _burn_image(
+    shared: tuple[BurnModel, EnergyLevel], action: Array, phase: Array, planar_phase: Array, size: Array
+) -> tuple[Array, Array, Array]:
+    model, level = shared
+    return model.apply(level, action, phase, planar_phase, size, keeps_energy=True)
+
+
+_burn_images = pointwise(_burn_image, (0, 0, 0, 0), lanes=16)
 
 
 class Shortfall(eqx.Module):
     """The worst miss of a goal by a path: negative once every part of it is met."""
 
     stages: Int[Tensor, "windows"]
-    bounds: Float[Tensor, "windows 2"]
-    end_phase: Float[Tensor, "2"]  # value and tolerance
+    low: Float[Tensor, "windows"]
+    high: Float[Tensor, "windows"]
+    end_phase: Float[Tensor, ""]
+    phase_tolerance: Float[Tensor, ""]
     clearance: Float[Tensor, "2"]
 
     def __init__(self, goal: Goal, stops: list[int], last: int):
         windows = goal.windows()
         self.stages = np.array([*stops, last])
-        self.bounds = np.clip([window[:2] for window in windows], -1e9, 1e9)
-        self.end_phase = np.array([0.0, 1e9] if goal.end_phase is None else windows[-1][2:])
+        self.low, self.high = np.clip([(window.low, window.high) for window in windows], -1e9, 1e9).T
+        self.end_phase = np.array(goal.end_phase or 0.0)
+        self.phase_tolerance = np.array(1e9 if goal.end_phase is None else windows[-1].phase_tolerance)
         self.clearance = np.array(goal.clearance)
 
     def __call__(self, path: Path) -> Float[Array, ""]:
-        actions = path.image[self.stages, 0]
-        misses = jnp.maximum(self.bounds[:, 0] - actions, actions - self.bounds[:, 1]).max()
-        misses = jnp.maximum(misses, abs(wrap(path.end_phase - self.end_phase[0], np.pi)) - self.end_phase[1])
+        actions = path.after_jump.action[self.stages]
+        misses = jnp.maximum(self.low - actions, actions - self.high).max()
+        misses = jnp.maximum(misses, abs(wrap(path.end_phase - self.end_phase, np.pi)) - self.phase_tolerance)
         too_close = (self.clearance / path.closest - 1).max()
         return jnp.where(too_close > 0, jnp.maximum(misses, too_close), misses)
 
@@ -90,13 +103,13 @@ def _after_first_burn(
     grids = np.meshgrid(phases, centre + _TRIAL_PHASES, [size, -size], np.arange(6))
     phase, angle, sizes, turns = (grid.ravel() for grid in grids)
     ready = moves.turn(np.full(len(phase), goal.start), phase, turns)
-    action, new_phase, delay = _burn_images((burn_model(empty.nhim), empty.nhim.level), *ready[:2], angle, sizes)
+    shared = burn_model(empty.nhim), empty.nhim.level
+    action, new_phase, delay = _burn_images(shared, ready.action, ready.phase, angle, sizes)
     found = search(moves, Step(action, new_phase, ready.time + delay + 1), goal.windows(), cells, first_turns=False)
     if found is None:
         return None
-    plan = build(
-        found._replace(word=[(int(turns[found.start]), found.word[0][1]), *found.word[1:]]), phase[found.start]
-    )
+    (_, first_map), *rest = found.word
+    plan = build(found._replace(word=[(int(turns[found.start]), first_map), *rest]), phase[found.start])
     burn_phase, burn_size = plan.controls.burn_phase.copy(), plan.controls.burn_size.copy()
     burn_phase[0], burn_size[0] = angle[found.start], sizes[found.start]
     return plan.with_controls(plan.controls._replace(burn_phase=burn_phase, burn_size=burn_size))
@@ -118,7 +131,7 @@ def _before_last_burn(
     if found is None:
         return None
     plan = build(found, phases[found.start])
-    stops = goal.stops(np.asarray(plan.path().image)[:-1, 0]) or []
+    stops = goal.stops(to_host(plan.path()).after_jump.action[:-1]) or []
     last = np.arange(len(plan.word) + 1) == len(plan.word) - 1
     trials = [
         plan.controls._replace(burn_phase=plan.controls.burn_phase + offset * last, burn_size=signed * last)
@@ -131,9 +144,9 @@ def _before_last_burn(
 
 def _shortened(plan: Plan, limit: float, budget: float, *, free_phase: bool) -> Plan | None:
     """The plan cut to end before `limit`, if burns can make up for the jumps it loses."""
-    path = to_host(plan.path())
-    jumps = int((path.image[:-1, 2] < limit - 1).sum())
-    stops = plan.goal.stops(path.image[:-1, 0])
+    images = to_host(plan.path()).after_jump
+    jumps = int((images.time[:-1] < limit - 1).sum())
+    stops = plan.goal.stops(images.action[:-1])
     if jumps == 0 or stops is None or any(stop >= jumps - 1 for stop in stops):
         return None
     action, phase, angles, sizes = plan.controls
@@ -168,7 +181,8 @@ def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
 
     def progress_made(state: np.ndarray, size: np.ndarray | float) -> np.ndarray:
         burnt = kick(state, np.asarray(size), np.zeros(3), False)
-        action = ACTION_SCALE * (nhim.normal_form.coordinates(burnt)[..., 4:] ** 2).sum(axis=-1) / 2
+        *_, vertical_action, _ = np.moveaxis(to_polar(nhim.normal_form.coordinates(burnt)), -1, 0)
+        action = ACTION_SCALE * vertical_action
         return (action - aim) * (1 if goal.rising else -1)
 
     # No burn needs to be much larger than the vertical speed on the higher of the two tori.

@@ -5,15 +5,16 @@ hold. It turns it between the vertical and the planar direction that does not ex
 jump after it is vertical. Either way its Δv is exactly the absolute value of its `size`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Tensor, namespace, wrap
 from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
+from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import ACTION_SCALE, NHIM, EnergyLevel
 
 # Plans use the change of a short series across the burn. The shooting then uses the RTBP itself.
@@ -34,8 +35,13 @@ def unit_speed(nhim: NHIM) -> float:
     return float(nhim.gamma * np.sqrt(2 * nhim.normal_form.hamiltonian.coefficients[0, 0, 1] / ACTION_SCALE))
 
 
+def burn_centre(fit: ScatteringMap) -> float:
+    """The planar phase nearest to y₋ at which the planar speed peaks."""
+    return np.pi / 2 + np.pi * np.floor(max(float(fit.mean_details().departure_phase), 0) / np.pi)
+
+
 def kick(
-    state: Float[Tensor, "*batch 6"], size: Tensor, direction: Tensor, keeps_energy: Any
+    state: Float[Tensor, "*batch 6"], size: Tensor, direction: Tensor, keeps_energy: Bool[Tensor, "*batch"] | bool
 ) -> Float[Tensor, "*batch 6"]:
     xp = namespace(state, size, direction, keeps_energy)
     along, up = state[..., 3:] @ direction, state[..., 5]
@@ -55,7 +61,13 @@ class BurnModel(NamedTuple):
     direction: Float[Tensor, "3"]
 
     def apply(
-        self, level: EnergyLevel, action: Array, phase: Array, planar_phase: Array, size: Array, keeps_energy: Array
+        self,
+        level: EnergyLevel,
+        action: Tensor,
+        phase: Tensor,
+        planar_phase: Tensor,
+        size: Tensor,
+        keeps_energy: Tensor | bool,
     ) -> tuple[Array, Array, Array]:
         """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
         planar_action, _, planar_rate, vertical_rate = level.torus(action)
@@ -64,10 +76,10 @@ class BurnModel(NamedTuple):
         state = self.linear @ series.evaluate(self.forward, before)
         pair = jnp.stack([state, kick(state, size, self.direction, keeps_energy)]) @ self.inverse_linear.T
         old, new = jnp.vectorize(lambda point: series.evaluate(self.inverse, point), signature="(n)->(n)")(pair)
-        after = to_polar(before + new - old)
-        new_action, new_planar_phase = ACTION_SCALE * after[4], planar_phase + wrap(after[3] - planar_phase)
+        *_, planar_angle, vertical_action, vertical_angle = to_polar(before + new - old)
+        new_action, new_planar_phase = ACTION_SCALE * vertical_action, planar_phase + wrap(planar_angle - planar_phase)
         ratio, pace = level.shift(new_action)
-        new_phase = angle + wrap(after[5] - angle) - ratio * new_planar_phase
+        new_phase = angle + wrap(vertical_angle - angle) - ratio * new_planar_phase
         return new_action, new_phase, planar_phase / planar_rate - pace * new_planar_phase
 
 

@@ -17,7 +17,8 @@ from . import dijkstra, greedy, optimal
 from .budget import fastest_within_budget
 from .goal import Goal
 from .moves import MAX_SADDLE_PRODUCT, Itinerary, Moves, Step
-from .plan import Controls, Path, Plan
+from .path import Controls, Path
+from .plan import Plan
 from .tuning import optimize_padded
 
 PLANNERS = ("greedy", "dijkstra", "optimal")
@@ -46,13 +47,45 @@ def plan_transfer(
     min_altitude: float = 0.0,
     cells: tuple[int, int] | None = None,
 ) -> Plan:
-    """Plan the way from the torus `start` to `target` or beyond, up or down.
+    """Plan the way from the torus `start` to `target` or beyond, up or down, as a word of turns and jumps.
 
-    `start` is (I, φ), or I alone for a free phase. A `target` of (I, φ) ends near that point, and each
-    torus of `via` is met in turn, all within `tolerance`. `land` ends exactly on the target torus, by
-    moving the start's phase a little. `skip_turns=False` keeps the optimal planner to the paper's moves.
-    `delta_v` allows burns up to that total, and `min_altitude` keeps off the bodies, both in the
-    problem's units. `cells` is the planner's grid in (I, φ). An option that cannot apply gets a warning.
+    Actions are I = 1000·J_v, and phases are the vertical phase φ on Σ, in radians. Lengths and speeds are in the
+    problem's units: divide km by `system.units.length_km`, and m/s by `system.units.speed_m_s`.
+
+        plan = plan_transfer(nhim, maps, start=(1.0, 1.5), target=7.0)
+        plan.word, plan.path().elapsed, refine(plan)
+
+    Args:
+        nhim: the tori, at one energy.
+        maps: one fitted map for each channel to use, fitted to a channel of this NHIM and not to a bare table.
+        start: (I, φ), or I alone to let the planner choose the phase.
+        target: I, to reach or pass that torus, or (I, φ), to end within `tolerance` of that point, with φ modulo π.
+        via: the actions of up to 50 tori to meet on the way, in turn, each within `tolerance`.
+        tolerance: in I for `via`, and in I and in radians for a target with a phase. With `land`, it sets how far
+            past the target the word may end before the phase is moved.
+        planner: "optimal" searches the exact states for the least real time. The other two are those of Delshams,
+            Gidea and Roldan, and slower in flight: "dijkstra" makes the move that is best from the centre of the
+            current cell, and "greedy" jumps whenever that brings the action nearer.
+        skip_turns: whether the optimal planner may leave out a turn between two jumps. False keeps it to the
+            paper's moves, which the other planners always use.
+        land: end exactly on the target torus, by moving the start's phase a little.
+        delta_v: the most that all burns together may take. Only the optimal planner uses burns.
+        min_altitude: the least height of a jump above the surface of either primary.
+        cells: the planner's grid, as counts in I and in φ from 2 to 2000. By default it is (400, 400) for "optimal",
+            (200, 200) for its searches with burns, and (30, 30) for "dijkstra". "greedy" has none.
+
+    Returns:
+        A `Plan`. Its `path()` gives the times and actions on the maps, `pseudo_orbit(plan)` the RTBP arcs with small
+        gaps between them, and `refine(plan)` a true orbit.
+
+    Raises:
+        InputError: an action lies outside the maps' domain, an option is out of range, the maps do not belong to the
+            NHIM or are all too inaccurate, or an argument is traced: a search needs concrete values.
+        SolveError: the planner finds no way. The message gives the likely cause.
+
+    Warns:
+        AccuracyWarning: a map is too inaccurate and is left out, or a landing misses part of the goal.
+        UserWarning: `cells` or `tolerance` cannot apply.
     """
     maps = _checked_maps(nhim, maps)
     (action, phase), (target_action, end_phase) = _point(start, "the start"), _point(target, "the target")
@@ -104,7 +137,7 @@ def _check_landing(plan: Plan) -> None:
     path, goal = to_host(plan.path()), plan.goal
     if not abs(path.end_action - goal.target) <= _LANDED:
         fault = f"ends at I = {path.end_action:.6g}, and does not land on {goal.target:g}"
-    elif goal.stops(path.image[:-1, 0], planning=False) is None:
+    elif goal.stops(path.after_jump.action[:-1], planning=False) is None:
         fault = "lands, but misses a torus of via"
     elif not goal.windows(planning=False)[-1].holds(path.end_action, path.end_phase):
         fault = "lands, but misses the end phase"

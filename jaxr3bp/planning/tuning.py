@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,9 +14,17 @@ from ..core.arrays import Tensor, as_count, as_number, namespace, to_host
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
 from .burn_model import PHASE_WINDOW, unit_speed
-from .plan import Controls, Path, Plan, Program, follow, pad_controls, trim_path
+from .path import Controls, Path
+from .plan import Plan
+from .word_program import Program, follow, pad_controls, pad_stages, trim_path
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Loss = Callable[[Path], Float[Array, ""]]
 
 _VARIABLES = ("start_action", "start_phase", "burns")
+_DEFAULT_STEPS = 300
 
 
 class _Chart(NamedTuple):
@@ -39,17 +47,38 @@ class _Chart(NamedTuple):
 
 def optimize_plan(
     plan: Plan,
-    loss: Callable[[Path], Float[Array, ""]],
+    loss: Loss,
     *,
     vary: Collection[str] = ("start_phase",),
     budget: float | None = None,
-    steps: int = 300,
-    optimizer: Any = None,
+    steps: int = _DEFAULT_STEPS,
+    optimizer: "GradientTransformation | None" = None,
 ) -> Plan:
     """Minimise `loss(plan.path())` with the word held fixed, and return the best plan seen.
 
-    `vary` names any of "start_action", "start_phase" and "burns". `budget` caps the total Δv, in the
-    problem's units. `optimizer` is an optax optimiser, by default Adam with a decaying rate.
+        tuned = optimize_plan(plan, lambda path: (path.end_action - 7.0) ** 2)
+
+    Args:
+        plan: the plan to start from.
+        loss: a function that JAX can differentiate, from a `Path` to one number. It alone decides: the plan's goal
+            is not enforced. A step that makes it NaN, as leaving the maps' domain does, is taken back.
+        vary: which controls may move: any of "start_action", "start_phase" and "burns". The last stands for the size
+            and phase of the burn before each jump, or of the only burn of a plan with no jumps.
+        budget: the most Δv in total, in the problem's unit of speed. Burns that exceed it are scaled down together.
+        steps: the number of steps of the optimiser, from 1 to 10⁶. All are taken.
+        optimizer: an optax optimiser, by default Adam with a rate that decays from 0.02 to 0.0002. It sees the
+            change in I, the change in φ in radians, and burns scaled to order one.
+
+    Returns:
+        A copy of the plan with the controls of the least loss. `refine(tuned, replan=False)` keeps them even if they
+        miss the plan's goal.
+
+    Raises:
+        InputError: `vary`, `budget` or `steps` is out of range, or the plan is traced or is a deep transfer's.
+        SolveError: the loss is not finite on the plan.
+
+    Warns:
+        UserWarning: there is a budget, but no burn for it to limit.
     """
     tuned = _optimize(plan, loss, vary, budget, steps, optimizer, len(plan.word) + 1)
     if budget is not None and "burns" not in vary and not np.any(plan.controls.burn_size):
@@ -57,14 +86,27 @@ def optimize_plan(
     return tuned
 
 
-def optimize_padded(plan: Plan, loss: Callable[[Path], Float[Array, ""]], **options: Any) -> Plan:
+def optimize_padded(
+    plan: Plan,
+    loss: Loss,
+    *,
+    vary: Collection[str],
+    budget: float | None = None,
+    steps: int = _DEFAULT_STEPS,
+    optimizer: "GradientTransformation | None" = None,
+) -> Plan:
     """As `optimize_plan`, for a loss that accepts a padded path. One compiled program then serves many words."""
-    settings = {"budget": None, "steps": 300, "optimizer": None} | options
-    return _optimize(plan, loss, stages=None, **settings)
+    return _optimize(plan, loss, vary, budget, steps, optimizer, stages=None)
 
 
 def _optimize(
-    plan: Plan, loss: Any, vary: Collection[str], budget: float | None, steps: int, optimizer: Any, stages: int | None
+    plan: Plan,
+    loss: Loss,
+    vary: Collection[str],
+    budget: float | None,
+    steps: int,
+    optimizer: "GradientTransformation | None",
+    stages: int | None,
 ) -> Plan:
     vary = (vary,) if isinstance(vary, str) else vary
     if not vary or not set(vary) <= set(_VARIABLES):
@@ -78,13 +120,15 @@ def _optimize(
     centres = np.where(abs(controls.burn_phase - centres) > PHASE_WINDOW + 1e-9, controls.burn_phase, centres)
     angles = np.arcsin(np.clip((controls.burn_phase - centres) / PHASE_WINDOW, -1, 1))
     # A burn after the last jump would change the energy for nothing that an earlier one cannot do.
-    movable = float("burns" in vary) * ((np.arange(count) < count - 1) | (count == 1))
+    movable = np.zeros(count)
+    if "burns" in vary:
+        movable[: max(count - 1, 1)] = 1.0
     chart = _Chart(
         pad_controls(controls._replace(burn_phase=angles, burn_size=controls.burn_size / speed)),
         pad_controls(
             Controls(np.float64("start_action" in vary), np.float64("start_phase" in vary), 5 * movable, movable / 5)
         ),
-        pad_controls(controls._replace(burn_phase=centres)).burn_phase,
+        pad_stages(centres),
         np.float64(speed),
         np.float64(np.inf if budget is None else budget),
     )
@@ -99,14 +143,16 @@ def _optimize(
 
 
 @functools.cache
-def _adam(steps: int) -> Any:
+def _adam(steps: int) -> "GradientTransformation":
     import optax  # slow to import
 
     return optax.adam(optax.exponential_decay(0.02, steps, 1e-2))
 
 
 @eqx.filter_jit
-def _descend(program: Program, chart: _Chart, loss: Any, optimizer: Any, steps: Tensor, stages: int | None) -> Any:
+def _descend(
+    program: Program, chart: _Chart, loss: Loss, optimizer: "GradientTransformation", steps: Tensor, stages: int | None
+) -> tuple[Controls, Float[Array, ""]]:
     def objective(change: Controls) -> Float[Array, ""]:
         path = follow(program, chart.controls(change))
         return loss(path if stages is None else trim_path(path, stages))

@@ -36,12 +36,18 @@ def plan_path(source: Plan | Trajectory, ax: Any = None) -> Any:
     plan = source if isinstance(source, Plan) else source.plan
     if isinstance(source, Trajectory) and not plan.on_maps:
         return _moves(ax, source.actions, source.phases, np.array([channel for _, channel in plan.word]), "\\tau")
-    path, points = to_host(plan.path()), [(plan.controls.start_action, plan.controls.start_phase, _TURN)]
+    path = to_host(plan.path())
+    ready, burnt, image = path.after_turns, path.after_burn, path.after_jump
+    phase = plan.controls.start_phase
+    points = [(plan.controls.start_action, phase, _TURN)]
     for stage, (turns, channel) in enumerate([*plan.word, (plan.final_turns, 0)]):
-        passed = np.linspace(points[-1][1], path.ready[stage, 1], abs(turns) + 1)[1:]
-        points += [(path.ready[stage, 0], phase, _TURN if turns > 0 else _SKIP) for phase in passed]
-        points += [(*path.source[stage, :2], _BURN)] * bool(plan.controls.burn_size[stage])
-        points += [(*path.image[stage, :2], channel)] * bool(channel)
+        for passed in np.linspace(phase, ready.phase[stage], abs(turns) + 1)[1:]:
+            points.append((ready.action[stage], passed, _TURN if turns > 0 else _SKIP))
+        if plan.controls.burn_size[stage]:
+            points.append((burnt.action[stage], burnt.phase[stage], _BURN))
+        if channel:
+            points.append((image.action[stage], image.phase[stage], channel))
+        phase = image.phase[stage]
     actions, phases, moves = np.array(points).T
     return _moves(ax, actions, phases, moves[1:].astype(int), "\\tau")
 
