@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, namespace, wrap
+from ..core.arrays import Tensor, namespace, to_host, wrap
 from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
 from ..scattering.ssm import ScatteringMap
@@ -24,10 +24,12 @@ PHASE_WINDOW = 1.1
 COAST = 0.01  # time flown after a last burn
 
 
-def neutral_direction(nhim: NHIM) -> Float[np.ndarray, "3"]:
+def neutral_direction(nhim: NHIM) -> Float[Tensor, "3"]:
     """The planar direction of Δv that leaves the growing coordinate q alone."""
-    along_x, along_y = np.linalg.inv(nhim.normal_form.linear)[0, 3:5]
-    return np.array([-along_y, along_x, 0.0]) / np.hypot(along_x, along_y)
+    xp = namespace(nhim.normal_form.linear)
+    q_gradient, *_ = xp.linalg.inv(nhim.normal_form.linear)
+    *_, along_vx, along_vy, _ = q_gradient
+    return xp.array([-along_vy, along_vx, 0.0]) / xp.hypot(along_vx, along_vy)
 
 
 def unit_speed(nhim: NHIM) -> float:
@@ -85,5 +87,6 @@ class BurnModel(NamedTuple):
 
 def burn_model(nhim: NHIM) -> BurnModel:
     form = nhim.normal_form
-    forward, inverse = (series.truncate(np.asarray(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
-    return BurnModel(forward, inverse, form.linear, np.linalg.inv(form.linear), neutral_direction(nhim))
+    forward, inverse = (series.truncate(to_host(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
+    inverse_linear = namespace(form.linear).linalg.inv(form.linear)
+    return BurnModel(forward, inverse, form.linear, inverse_linear, neutral_direction(nhim))

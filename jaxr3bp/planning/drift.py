@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.arrays import as_number
+from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
@@ -34,6 +35,7 @@ def drift_orbit(
     inner_map: bool = True,
 ) -> DriftOrbit:
     """An orbit of {F, σ₁, …} from `start` to or past the action `target`: the shortest, or the greedy one."""
+    require_concrete("drift_orbit", nhim, maps, start, target)
     if not maps or (greedy and not inner_map):
         raise InputError("a drift orbit needs at least one map, and a greedy one needs the inner map too")
     for fit in maps:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, as_count, as_number, to_host, within
+from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
@@ -87,6 +88,7 @@ def plan_transfer(
         AccuracyWarning: a map is too inaccurate and is left out, or a landing misses part of the goal.
         UserWarning: `cells` or `tolerance` cannot apply.
     """
+    require_concrete("plan_transfer", nhim, maps, start, target)
     maps = _checked_maps(nhim, maps)
     (action, phase), (target_action, end_phase) = _point(start, "the start"), _point(target, "the target")
     low, high = min(float(fit.domain[0]) for fit in maps), max(float(fit.domain[1]) for fit in maps)

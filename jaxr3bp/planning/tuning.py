@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Tensor, as_count, as_number, namespace, to_host
+from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
 from .burn_model import PHASE_WINDOW, unit_speed
@@ -80,6 +81,7 @@ def optimize_plan(
     Warns:
         UserWarning: there is a budget, but no burn for it to limit.
     """
+    require_concrete("optimize_plan", plan)
     tuned = _optimize(plan, loss, vary, budget, steps, optimizer, len(plan.word) + 1)
     if budget is not None and "burns" not in vary and not np.any(plan.controls.burn_size):
         warnings.warn('the budget has no effect: the plan has no burns, and vary does not name "burns"', stacklevel=2)

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from ..core.arrays import Tensor, as_count, finite, is_traced, namespace, to_device, wrap
 from ..core.batching import MAX_POINTS, pointwise
+from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..core.newton import Newton
 from ..core.progress import progress
@@ -95,6 +96,7 @@ class Resonance(NamedTuple):
 
 def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]:
     """The resonances in the map's domain, the widest (least denominator) first."""
+    require_concrete("resonances", fit)
     actions = np.linspace(fit.domain[0], fit.domain[1], 257)
     ratios = np.asarray(fit.omega(actions)) / np.pi
     found = []
@@ -140,6 +142,7 @@ _periodic_points = pointwise(_periodic_point, (1, 1), lanes=32)
 
 def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOrbit]:
     """The periodic orbits at a resonance that stay inside the map's domain. The planar orbit is not one."""
+    require_concrete("resonant_orbits", fit)
     if not isinstance(resonance, Resonance):
         raise InputError("resonant_orbits takes one of the results of resonances(fit)")
     period = resonance.ratio.denominator

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 
 from ..connections.channel import Channel
 from ..core.arrays import as_count, as_number, namespace, within, wrap
+from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
@@ -47,6 +48,7 @@ def fit_scattering_map(
     `harmonics` is the paper's N, the highest multiple of φ′, and `degree` its L, the degree in I.
     For a table they default to what its rows can support. `polish` counts optax steps.
     """
+    require_concrete("fit_scattering_map", source)
     as_count(polish, "polish", 0, 10_000)
     if harmonics is not None:
         as_count(harmonics, "harmonics", 2, MAX_HARMONICS)

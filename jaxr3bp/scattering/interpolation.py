@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from ..connections.channel import Channel
 from ..core.arrays import as_count, finite
+from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from .fit import fit_details, phase_drop, with_error
 from .samples import MapSamples, sample_map
@@ -34,6 +35,7 @@ class DividedDifferences(NamedTuple):
 
 def divided_differences(samples: MapSamples) -> DividedDifferences:
     """The tables for A_n(I), B_n(I) and ω(I), from samples that cover some whole tori."""
+    require_concrete("divided_differences", samples)
     labels, drop = samples.action.round(9), phase_drop(samples)
     tori = np.unique(labels[labels > 0])
     if not len(tori):
@@ -88,6 +90,7 @@ def interpolate_scattering_map(
     A channel is sampled on `tori`, by default seven evenly spaced ones, and tested between them.
     A table brings its own tori, and is tested on one row in eight, which is left out of the fit.
     """
+    require_concrete("interpolate_scattering_map", source, tori)
     if isinstance(source, MapSamples):
         if tori is not None:
             warnings.warn("tori has no effect on a table, whose own tori are used", stacklevel=2)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ..core.arrays import as_number
 from ..core.batching import pointwise
+from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from .ssm import AnnulusSeries, ScatteringMap, apply_batch, apply_series
 
@@ -56,6 +57,7 @@ def kam_curve(fit: ScatteringMap, action: float, *, refine: bool = True) -> Inva
     `refine=False` gives the paper's first-order curve I = I₀ + h(φ). Otherwise Newton's method takes the
     invariance error under 1e-10, or raises an error where no such curve exists.
     """
+    require_concrete("kam_curve", fit)
     action = as_number(action, "the action")
     omega, (cosines, sines) = float(fit.omega(action)), map(np.asarray, fit.fourier(action))
     n = 2 * np.arange(1, len(cosines) + 1)

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..connections.channel import Channel
-from ..core.arrays import Tensor, finite, namespace
+from ..core.arrays import Tensor, finite, is_traced, namespace
+from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..model.problem import Problem
 
@@ -39,13 +41,16 @@ class Details(NamedTuple):
 
 
 class MapSamples(eqx.Module):
-    """Points (action, phase) and their images, as flat arrays. They may come from any source."""
+    """Points (action, phase) and their images, as flat arrays. They may come from any source.
 
-    action: Float[np.ndarray, "n"]
-    phase: Float[np.ndarray, "n"]
-    new_action: Float[np.ndarray, "n"]
-    new_phase: Float[np.ndarray, "n"]
-    details: Float[np.ndarray, "n 6"] | None
+    A negative action raises `InputError`, or becomes NaN if it is traced.
+    """
+
+    action: Float[Tensor, "n"]
+    phase: Float[Tensor, "n"]
+    new_action: Float[Tensor, "n"]
+    new_phase: Float[Tensor, "n"]
+    details: Float[Tensor, "n 6"] | None
     problem: Problem | None = eqx.field(static=True)
     channel: int | None = eqx.field(static=True)
 
@@ -56,29 +61,39 @@ class MapSamples(eqx.Module):
         new_action: ArrayLike,
         new_phase: ArrayLike,
         *,
-        details: Float[np.ndarray, "n 6"] | None = None,
+        details: Float[Tensor, "n 6"] | None = None,
         problem: Problem | None = None,
         channel: int | None = None,
     ):
-        columns = [np.asarray(finite(column, "each sample")) for column in (action, phase, new_action, new_phase)]
+        columns = [finite(column, "each sample") for column in (action, phase, new_action, new_phase)]
         if len({column.shape for column in columns}) > 1:
             raise InputError(f"the four columns must have one shape, not {[column.shape for column in columns]}")
-        if (columns[0] < 0).any() or (columns[2] < 0).any():
-            raise InputError("the actions of a sampled map must be zero or more")
-        self.action, self.phase, self.new_action, self.new_phase = (column.ravel() for column in columns)
+        action, self.phase, new_action, self.new_phase = (column.ravel() for column in columns)
+        self.action, self.new_action = _not_negative(action), _not_negative(new_action)
         self.details, self.problem, self.channel = details, problem, channel
 
     def __len__(self) -> int:
         return len(self.action)
 
-    def take(self, index: np.ndarray) -> "MapSamples":
-        columns = (column[index] for column in (self.action, self.phase, self.new_action, self.new_phase))
-        details = None if self.details is None else self.details[index]
+    def take(self, index: Tensor) -> "MapSamples":
+        """The rows that `index` picks: row numbers, or a concrete mask."""
+        xp = namespace(self, index)
+        columns = (xp.asarray(column)[index] for column in (self.action, self.phase, self.new_action, self.new_phase))
+        details = None if self.details is None else xp.asarray(self.details)[index]
         return MapSamples(*columns, details=details, problem=self.problem, channel=self.channel)
+
+
+def _not_negative(actions: Float[Tensor, "n"]) -> Float[Tensor, "n"]:
+    if is_traced(actions):
+        return actions * jnp.where(actions < 0, jnp.nan, 1.0)
+    if (actions < 0).any():
+        raise InputError("the actions of a sampled map must be zero or more")
+    return actions
 
 
 def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamples:
     """The exact map at each point. The two arguments broadcast, so `action[:, None], phase` is a grid."""
+    require_concrete("sample_map", channel, action, phase)
     action, phase = (part.ravel() for part in np.broadcast_arrays(finite(action, "action"), finite(phase, "phase")))
     match = channel.certain_match(action, phase)
     departure_phase, arrival_phase = match.unknowns[:, [0, 3]].T

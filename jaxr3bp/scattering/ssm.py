@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..core.arrays import Tensor, finite, is_traced, to_device, to_host, within, wrap
+from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, to_host, within, wrap
 from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
@@ -47,8 +47,9 @@ class AnnulusSeries(eqx.Module):
     def padded(self, terms: int, harmonics: int) -> "AnnulusSeries":
         """The same function with more coefficients, so that several series can be stacked."""
         more, rest = (0, terms - len(self.mean)), [(0, 0)] * (self.mean.ndim - 1)
-        waves = np.pad(self.waves, [more, (0, 0), (0, harmonics - self.waves.shape[2]), *rest])
-        return AnnulusSeries(np.pad(self.mean, [more, *rest]), waves, self.domain)
+        xp = namespace(self)
+        waves = xp.pad(self.waves, [more, (0, 0), (0, harmonics - self.waves.shape[2]), *rest])
+        return AnnulusSeries(xp.pad(self.mean, [more, *rest]), waves, self.domain)
 
 
 def fourier_sum(waves: Float[Array, "2 harmonics *values"], phase: Float[Array, ""]) -> Float[Array, "*values"]:
@@ -128,12 +129,13 @@ class ScatteringMap(eqx.Module):
         """The real time from Σ to Σ of the orbit behind σ(action, phase)."""
         return to_device(self.details_at(self.checked(action), finite(phase, "phase")).time)
 
-    def error_on(self, samples: MapSamples) -> Float[np.ndarray, "2"]:
+    def error_on(self, samples: MapSamples) -> Float[Tensor, "2"]:
         """The largest miss in I and in φ. It is NaN if the series is not a map at one of the points."""
         if self.problem and samples.problem:
             self.problem.require_same(samples.problem)
         new_action, new_phase = apply_batch(self.series, self.checked(samples.action), samples.phase)
-        return np.array([abs(new_action - samples.new_action).max(), abs(wrap(new_phase - samples.new_phase)).max()])
+        misses = new_action - to_host(samples.new_action), wrap(new_phase - to_host(samples.new_phase))
+        return namespace(misses).array([abs(miss).max() for miss in misses])
 
     def orbit_details(self) -> AnnulusSeries:
         if self.details is None:

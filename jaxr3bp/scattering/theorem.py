@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import as_count, as_number, to_host, within
 from ..core.batching import pointwise
+from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
 from ..tori.nhim import NHIM, EnergyLevel
@@ -62,6 +63,7 @@ def check_theorem(
     The theorem bounds the drift ρ₁ for all time. Here it is measured over `turns` turns of the RTBP flow,
     with q and p set back to zero after each.
     """
+    require_concrete("check_theorem", nhim, maps)
     low, high = (
         float(within(as_number(edge, "each edge"), 0, nhim.max_action, "the action", "the NHIM")) for edge in annulus
     )
