@@ -94,11 +94,6 @@ class ScatteringMoves(Moves):
         return Step(new_action, new_phase, 1 + 0 * new_action)
 
 
-def end_phases(fit: ScatteringMap) -> Float[np.ndarray, "2"]:
-    """The mean planar phases of y₋ and y₊."""
-    return np.asarray(fit.orbit_details().mean)[0, 2:4]
-
-
 def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:
     """For each pair of jumps, the fewest turns between them that keep |q·p| small. It is at most zero."""
     means = [fit.mean_details() for fit in maps]

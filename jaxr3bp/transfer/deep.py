@@ -19,9 +19,10 @@ from ..flow.propagation import propagate_on_host
 from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, to_polar
-from ..planning.cells import time_to_goal
-from ..planning.moves import Moves, end_phases
-from ..planning.plan import Controls, Plan
+from ..planning.cells import Cells, time_to_goal
+from ..planning.moves import Moves
+from ..planning.path import Controls
+from ..planning.plan import Plan
 from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
@@ -66,10 +67,10 @@ class _Search:
             for index in range(len(plan.maps))
             for turns in range(self.moves.fewest_turns.min(), _MOST_TURNS)
         ]
-        last, ring, sector = np.indices((len(plan.maps), _CELLS, _CELLS)).reshape(3, -1)
-        action, phase, time = self.predict(
-            self.moves.top * ((ring + 0.5) / _CELLS) ** 2, (sector + 0.5) / _CELLS * np.pi, last
-        )
+        self.grid = Cells(_CELLS, _CELLS, 0.0, self.moves.top, by_amplitude=True)
+        last, cell = np.divmod(np.arange(len(plan.maps) * self.grid.size), self.grid.size)
+        actions, phases = self.grid.centres()
+        action, phase, time = self.predict(actions[cell], phases[cell], last)
         heads = self.cell(action, phase, np.array(self.options)[:, 1:])
         self.time_left = time_to_goal(heads, np.nan_to_num(time, nan=np.inf))
 
@@ -84,9 +85,9 @@ class _Search:
         return np.moveaxis(np.array(results), 1, 0)
 
     def cell(self, action: np.ndarray, phase: np.ndarray, last: np.ndarray | int) -> np.ndarray:
-        ring = np.minimum(np.sqrt(np.nan_to_num(action) / self.moves.top) * _CELLS, _CELLS - 1).astype(int)
-        cell = (last * _CELLS + ring) * _CELLS + (np.nan_to_num(phase) / np.pi % 1 * _CELLS).astype(int) % _CELLS
-        return np.where(self.window.holds(action, phase), len(self.plan.maps) * _CELLS**2, cell)
+        """The node of the graph: there is one grid for each last jump, and then the goal."""
+        node = last * self.grid.size + self.grid.locate(action, phase)
+        return np.where(self.window.holds(action, phase), len(self.plan.maps) * self.grid.size, node)
 
     def promise(self, orbit: _Orbit) -> float:
         return orbit.time + self.time_left[self.cell(np.array(orbit.action), np.array(orbit.phase), orbit.word[-1][1])]
@@ -116,7 +117,9 @@ class _Search:
         departure = begins + jump.unknowns[0] * pace
         crossing, handover = departure + jump.leg_times[0], begins
         if turns < 0:
-            handover = (parent.time + end_phases(self.plan.maps[parent.word[-1][1]])[1] * pace + departure) / 2
+            _, last_map = parent.word[-1]
+            arrival_phase = self.plan.maps[last_map].mean_details().arrival_phase
+            handover = (parent.time + arrival_phase * pace + departure) / 2
         old_times = parent.chain.times
         kept = old_times < handover - _NODE_SPACING / 4
         # Nodes stand on both sides of the fly-by, and none on it.

@@ -11,7 +11,7 @@ from ..core.arrays import to_host, wrap
 from ..core.errors import SolveError
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.plan import Plan
-from ..scattering.ssm import ScatteringMap, apply_batch, series_batch
+from ..scattering.ssm import ScatteringMap, apply_batch
 from ..tori.nhim import NHIM
 from .trajectory import Arcs, Trajectory, tabulate
 
@@ -49,8 +49,8 @@ def solve_jumps(
     guesses[:, 1:3], guesses[:, 4:6] = disc_point(*source), disc_point(*image)
     for index, fit in enumerate(maps):
         rows = np.flatnonzero(indices == index)
-        details = series_batch(fit.orbit_details(), source[0][rows], source[1][rows])
-        guesses[rows[:, None], [0, 3]] = details[:, 2:4]
+        details = fit.details_at(source[0][rows], source[1][rows])
+        guesses[rows[:, None], [0, 3]] = np.column_stack([details.departure_phase, details.arrival_phase])
     found = solve_match(route, guesses, SOURCE, guesses[:, 1:3])
     sheets = fold_determinant(found)
     own_sheet = sheets * sheets[count + indices] > 0
@@ -70,9 +70,10 @@ def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"
         raise SolveError(
             f"the homoclinic of jump {jumps.converged.argmin() + 1} did not converge to its channel from the fitted map"
         )
-    turn_times, shifts = (np.asarray(nhim.turn_time(path.ready[:, 0])), np.asarray(nhim.inner_shift(path.ready[:, 0])))
-    pace = np.asarray(nhim.turn_time(path.source[:-1, 0])) / (2 * np.pi)
-    departures = path.source[:-1, 2] + jumps.unknowns[:, 0] * pace
+    actions, sources = path.after_turns.action, path.after_burn
+    turn_times, shifts = (np.asarray(nhim.turn_time(actions)), np.asarray(nhim.inner_shift(actions)))
+    pace = np.asarray(nhim.turn_time(sources.action[:-1])) / (2 * np.pi)
+    departures = sources.time[:-1] + jumps.unknowns[:, 0] * pace
     crossings = departures + jumps.leg_times[:, 0]
     arrivals = crossings + jumps.leg_times[:, 1]
 
