@@ -62,7 +62,7 @@ class Shortfall(eqx.Module):
     def __call__(self, path: Path) -> Float[Array, ""]:
         actions = path.after_jump.action[self.stages]
         misses = jnp.maximum(self.low - actions, actions - self.high).max()
-        misses = jnp.maximum(misses, abs(wrap(path.end_phase - self.end_phase, np.pi)) - self.phase_tolerance)
+        misses = jnp.maximum(misses, jnp.abs(wrap(path.end_phase - self.end_phase, np.pi)) - self.phase_tolerance)
         too_close = (self.clearance / path.closest - 1).max()
         return jnp.where(too_close > 0, jnp.maximum(misses, too_close), misses)
 
@@ -164,7 +164,7 @@ def _tune_burns(plan: Plan, stops: list[int], budget: float, *, free_phase: bool
     except SolveError:
         return None
     sizes = plan.controls.burn_size
-    swept = plan.with_controls(plan.controls._replace(burn_size=np.where(abs(sizes) < _DUST * budget, 0.0, sizes)))
+    swept = plan.with_controls(plan.controls._replace(burn_size=np.where(np.abs(sizes) < _DUST * budget, 0.0, sizes)))
     return next((each for each in (swept, plan) if jax.device_get(shortfall(each.path())) <= 0), None)
 
 
@@ -181,7 +181,8 @@ def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
 
     def progress_made(state: np.ndarray, size: np.ndarray | float) -> np.ndarray:
         burnt = kick(state, np.asarray(size), np.zeros(3), False)
-        *_, vertical_action, _ = np.moveaxis(to_polar(nhim.normal_form.coordinates(burnt)), -1, 0)
+        polar = np.asarray(to_polar(nhim.normal_form.coordinates(burnt)))
+        *_, vertical_action, _ = np.moveaxis(polar, -1, 0)
         action = ACTION_SCALE * vertical_action
         return (action - aim) * (1 if goal.rising else -1)
 

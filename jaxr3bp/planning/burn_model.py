@@ -72,12 +72,13 @@ class BurnModel(NamedTuple):
         keeps_energy: Tensor | bool,
     ) -> tuple[Array, Array, Array]:
         """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
-        planar_action, _, planar_rate, vertical_rate = level.torus(action)
+        planar_action, _, planar_rate, vertical_rate = level.torus(jnp.asarray(action))
         angle = phase + vertical_rate / planar_rate * planar_phase
         before = to_cartesian(jnp.array([0, 0, planar_action, planar_phase, action / ACTION_SCALE, angle]))
-        state = self.linear @ series.evaluate(self.forward, before)
+        forward, inverse = jnp.asarray(self.forward), jnp.asarray(self.inverse)
+        state = self.linear @ series.evaluate(forward, jnp.asarray(before))
         pair = jnp.stack([state, kick(state, size, self.direction, keeps_energy)]) @ self.inverse_linear.T
-        old, new = jnp.vectorize(lambda point: series.evaluate(self.inverse, point), signature="(n)->(n)")(pair)
+        old, new = jnp.vectorize(lambda point: series.evaluate(inverse, point), signature="(n)->(n)")(pair)
         *_, planar_angle, vertical_action, vertical_angle = to_polar(before + new - old)
         new_action, new_planar_phase = ACTION_SCALE * vertical_action, planar_phase + wrap(planar_angle - planar_phase)
         ratio, pace = level.shift(new_action)

@@ -27,7 +27,7 @@ class Window(NamedTuple):
     def miss(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
         if self.phase is None:
             return self.distance(action)
-        turned = abs(wrap(phase - self.phase, np.pi)) - self.phase_tolerance
+        turned = namespace(phase).abs(wrap(phase - self.phase, np.pi)) - self.phase_tolerance
         return namespace(action, phase).maximum(self.distance(action), turned)
 
     def holds(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Bool[Tensor, "*batch"]:

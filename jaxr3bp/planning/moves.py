@@ -72,7 +72,7 @@ class Moves:
         details = fit.details_at(*source)
         clear = np.where((np.exp(details.log_closest) > self._clearance).all(axis=1), 1.0, np.nan)
         image = self.turn(*apply_batch(fit.series, *source))
-        return Step(image.action * clear, image.phase * clear, details.time * clear)
+        return Step(image.action * clear, image.phase * clear, np.asarray(details.time) * clear)
 
     def _inside(self, index: int, action: Points) -> Points:
         low, high = np.asarray(self.maps[index].domain)

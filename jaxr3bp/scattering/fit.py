@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from ..connections.channel import Channel
-from ..core.arrays import as_count, as_number, namespace, within, wrap
+from ..core.arrays import Tensor, as_count, as_number, namespace, within, wrap
 from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
@@ -127,7 +127,8 @@ def phase_drop(samples: MapSamples) -> Float[np.ndarray, "n"]:
 class _Basis:
     """Columns for the mean, then for the waves, of an `AnnulusSeries` at given points."""
 
-    def __init__(self, action: np.ndarray, phase: np.ndarray, domain: np.ndarray, harmonics: int, degree: int):
+    def __init__(self, action: Tensor, phase: Tensor, domain: np.ndarray, harmonics: int, degree: int):
+        action, phase = np.asarray(action), np.asarray(phase)
         scale = 2 / (domain[1] - domain[0])
         x = scale * (action - domain[0]) - 1
         self.domain, self.mean = domain, chebyshev.chebvander(x, degree)
@@ -155,7 +156,7 @@ def _unpack(coefficients: Any, terms: int, harmonics: int, domain: Any) -> Annul
     return AnnulusSeries(coefficients[:terms], waves.reshape(terms, 2, harmonics, *values), domain)
 
 
-def _least_squares(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _least_squares(matrix: np.ndarray, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The solution, and the triangular factor of the matrix."""
     count = matrix.shape[1]
     factor = np.asarray(np.linalg.qr(np.column_stack([matrix, values]), mode="r"))

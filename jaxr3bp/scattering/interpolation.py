@@ -102,8 +102,8 @@ def interpolate_scattering_map(
         seen = sample_map(source, actions[:, None], HALF_CIRCLE)
         unseen = sample_map(source, (actions - np.diff(actions, prepend=0) / 2)[:, None], HALF_CIRCLE)
     table = divided_differences(seen)
-    series = newton_series(table, harmonics, degree, top=max(seen.action.max(), unseen.action.max()))
-    details = fit_details(seen, series.domain, 8, len(table.tori) - 1)
+    series = newton_series(table, harmonics, degree, top=float(max(seen.action.max(), unseen.action.max())))
+    details = fit_details(seen, np.asarray(series.domain), 8, len(table.tori) - 1)
     return with_error(ScatteringMap(series, details, np.zeros(2), seen.problem, seen.channel), unseen)
 
 
