@@ -127,6 +127,7 @@ def test_jit_and_vmap_agree_with_a_batch():
     states = STATE + 1e-3 * np.random.default_rng(0).normal(size=(5, 14, 6))
     mapped = jax.jit(jax.vmap(jax.vmap(lambda state: r3.propagate(SYSTEM, state, 1.0).state)))(states)
     close(mapped, r3.propagate(SYSTEM, states, 1.0).state, 1e-13)
+    close(jax.jit(lambda scale: scale * r3.propagate(SYSTEM, states, 1.0).state)(1.0), mapped, 1e-13)
 
 
 def test_taylor_as_a_diffrax_solver_with_dense_output():

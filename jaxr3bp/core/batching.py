@@ -80,8 +80,12 @@ class Batched:
         ]
         if count == 0:
             results = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), self._shapes(shared, flat))
+        elif is_traced(shared, items):
+            results = self._traced(shared, flat)
         else:
-            results = self._traced(shared, flat) if is_traced(shared, items) else self._stream(shared, flat)
+            # Inside a user's `jit` even a call on concrete values would be traced.
+            with jax.core.eval_context():
+                results = self._stream(shared, flat)
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
     @property
