@@ -145,7 +145,7 @@ BICIRCULAR = r3.BicircularProblem(r3.RTBP(0.012150581623433623), 328900.54, 388.
 def test_the_bicircular_orbit_of_fitzgerald_and_ross():
     published = r3.to_velocities([0.837595408485656, 0, 0, 0, 0.827678389393936, 0])
     orbit = r3.correct_orbit(BICIRCULAR, published, BICIRCULAR.period)
-    close(orbit.state, published, 7e-11)
+    close(r3.to_momenta(orbit.state), r3.to_momenta(published), 7e-11)
     close(2 * orbit.stability_index(), 4.2874e8, 5e3)
     point = r3.libration_point(BICIRCULAR.system, "L1").state
     close(r3.correct_orbit(BICIRCULAR, point, BICIRCULAR.period).state, orbit.state, 1e-12)
@@ -158,8 +158,16 @@ def test_the_bicircular_orbit_of_fitzgerald_and_ross():
 def test_the_elliptic_orbit_of_peng_bai_and_xu(tmp_path):
     model, published = r3.EllipticRTBP(r3.RTBP(1.660e-7), 0.2056), [0.99671, 0, 0.00359628, 0, 0.00724124, 0]
     orbit = r3.correct_orbit(model, published, 4 * np.pi, start_time=np.pi)
-    close(orbit.state, published, 2.4e-7)
-    close(orbit.states([0.5])[0, 1::2], 0, 1e-11)
+    # x is published to five decimals, and z and vy to eight. SciPy's shooting on the half period moves x as far.
+    close(orbit.state[0] - published[0], 3.146e-7, 1e-10)
+    close(orbit.state[1:], published[1:], 1e-8)
+
+    def rates(anomaly, y):
+        coriolis, spring = np.array([0, 0, 0, 2 * y[4], -2 * y[3], 0]), -y[2] * np.eye(6)[5]
+        potential = (field(1.660e-7, y) - coriolis - spring)[3:] / (1 + 0.2056 * np.cos(anomaly))
+        return np.append(y[3:], potential) + coriolis + spring
+
+    close(scipy_orbit(rates, orbit.state, np.pi, 3 * np.pi).y[1::2, -1], 0, 1e-9)
     with pytest.raises(r3.SolveError):
         r3.correct_orbit(model, r3.libration_point(model.system, "L1").state, 2 * np.pi)
     with pytest.raises(r3.InputError, match="cannot store"):

@@ -17,8 +17,7 @@ from ..flow.propagation import propagate_on_host
 from ..model.protocol import Model, PointMasses, is_plain_rtbp
 from ..model.rtbp import RTBP
 
-# With an odd count, a symmetric guess gives symmetric nodes, and Newton's method does not slide along the orbit.
-_ARCS = 31
+_ARCS = 15  # odd, so that no node stands where the two flights of a guess meet
 _SHARES = np.arange(_ARCS) / _ARCS
 _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.05, max_residual=1e-10)
 _TOLERANCE = 1e-14
@@ -42,8 +41,11 @@ class _Field(eqx.Module):
 def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
     dynamics, start, period, guess, heading = parameters
     nodes, times = unknowns.reshape(_ARCS, 6), start + period * _SHARES
-    ends = propagate_on_host(_Field(dynamics), nodes, period / _ARCS, start_time=times, tolerance=_TOLERANCE).state
-    return jnp.append(ends - jnp.roll(nodes, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
+    # Arcs that meet halfway treat both directions of time alike. A symmetric guess then keeps its symmetry, and
+    # Newton's method does not slide along the orbit, which a weak forcing barely resists.
+    spans = period / _ARCS * np.array([[0.5], [-0.5]])
+    ahead, behind = propagate_on_host(_Field(dynamics), nodes, spans, start_time=times, tolerance=_TOLERANCE).state
+    return jnp.append(ahead - jnp.roll(behind, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
 
 
 def _solve(dynamics: Dynamics, nodes: Float[Array, "arcs 6"], start: Array, period: Array) -> Float[Array, "arcs 6"]:
