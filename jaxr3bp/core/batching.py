@@ -20,6 +20,7 @@ from .progress import progress
 
 MAX_POINTS = 10**8
 _CHUNKS_PER_CALL = 8
+_NARROW = 8  # a traced batch this many times narrower than a chunk is not padded
 # A CPU wants a chunk to fit its cache. An accelerator wants enough lanes to fill it.
 _ACCELERATOR_WIDENING = 256
 
@@ -98,8 +99,12 @@ class Batched:
 
     def _map_chunks(self, shared: Any, items: list[Tensor]) -> Any:
         count = len(items[0])
-        if count <= self._lanes:
+        if count <= max(1, self._lanes // _NARROW):
             return self._chunk(shared, *items)
+        if count <= self._lanes:
+            # The usual width is traced already, and some odd widths take minutes to compile.
+            results = self._chunk(shared, *(_pad(item, self._lanes) for item in items))
+            return jax.tree.map(lambda leaf: leaf[:count], results)
         chunks = [_pad(item, count + -count % self._lanes).reshape(-1, self._lanes, *item.shape[1:]) for item in items]
         results = jax.lax.map(lambda chunk: self._chunk(shared, *chunk), chunks)
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
