@@ -149,6 +149,12 @@ def test_the_bicircular_orbit_of_fitzgerald_and_ross():
     close(2 * orbit.stability_index(), 4.2874e8, 5e3)
     point = r3.libration_point(BICIRCULAR.system, "L1").state
     close(r3.correct_orbit(BICIRCULAR, point, BICIRCULAR.period).state, orbit.state, 1e-12)
+
+    def x(share):
+        model = eqx.tree_at(lambda model: model.mass, BICIRCULAR, share * BICIRCULAR.mass)
+        return r3.correct_orbit(model, published, BICIRCULAR.period).state[0]
+
+    close(jax.jit(jax.grad(x))(1.0), differences(lambda share: x(share[0]), [1.0], 1e-4)[0], rtol=1e-6)
     with pytest.raises(r3.InputError, match="does not repeat after 6.79"):
         r3.correct_orbit(BICIRCULAR, published, 6.79)
     with pytest.raises(r3.InputError, match="can hold nothing else"):

@@ -93,3 +93,8 @@ def lengths(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch"]:
     """At a zero vector the derivative is zero, where a plain norm's is NaN."""
     xp, squares = namespace(vectors), (vectors**2).sum(axis=-1)
     return xp.where(squares == 0, 0.0, xp.sqrt(xp.where(squares == 0, 1.0, squares)))
+
+
+def frozen(*trees: Any) -> Any:
+    """The trees with no derivative."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, trees)

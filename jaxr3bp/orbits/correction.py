@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device
+from ..core.arrays import Tensor, as_float, finite, frozen, is_traced, namespace, to_device
 from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton, Root
@@ -88,10 +88,6 @@ def closure_jacobian(system: RTBP, unknowns: Unknowns) -> Float[Tensor, "*batch 
     return _closure(system, unknowns)[1]
 
 
-def _frozen(*trees: Any) -> Any:
-    return jax.lax.stop_gradient(trees) if is_traced(trees) else trees
-
-
 class _Descent(NamedTuple):
     point: Unknowns
     miss: Float[Tensor, "*batch"]  # the gap before the last step, in the orbit's own units
@@ -110,7 +106,7 @@ def _damped_step(system: RTBP, point: Unknowns) -> _Descent:
 
 def _descend(system: RTBP, guess: Unknowns) -> _Descent:
     """Bring rough guesses within the reach of Newton's method, which weak directions would throw far off."""
-    system, guess = _frozen(system, guess)
+    system, guess = frozen(system, guess)
     now = _Descent(guess, 1 + 0 * guess[..., 0], 0 * guess[..., :6])
     if is_traced(system, guess):
         return jax.lax.fori_loop(0, _DAMPED_STEPS, lambda _, now: _damped_step(system, now.point), now)
@@ -131,7 +127,7 @@ def _nearby_orbit(
     weights = xp.concatenate([near.tangent, 0 * near.tangent[..., :2]], axis=-1) if hold is None else HELD[hold]
     own = (weights * xp.concatenate([guess, system.jacobi(guess[..., :6])[..., None]], axis=-1)).sum(axis=-1)
     root = _solve_batch(system, guess, near.point, weights, own if value is None else value)
-    masses, found, start = _frozen(system, root.value, guess)
+    masses, found, start = frozen(system, root.value, guess)
     scale = _scale(masses, found)
     moved, allowed = (found - start) / scale, _FARTHEST
     if value is not None:
@@ -148,8 +144,10 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     """Halfway round may be any return to y = 0. Try the first, and the one that comes closest to closing."""
     if not is_traced(states) and (abs(states[..., 1]) > 1e-3).any():
         raise InputError("a guess that does not start on y = 0 needs a period")
-    masses, starts = _frozen(system, states[..., None, :] * (np.arange(6) != 1))
-    halves = propagate_on_host(masses, starts, 4 * np.pi, section=Section("y"), crossings=_RETURNS)
+    traced = system, states, value
+    system, states, value = frozen(*traced)
+    starts = states[..., None, :] * (np.arange(6) != 1)
+    halves = propagate_on_host(system, starts, 4 * np.pi, section=Section("y"), crossings=_RETURNS)
     guesses = _with_period(states[..., None, :], 2 * halves.time + 0 * halves.state[..., 0])
     xp = namespace(guesses, value)
 
@@ -165,8 +163,16 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     point, tangent = (xp.take_along_axis(field, tried[..., None], axis=-2) for field in (near.point, near.tangent))
     near = _Descent(point, xp.take_along_axis(near.miss, tried, axis=-1), tangent)
     orbits, distances = _nearby_orbit(system, guesses, near, hold, None if value is None else value[..., None])
-    found = xp.take_along_axis(orbits, best(distances, tried + 1)[..., None, None], axis=-2)[..., 0, :]
-    return _with_period(found[..., :6], found[..., 6] / _laps(*_frozen(system, found)))
+    winner = best(distances, tried + 1)[..., None, None]
+    found, tangent = (xp.take_along_axis(field, winner, axis=-2)[..., 0, :] for field in (orbits, tangent))
+    found = _with_period(found[..., :6], found[..., 6] / _laps(system, found))
+    if not is_traced(traced):
+        return found
+    # Only the winner is differentiated: in reverse mode a failed try would spoil it with NaN.
+    system, states, value = traced
+    return _nearby_orbit(
+        system, _with_period(states, found[..., 6]), _Descent(found, 0 * found[..., 6], tangent), hold, value
+    )[0]
 
 
 def _laps(system: RTBP, orbit: Unknowns) -> Tensor:

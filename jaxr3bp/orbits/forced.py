@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, is_traced, namespace
+from ..core.arrays import Tensor, frozen, is_traced, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton
@@ -48,15 +48,17 @@ def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
     return jnp.append(ahead - jnp.roll(behind, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
 
 
-def _solve(dynamics: Dynamics, nodes: Float[Array, "arcs 6"], start: Array, period: Array) -> Float[Array, "arcs 6"]:
-    field = dynamics.field(start, nodes[0])
+def _solve(
+    dynamics: Dynamics, nodes: Float[Array, "arcs 6"], guess: Array, start: Array, period: Array
+) -> Float[Array, "arcs 6"]:
+    field = dynamics.field(start, guess)
     # A model that ignores the time has a whole circle of answers, so one phase is chosen.
-    autonomous = (field == dynamics.field(start + period / np.e, nodes[0])).all()
+    autonomous = (field == dynamics.field(start + period / np.e, guess)).all()
     heading = jax.lax.stop_gradient(jnp.where(autonomous, field / jnp.linalg.norm(field), 0.0))
-    return _NEWTON.solve(_equations, nodes.ravel(), (dynamics, start, period, nodes[0], heading)).value.reshape(-1, 6)
+    return _NEWTON.solve(_equations, nodes.ravel(), (dynamics, start, period, guess, heading)).value.reshape(-1, 6)
 
 
-_solve_batch = pointwise(_solve, (2, 0, 0), lanes=2, unit="orbit")
+_solve_batch = pointwise(_solve, (2, 1, 0, 0), lanes=2, unit="orbit")
 
 
 def _first_nodes(model: Model, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "tries *batch arcs 6"]:
@@ -82,18 +84,15 @@ def correct_forced(model: Model, guesses: Float[Tensor, "*batch 7"], start: Tens
     if not is_traced(repeats) and not np.all(repeats):
         period = np.asarray(periods)[~repeats].flat[0]
         raise InputError(f"{type(model).__name__} does not repeat after {period:.12g}, so no orbit has that period")
-    frozen = (model, states, starts, periods)
-    if xp is jnp:
-        arrays, rest = eqx.partition(frozen, eqx.is_array)
-        frozen = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    first = _first_nodes(*frozen)
-    # The first node is the guess itself, and stays so for the derivative.
-    first = xp.concatenate([states[..., None, :] + 0 * first[..., :1, :], first[..., 1:, :]], axis=-2)
-    nodes = _solve_batch(dynamics, first, starts, periods)
+    first = _first_nodes(*frozen(model, states, starts, periods))
+    nodes = _solve_batch(*frozen(dynamics, first, first[..., 0, :], starts, periods))
     size, moved = abs(nodes - nodes[..., :1, :]).max(axis=(-1, -2)), abs(nodes[..., 0, :] - states).max(axis=-1)
     # A forced orbit may lie a few of its own sizes from the equilibrium that it replaces.
     reach = _FARTHEST * xp.maximum(size, xp.minimum(10 * size, 0.05))
     sound = repeats & (periods > 0) & (size > _SMALLEST_ORBIT) & (moved < reach)
-    nearest = xp.where(sound, moved, np.inf).argmin(axis=0)[None, ..., None]
-    found = xp.take_along_axis(nodes[..., 0, :], nearest, axis=0)[0]
-    return found * xp.where(sound.any(axis=0), 1.0, np.nan)[..., None]
+    nearest = xp.where(sound, moved, np.inf).argmin(axis=0)[None, ..., None, None]
+    found = xp.take_along_axis(nodes, nearest, axis=0)[0]
+    if xp is jnp:
+        # Only the winner is differentiated: in reverse mode a failed try would spoil it with NaN.
+        found = _solve_batch(dynamics, found, states, starts, periods)
+    return found[..., 0, :] * xp.where(sound.any(axis=0), 1.0, np.nan)[..., None]
