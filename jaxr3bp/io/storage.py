@@ -168,6 +168,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) ->
         name = names.setdefault(id(value), f"array{len(names)}")
         arrays[name] = np.asarray(value)
         return {"array": name}
+    if callable(value):
+        raise InputError(f"cannot store a result of {type(value).__name__}: only the plain RTBP is stored")
     return {"scalar": value.item()} if isinstance(value, np.generic) else value
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_float, as_number, is_traced, namespace
+from ..core.arrays import Tensor, as_float, as_number, is_traced, namespace, to_device
 from ..core.errors import InputError
 
 SECONDS_PER_YEAR = 365.25 * 86400
@@ -102,7 +102,9 @@ class RTBP(eqx.Module):
         return vector_field(self.mu, as_float(state, "state", width=6))
 
     def __call__(self, t: Any, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
-        return self.vector_field(state)
+        rate = self.vector_field(state)
+        # A model that adds a force to a JAX state expects a JAX array, also outside a transformation.
+        return to_device(rate) if isinstance(state, Array) else rate
 
     def to_inertial(self, state: ArrayLike, time: ArrayLike) -> Float[Tensor, "*batch 6"]:
         """The barycentric inertial state, in axes that match the rotating ones at time zero."""
