@@ -1,0 +1,126 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.integrate import solve_ivp
+from support import PAPER_MU, ROOT, close, field, scipy_flow
+
+import jaxr3bp as r3
+
+# The size of a change in a coordinate, and in a time, that makes one unit for the optimiser.
+LENGTH, TIME = 1e-5, 1e-3
+
+
+@pytest.fixture(scope="module")
+def pseudo(nhim, maps):
+    return r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, planner="dijkstra"))
+
+
+def moved(chain, change):
+    nodes, times, burns = change
+    return r3.Chain(chain.model, chain.nodes + LENGTH * nodes, chain.times + TIME * times, LENGTH * burns)
+
+
+@eqx.filter_jit
+def slopes(change, chain, floor, burning):
+    def loss(change):
+        flight = moved(chain, [*change[:2], burning * change[2]]).fly()
+        misses = (flight.gaps**2).sum() + (jnp.maximum(floor - flight.closest[:, 1], 0) ** 2).sum()
+        return misses / LENGTH**2 + 1e-3 * (change[2] ** 2).sum()
+
+    return jax.grad(loss)(change)
+
+
+def optimised(chain, steps, floor=0.0, burning=0.0):
+    optimizer = optax.lbfgs(optax.linear_schedule(0.1, 1.0, 10), memory_size=30, linesearch=None)
+    change = [0 * chain.nodes, 0 * chain.times, 0 * chain.burns]
+    state, update = optimizer.init(change), jax.jit(optimizer.update)
+    for _ in range(steps):
+        updates, state = update(slopes(change, chain, np.array(floor), np.array(burning)), state, change)
+        change = jax.tree.map(np.add, change, updates)
+    return moved(chain, change)
+
+
+def assert_no_gaps(chain):
+    jumps = chain.nodes[1:] - scipy_flow(PAPER_MU, chain.nodes[:-1], np.diff(chain.times))
+    close(jumps, np.hstack([0 * chain.burns, chain.burns]), 1e-11)
+
+
+def test_a_pseudo_orbits_jumps_are_its_chains_gaps(pseudo, nhim):
+    flight = pseudo.chain().fly()
+    close(flight.gap_sizes.sum(axis=0), pseudo.jumps.sum(axis=0), 1e-10)
+    close([flight.delta_v, flight.elapsed], [pseudo.delta_v, pseudo.elapsed], 1e-10)
+    close(flight.closest.min(axis=0), pseudo.closest, 1e-12)
+    close(flight.end_actions(nhim), [pseudo.start_action, pseudo.end_action], 1e-8)
+
+
+def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
+    chain = pseudo.chain()
+    better = optimised(chain, 300)
+    print("CUT", chain.fly().gap_sizes.sum(axis=0) / better.fly().gap_sizes.sum(axis=0))
+    assert (better.fly().gap_sizes.sum(axis=0) < chain.fly().gap_sizes.sum(axis=0) / 10).all()
+    assert_no_gaps(better.close())
+
+
+def test_a_loss_raises_the_lowest_fly_by(pseudo):
+    chain, lowest = pseudo.chain(), pseudo.closest[1]
+    closed = optimised(chain, 350, 1.035 * lowest, burning=1.0).close()
+    print("RAISED", closed.fly().closest[:, 1].min() / lowest, closed.fly().delta_v * 29785)
+    assert_no_gaps(closed)
+    passes = []
+    for arc in np.argsort(closed.fly().closest[:, 1])[:5]:
+        orbit = solve_ivp(
+            lambda _, y: field(PAPER_MU, y),
+            closed.times[arc : arc + 2],
+            closed.nodes[arc],
+            "DOP853",
+            rtol=1e-12,
+            atol=1e-15,
+            events=lambda _, y: (y[:3] - [1 - PAPER_MU, 0, 0]) @ y[3:],
+        )
+        passes += [np.linalg.norm(orbit.y_events[0][:, :3] - [1 - PAPER_MU, 0, 0], axis=1).min()]
+    assert min(passes) > 1.02 * lowest and closed.fly().delta_v * r3.SUN_EARTH.units.speed_m_s < 40
+
+
+def test_every_measure_has_its_derivative():
+    """Along one direction through the nodes, the times, the burns and the mass ratio."""
+    orbit = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "trajectory.npz")
+    chain, random = orbit.chain(), np.random.default_rng(0)
+    ways = [scale * random.normal(size=np.shape(part)) for scale, part in ((1e-5, chain.nodes), (1e-3, chain.times))]
+    burns = 1e-5 * random.normal(size=chain.burns.shape)
+
+    def measures(size):
+        nodes, times = chain.nodes + size * ways[0], chain.times + size * ways[1]
+        flight = r3.Chain(
+            r3.RTBP(PAPER_MU * (1 + 1e-3 * size)), nodes, times, size * burns, solver=diffrax.Dopri8()
+        ).fly()
+        totals = 1e3 * flight.gap_sizes.sum(), 1e3 * flight.delta_v, flight.elapsed, 1e3 * flight.closest[:, 1].min()
+        return jnp.append(jnp.array(totals), flight.end_actions(orbit.plan.nhim))
+
+    expected = (measures(0.1001) - measures(0.0999)) / 2e-4
+    assert abs(expected).min() > 1e-4
+    close(jax.jit(jax.jacfwd(measures))(0.1), expected, rtol=1e-5)
+
+
+def test_a_traced_trajectory_gives_its_figures(pseudo):
+    def figures(orbit):
+        return orbit.elapsed, orbit.delta_v, orbit.end_action, orbit.start_phase, orbit.jumps, orbit.action_history()
+
+    for traced, concrete in zip(eqx.filter_jit(figures)(pseudo), figures(pseudo)):
+        np.testing.assert_allclose(traced, concrete, rtol=1e-10)
+
+
+def test_bad_chains():
+    nodes = np.array([[0.95, 0, 0, 0.3, 0, 0]] * 3)
+    for arguments, message in (
+        ((nodes[:1], [0.0]), "two nodes or more"),
+        ((nodes, [0.0, 1.0, 1.0]), "node 3 is no later"),
+        ((nodes, [0.0, 1.0, 2.0], np.zeros(3)), "a row for each arc"),
+    ):
+        with pytest.raises(r3.InputError, match=message):
+            r3.Chain(r3.EARTH_MOON, *arguments)
+    with pytest.raises(r3.SolveError, match="arc 2 ends with the status COLLISION"):
+        r3.Chain(r3.EARTH_MOON, nodes, [0.0, 0.01, 1.0]).close()
