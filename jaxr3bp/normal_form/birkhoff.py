@@ -1,5 +1,7 @@
 """The Birkhoff Hamiltonian and its coordinates."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,38 @@ MAX_ORDER = 24
 _ROUND_TRIP_LIMIT = 0.03
 
 
+class Polar(NamedTuple):
+    """The coordinates of the normal form, by name. The fields broadcast."""
+
+    q: Float[Tensor, "*batch"]
+    p: Float[Tensor, "*batch"]
+    planar_action: Float[Tensor, "*batch"]  # J_p
+    planar_phase: Float[Tensor, "*batch"]
+    vertical_action: Float[Tensor, "*batch"]  # J_v
+    vertical_phase: Float[Tensor, "*batch"]
+
+    @staticmethod
+    def of(polar: Float[Tensor, "*batch 6"]) -> "Polar":
+        return Polar(*namespace(polar).moveaxis(polar, -1, 0))
+
+    @staticmethod
+    def from_cartesian(cartesian: Float[Tensor, "*batch 6"]) -> "Polar":
+        xp = namespace(cartesian)
+
+        def pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            return (x**2 + y**2) / 2, xp.arctan2(-y, x) % (2 * np.pi)
+
+        q, p, planar_x, planar_y, vertical_x, vertical_y = xp.moveaxis(cartesian, -1, 0)
+        return Polar(q, p, *pair(planar_x, planar_y), *pair(vertical_x, vertical_y))
+
+    def cartesian(self) -> Float[Tensor, "*batch 6"]:
+        xp, parts = namespace(self), [self.q, self.p]
+        for action, phase in ((self.planar_action, self.planar_phase), (self.vertical_action, self.vertical_phase)):
+            radius = xp.sqrt(2 * action)
+            parts += [radius * xp.cos(phase), -radius * xp.sin(phase)]
+        return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
+
+
 class BirkhoffHamiltonian(eqx.Module):
     """The scaled energy (H - H_L) / γ² as a polynomial in the actions (q·p, J_p, J_v)."""
 
@@ -34,9 +68,11 @@ class BirkhoffHamiltonian(eqx.Module):
         return to_device(_frequencies(self.coefficients, as_float(actions, "actions", width=3)))
 
     def terms(self) -> dict[tuple[int, ...], float]:
-        """The coefficient of each triple of exponents, by rising degree."""
+        """The coefficient of each triple of exponents, by rising degree. Under a JAX transformation each is traced."""
         exponents = [e for e in np.ndindex(self.coefficients.shape) if 0 < sum(e) < len(self.coefficients)]
-        return {e: float(self.coefficients[e]) for e in sorted(exponents, key=lambda e: (sum(e), -e[0], -e[1]))}
+        exponents.sort(key=lambda e: (sum(e), -e[0], -e[1]))
+        values = self.coefficients[tuple(np.transpose(exponents))]
+        return dict(zip(exponents, values if is_traced(values) else values.tolist()))
 
 
 @jax.jit
@@ -53,6 +89,9 @@ class NormalForm(eqx.Module):
 
     Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
     canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
+
+    The series are arrays of their own, computed for one mass ratio. A derivative in `system.mu` holds them fixed,
+    so it is not the change that a normal form built at another mass ratio shows.
     """
 
     system: RTBP
@@ -80,9 +119,10 @@ class NormalForm(eqx.Module):
     def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
         points = finite(as_float(coordinates, "coordinates", width=6), "coordinates")
         if not cartesian:
-            if not is_traced(points) and (points[..., 2::2] < 0).any():
+            polar = Polar.of(points)
+            if not is_traced(points) and (np.minimum(polar.planar_action, polar.vertical_action) < 0).any():
                 raise InputError("the actions J_p and J_v must be zero or more")
-            points = to_cartesian(points)
+            points = polar.cartesian()
         return to_device(self._converged(self.states(points), "coordinates"))
 
     def from_state(self, state: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
@@ -115,17 +155,11 @@ def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6
 
 
 def to_cartesian(polar: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
-    xp = namespace(polar)
-    radii, angles = xp.sqrt(2 * polar[..., 2::2]), polar[..., 3::2]
-    pairs = xp.stack([radii * xp.cos(angles), -radii * xp.sin(angles)], axis=-1)
-    return xp.concatenate([polar[..., :2], pairs.reshape(*polar.shape[:-1], 4)], axis=-1)
+    return Polar.of(polar).cartesian()
 
 
 def to_polar(cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
-    xp = namespace(cartesian)
-    x, y = cartesian[..., 2::2], cartesian[..., 3::2]
-    pairs = xp.stack([(x**2 + y**2) / 2, xp.arctan2(-y, x) % (2 * np.pi)], axis=-1)
-    return xp.concatenate([cartesian[..., :2], pairs.reshape(*cartesian.shape[:-1], 4)], axis=-1)
+    return namespace(cartesian).stack(Polar.from_cartesian(cartesian), axis=-1)
 
 
 def _normalise(system: RTBP, point: str, order: int) -> Normalisation:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int
 
-from ..core.arrays import Tensor
+from ..core.arrays import Tensor, is_traced, namespace
 from .algebra import Algebra, Polynomial, graded_exponents
 
 
@@ -127,17 +127,21 @@ def truncate(series: Float[Tensor, "monomials 6"], degree: int) -> Float[Tensor,
     return series[_exponents(_degree(len(series), 6)).sum(axis=1) <= degree]
 
 
-def restrict(series: Float[np.ndarray, "monomials 6"], q: float, p: float) -> Float[np.ndarray, "planar 6 vertical"]:
+def restrict(series: Float[Tensor, "monomials 6"], q: Tensor, p: Tensor) -> Float[Tensor, "planar 6 vertical"]:
     """The far smaller series at fixed q and p, as a bilinear form in planar and vertical monomials."""
-    blocks = _blocks(series)
-    centre = np.zeros((len(blocks[0]), 6))
+    xp = namespace(series, q, p)
+    blocks = _blocks(xp.asarray(series))
+    degree, count = len(blocks) - 1, len(blocks[0])
+    of_q, of_p = (powers(value, degree) if is_traced(value) else value ** np.arange(degree + 1) for value in (q, p))
+    # One more row, of zeros, stands for each product of monomials beyond the degree.
+    centre: Tensor = xp.zeros((count + 1, 6))
     for saddle, block in enumerate(blocks):
-        of_q = np.arange(saddle + 1)
-        centre[: len(block)] += q**of_q * p ** (saddle - of_q) @ block
-    planar_index, vertical_index = _pair_indices(len(blocks) - 1)
-    table = np.zeros((planar_index.max() + 1, 6, vertical_index.max() + 1))
-    table[planar_index, :, vertical_index] = centre
-    return table
+        weights = of_q[: saddle + 1] * of_p[: saddle + 1][::-1]
+        centre = centre + xp.pad(weights @ block, ((0, count + 1 - len(block)), (0, 0)))
+    planar_index, vertical_index = _pair_indices(degree)
+    rows = np.full((planar_index.max() + 1, vertical_index.max() + 1), count)
+    rows[planar_index, vertical_index] = np.arange(count)
+    return xp.swapaxes(centre[rows], 1, 2)
 
 
 def _bilinear(table: Float[Array, "planar 6 vertical"], planar: Array, vertical: Array) -> Float[Array, "6"]:
