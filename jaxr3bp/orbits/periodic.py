@@ -11,6 +11,8 @@ from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
 from ..model.rtbp import RTBP
+from .floquet import floquet_branch
+from .manifold import LocalManifold
 
 
 class PeriodicOrbit(eqx.Module):
@@ -61,6 +63,25 @@ class PeriodicOrbit(eqx.Module):
     def states(self, fractions: ArrayLike) -> Float[Array, "*batch fractions 6"]:
         """States at these fractions of the period."""
         return to_device(self._along(fractions).state)
+
+    def branch(self, *, stable: bool = False, side: int = 1, distance: float = 1e-6) -> LocalManifold:
+        """One branch of the manifold of the largest multiplier, in the linear approximation.
+
+        Args:
+            stable: The stable manifold, in place of the unstable one.
+            side: 1 starts towards greater x at phase zero, and -1 is the other branch.
+            distance: From the orbit's position at phase zero, in length units, from 1e-9 to 0.1.
+
+        Returns:
+            A `LocalManifold` whose one parameter is a phase: zero at `state`, and 2π after a period. A negative
+            multiplier joins the two sides into one branch, and 2π is then two periods.
+
+        Raises:
+            InputError: Unless this is one concrete, closed orbit of the RTBP with a real unstable multiplier.
+            SolveError: If no Fourier series resolves it.
+        """
+        system = require_plain_rtbp(self.system, "a periodic orbit's branch")
+        return floquet_branch(system, self.state, self.period, stable=stable, side=side, distance=distance)
 
     def manifold(
         self,

@@ -1,0 +1,146 @@
+"""Local manifolds: all that connections and the ends of a true orbit know of an invariant object."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device
+from ..core.batching import pointwise
+from ..core.errors import InputError
+from ..model.rtbp import RTBP
+
+# Divides a miss in the scaled Jacobi constant, so that its rounding error is no larger than an offset's.
+_ENERGY_SCALE = 100
+
+
+class BranchPoint(NamedTuple):
+    state: Float[Array, "6"]
+    rate: Float[Array, ""]  # of the phase, in radians per time unit
+
+
+class Location(NamedTuple):
+    """Where a state lies, seen from a `LocalManifold`."""
+
+    parameters: Float[Array, "*batch parameters"]
+    distance: Float[Array, "*batch"]  # along the hyperbolic direction: 1 where `state` lies, and 0 on the object
+    offsets: Float[Array, "*batch offsets"]  # in units of `length`: zero on the manifold, at any small distance
+
+
+class LocalManifold(eqx.Module):
+    """One branch of a stable or unstable manifold, close to its invariant object. `.branch()` gives one.
+
+    The first parameter is the phase along the flow, which gains 2π in one turn. The others label an orbit of the
+    object, and stay constant along it. A periodic orbit has no label, and the NHIM has two. The parameters, the
+    distance, the offsets and the energy together are six coordinates near the object.
+
+    A new kind of object gives the fields below, `evaluate` and `invert`.
+    """
+
+    parameter_count: eqx.AbstractClassVar[int]
+
+    system: RTBP  # point masses
+    jacobi: Float[Tensor, ""]
+    length: Float[Tensor, ""]  # the local unit, which is about the distance to the nearer primary
+    time_sign: Float[Tensor, ""]  # orbits leave forwards (1) on an unstable branch, and backwards (-1) on a stable one
+
+    @abc.abstractmethod
+    def evaluate(self, parameters: Float[Array, "parameters"], energy_offset: Array | float) -> BranchPoint:
+        """One point, in JAX and with no integration. A small `energy_offset`, in local units, leaves the energy."""
+
+    @abc.abstractmethod
+    def invert(self, state: Float[Array, "6"], near: Float[Array, "parameters"] | None) -> Location:
+        """`locate` for one state, in JAX, with NaN if the state is out of reach."""
+
+    def without_inverse(self) -> "LocalManifold":
+        """Less any large arrays that only `invert` reads, which a Newton solve would carry for nothing."""
+        return self
+
+    def state(self, parameters: ArrayLike) -> Float[Array, "*batch 6"]:
+        """States on the branch, at its own distance from the object.
+
+        Args:
+            parameters: The phase in radians, then the labels, along the last axis.
+
+        Raises:
+            InputError: For a wrong shape, or labels that the object does not have.
+        """
+        states = _states(self.without_inverse(), self._parameters(parameters, "parameters"))
+        _require_finite(states, "parameters lie outside the invariant object")
+        return to_device(states)
+
+    def locate(self, state: ArrayLike, *, near: ArrayLike | None = None) -> Location:
+        """The parameters of nearby states, their distance along the manifold, and their offsets from it.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis.
+            near: Of the parameters that name one point, give those whose phase is nearest to that of these.
+                By default the phase lies within π of zero.
+
+        Raises:
+            InputError: For a wrong shape, or a state too far away.
+        """
+        states = finite(as_float(state, "state", width=6), "state")
+        found = _locate(self, states) if near is None else _locate_near(self, states, self._parameters(near, "near"))
+        _require_finite(found.offsets, "states lie too far from the invariant object to be located")
+        return to_device(found)
+
+    def condition(self, *, energy: bool = False, hold: Sequence[ArrayLike | None] = ()) -> "EndCondition":
+        """An end condition for `Chain.close`: the node lies on this manifold, at any small distance.
+
+        Args:
+            energy: Also keep the object's Jacobi constant. The flow carries it to the other end, so ask at one end
+                only. A periodic orbit's manifold has no other energy, so one end of its chain must ask.
+            hold: Values for the first parameters, with None for each that is free. `[0.0]` holds the phase at zero.
+
+        Raises:
+            InputError: If `hold` is longer than the parameters, or an entry is not one finite number.
+        """
+        if not hasattr(hold, "__len__") or len(hold) > self.parameter_count:
+            raise InputError(f"hold must list at most {self.parameter_count} parameters, each a number or None")
+        held = {index: finite(value, "a held parameter") for index, value in enumerate(hold) if value is not None}
+        if any(value.ndim for value in held.values()):
+            raise InputError("each held parameter must be one number")
+        values = namespace(held).array([held.get(index, 0.0) for index in range(self.parameter_count)])
+        return EndCondition(self, values, tuple(held), bool(energy))
+
+    def _parameters(self, values: ArrayLike, name: str) -> Float[Tensor, "*batch parameters"]:
+        return finite(as_float(values, name, width=self.parameter_count), name)
+
+
+class EndCondition(eqx.Module):
+    """`condition(t, state)` gives the values that vanish on a local manifold."""
+
+    manifold: LocalManifold
+    parameters: Float[Tensor, "parameters"]
+    held: tuple[int, ...] = eqx.field(static=True)
+    energy: bool = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike, state: ArrayLike) -> Float[Array, "conditions"]:
+        state = jnp.asarray(state)
+        return self.misses(state, self.locate(state))
+
+    def locate(self, state: Float[Array, "6"]) -> Location:
+        return self.manifold.invert(state, jnp.asarray(self.parameters))
+
+    def misses(self, state: Float[Array, "6"], location: Location) -> Float[Array, "conditions"]:
+        """The offsets, then the held parameters, then the energy."""
+        manifold = self.manifold
+        misses = [location.offsets, (location.parameters - self.parameters)[np.array(self.held, dtype=int)]]
+        if self.energy:
+            misses.append((manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * manifold.length**2))
+        return jnp.hstack(misses)
+
+
+_states = pointwise(lambda manifold, parameters: manifold.evaluate(parameters, 0.0).state, (1,), lanes=32)
+_locate = pointwise(lambda manifold, state: manifold.invert(state, None), (1,), lanes=32)
+_locate_near = pointwise(lambda manifold, state, near: manifold.invert(state, near), (1, 1), lanes=32)
+
+
+def _require_finite(values: Float[Tensor, "*batch n"], complaint: str) -> None:
+    if not is_traced(values) and (lost := np.isnan(values).any(axis=-1).sum()):
+        raise InputError(f"{lost} of the {complaint}")
