@@ -1,8 +1,10 @@
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
-from support import PAPER_JACOBI, close, differences, jacobi, scipy_flow, turned
+from support import PAPER_JACOBI, ROOT, close, differences, jacobi, scipy_flow, turned
 
 import jaxr3bp as r3
 from jaxr3bp.normal_form import lie
@@ -115,3 +117,59 @@ def test_small_divisor_is_reported(monkeypatch):
     monkeypatch.setattr(lie, "SMALLEST_DIVISOR", 0.2)
     with pytest.raises(r3.SolveError, match="resonance at degree 4.*3 or less"):
         r3.birkhoff_hamiltonian(r3.SUN_EARTH)
+
+
+def every_method(nhim):
+    """Each documented method of the NHIM and its parts that integrates no orbit."""
+    form, state = nhim.normal_form, np.array([0.99016, -0.00244, 0.00029, -0.0016, 0.00011, -0.00003])
+    actions, branch = np.array([1e-4, 0.02, 0.003]), nhim.branch(stable=True)
+    results = [
+        form.hamiltonian(actions),
+        form.hamiltonian.frequencies(actions),
+        form.hamiltonian.terms()[0, 1, 1],
+        form.to_state([1e-3, 0, 0.02, 1.0, 0.003, 2.0]),
+        form.from_state(state),
+        nhim.planar_action(2.0),
+        nhim.frequencies(2.0),
+        nhim.inner_shift(2.0),
+        nhim.turn_time(2.0),
+        nhim.inner_map(2.0, 1.0),
+        nhim.inner_flow(2.0, 0.5, 1.0, 0.7),
+        nhim.state(0.0, 0.5, 1.0, q=1e-3),
+        nhim.coordinates(state),
+        nhim.local_manifold(2.0, 0.5, 1.0),
+        branch.state([0.5, 1.0, 1.0]),
+        branch.locate(state).parameters,
+    ]
+    return jnp.hstack(jax.tree.leaves(results))
+
+
+@pytest.mark.filterwarnings("ignore:the order-8 normal form")
+def test_the_nhim_is_a_traced_argument():
+    nhim = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "nhim.npz")
+    lower, higher = (r3.NHIM(nhim.normal_form, jacobi=nhim.jacobi + step) for step in (-1e-8, 1e-8))
+    weights = np.random.default_rng(0).normal(size=len(every_method(nhim)))
+
+    def total(nhim):
+        return weights @ every_method(nhim)
+
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), nhim, lower)
+    values, slopes = eqx.filter_jit(eqx.filter_vmap(eqx.filter_value_and_grad(total)))(stacked)
+    close(values, [total(nhim), total(lower)], 1e-10)
+    close(slopes.jacobi[0], (total(higher) - total(lower)) / 2e-8, rtol=1e-5)
+    for where in (
+        lambda nhim: nhim.energy,
+        lambda nhim: nhim.delta,
+        lambda nhim: nhim.normal_form.linear,
+        lambda nhim: nhim.normal_form.forward,
+        lambda nhim: nhim.normal_form.inverse,
+        lambda nhim: nhim.normal_form.hamiltonian.coefficients,
+    ):
+        above, below = (total(eqx.tree_at(where, nhim, where(nhim) * scale)) for scale in (1 + 1e-5, 1 - 1e-5))
+        close((where(slopes)[0] * where(nhim)).sum(), (above - below) / 2e-5, rtol=1e-3)
+
+    def flown(nhim):
+        return nhim.manifold(2.0, 0.5, 1.0, 1.0).state[0] + nhim.flow_error(2.0, phases=2)
+
+    # Traced only: the flow's derivatives have tests of their own, and take long to compile.
+    assert eqx.filter_eval_shape(eqx.filter_vmap(eqx.filter_grad(flown)), stacked).delta.shape == (2,)

@@ -12,7 +12,8 @@ from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.problem import Problem
 from ..tori.nhim import NHIM
-from .matching import SOURCE, Match, Route, crossing_angle, disc_point, fold_determinant, make_route, solve_match
+from .jumps import SOURCE, Jump, crossing_angle, disc_point, fold_determinant, make_route
+from .matching import Match, Route, solve_match
 from .planar import planar_matches
 from .rays import continue_channel
 
@@ -40,26 +41,33 @@ class Connection(NamedTuple):
 
 
 def as_connection(route: Route, match: Match, channel: int | np.ndarray) -> Connection:
-    ends = match.ends[..., 0, :], match.state, match.ends[..., 1, :]
-    times = match.time, match.leg_times.sum(axis=-1)
-    phases = match.unknowns[..., 0:4:3]
-    numbers: Tensor = np.broadcast_to(channel, match.converged.shape)
-    angle = crossing_angle(route, match)
-    return Connection(*match.torus_points(), *times, *ends, match.closest, phases, angle, numbers, match.converged)
+    jump = Jump.of(match.unknowns)
+    fields: dict[str, Any] = {
+        "action": jump.action,
+        "phase": jump.phase,
+        "new_action": jump.new_action,
+        "new_phase": jump.new_phase,
+        "planar_phases": jump.planar_phases,
+        "transversality": crossing_angle(route, match),
+        "channel": namespace(channel).broadcast_to(channel, match.converged.shape),
+    }
+    shared = "time", "flight_time", "departure", "state", "arrival", "closest", "converged"
+    return Connection(**fields, **{name: getattr(match, name) for name in shared})
 
 
 class Channel(eqx.Module):
     """A family of connections over the annulus 0 <= I <= `max_action`, the largest on which it is a map.
 
     Calling it gives the exact scattering map, by Newton solves. Derivatives are implicit.
+    The solver is not stored, so a loaded channel has the default one: `with_solver` sets another.
     """
 
     nhim: NHIM
     destination: NHIM | None  # None for a homoclinic channel
     crossings: int = eqx.field(static=True)
-    number: int = eqx.field(static=True)
+    number: int  # a leaf, so that channels can be stacked for `vmap`
     max_action: Float[Tensor, ""]
-    route: Route
+    route: Route  # made from the two NHIMs, and made again where they are traced
     guesses: Float[Tensor, "rings rays 7"]
     orientation: Float[Tensor, ""]
 
@@ -67,27 +75,51 @@ class Channel(eqx.Module):
     def problem(self) -> Problem:
         return dataclasses.replace(self.nhim.problem, destination=self.destination.point if self.destination else None)
 
-    def __call__(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array]:
-        return to_device(self.certain_match(action, phase).torus_points()[2:])
+    @property
+    def solver(self) -> Any:
+        """The diffrax solver of its Newton solves, or None for the tuned Taylor path."""
+        return self.route.solver
 
-    def solve(self, action: ArrayLike, phase: ArrayLike) -> Connection:
-        """The orbit behind σ at each point, with its own `converged` flag."""
-        return to_device(as_connection(self.route, self.match(action, phase), self.number))
+    def with_solver(self, solver: Any) -> "Channel":
+        """This channel with another adaptive diffrax solver. `Taylor()` is the default, and None changes nothing."""
+        return dataclasses.replace(self, route=self.route.with_solver(solver))
 
-    def transition(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array, Array]:
-        """τ = F∘σ∘F, and the real time it takes."""
-        match = self.certain_match(*self.nhim.inner_map(self._action(action), phase))
-        arrival = self.nhim if self.destination is None else self.destination
-        return *arrival.inner_map(*match.torus_points()[2:]), to_device(match.time)
+    def __call__(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> tuple[Array, Array]:
+        """The scattering map σ.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            phase: φ in radians. It broadcasts against `action`.
+            solver: An adaptive diffrax solver, in place of the channel's own.
+
+        Returns:
+            (I′, φ′), with φ′ in [0, 2π).
+
+        Raises:
+            InputError: For an action outside the domain, or an unfit solver.
+            SolveError: If a solve does not converge.
+        """
+        jump = Jump.of(self._prepared(solver).certain_match(action, phase).unknowns)
+        return to_device((jump.new_action, jump.new_phase))
+
+    def solve(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> Connection:
+        """The orbit behind σ at each point, with its own `converged` flag. The arguments are those of a call."""
+        channel = self._prepared(solver)
+        return to_device(as_connection(channel.route, channel.match(action, phase), self.number))
+
+    def transition(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> tuple[Array, Array, Array]:
+        """(I′, φ′) under τ = F∘σ∘F, and the real time it takes. The arguments and errors are those of a call."""
+        match = self._prepared(solver).certain_match(*self.nhim.inner_map(self._action(action), phase))
+        jump, arrival = Jump.of(match.unknowns), self.nhim if self.destination is None else self.destination
+        return *arrival.inner_map(jump.new_action, jump.new_phase), to_device(match.time)
 
     def match(self, action: ArrayLike, phase: ArrayLike) -> Match:
         action, phase = self._action(action), finite(phase, "phase")
-        xp = namespace(self.guesses, action, phase)
-        action, phase = xp.broadcast_arrays(action, phase)
+        action, phase = namespace(action, phase).broadcast_arrays(action, phase)
         match = solve_match(self.route, self._guess(action, phase), SOURCE, disc_point(action, phase))
         with np.errstate(invalid="ignore"):
             on_sheet = match.converged & (fold_determinant(match) * self.orientation > 0)
-        mask = xp.where(on_sheet, 1.0, np.nan)
+        mask = namespace(on_sheet).where(on_sheet, 1.0, np.nan)
         fields: Any = [field * mask.reshape(mask.shape + (1,) * (field.ndim - mask.ndim)) for field in match[:-1]]
         return Match._make([*fields, on_sheet])
 
@@ -99,6 +131,13 @@ class Channel(eqx.Module):
                 "did not converge: Channel.solve flags each point"
             )
         return match
+
+    def _prepared(self, solver: Any) -> "Channel":
+        """With this solver, and with a route through which derivatives reach the NHIMs."""
+        if not is_traced(self.nhim, self.destination):
+            return self.with_solver(solver)
+        route = make_route(self.nhim, self.destination, self.crossings, solver=self.solver)
+        return dataclasses.replace(self, route=route.with_solver(solver))
 
     def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
         return within(action, 0.0, self.max_action, "the action", f"the domain of channel {self.number}")
@@ -117,13 +156,27 @@ class Channel(eqx.Module):
         return (1 - v) * left + v * right
 
 
-def find_channels(nhim: NHIM, destination: NHIM | None = None, *, crossings: int = 1) -> list[Channel]:
-    """The homoclinic channels of `nhim`, or the heteroclinic ones to `destination`, by rising flight time.
+def find_channels(
+    nhim: NHIM, destination: NHIM | None = None, *, crossings: int = 1, solver: Any = None
+) -> list[Channel]:
+    """The homoclinic channels of `nhim`, or the heteroclinic ones to `destination`.
 
-    A heteroclinic crosses x = 1 - mu `crossings` times. An energy with no connection gives an empty list.
+    Args:
+        nhim: The tori that the orbits leave.
+        destination: The tori at the other point, at the same energy.
+        crossings: How often a heteroclinic crosses x = 1 - mu. It is odd.
+        solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`, in place of the tuned Taylor path. The search
+            uses it, and so does everything that is later done with the channels. `save` does not store it.
+
+    Returns:
+        The channels by rising flight time, and none at an energy with no connection. An `AccuracyWarning` says
+        if some may be missing.
+
+    Raises:
+        InputError: If the two NHIMs do not belong together, or for an unfit `crossings` or `solver`.
     """
-    route = make_route(nhim, destination, crossings)
-    planar = planar_matches(route, nhim, nhim if destination is None else destination)
+    route = make_route(nhim, destination, crossings, solver=solver)
+    planar = planar_matches(route)
     channels = []
     with progress("channels", len(planar.time), "channel") as bar:
         for index in range(len(planar.time)):

@@ -11,7 +11,8 @@ from ..core.arrays import as_number, to_device, within
 from ..core.continuation import CurvePoint, null_vector, trace_curve
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from .channel import Channel, Connection, as_connection
-from .matching import ACTIONS, MIRROR, SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, solve_match
+from .jumps import ACTION, ACTIONS, COLUMNS, MIRROR, NEW_ACTION, SOURCE, UNKNOWNS, Jump, disc_point, fold_determinant
+from .matching import MATCHED, Match, Route, join, solve_match
 from .planar import distinct
 
 _CIRCLE_POINTS = 256
@@ -24,10 +25,6 @@ _MOST_HALVINGS = 12
 _LEAST_BEND = 1e-9
 
 
-def _join(matches: Sequence[Match], *, stack: bool = False) -> Match:
-    return Match._make((np.stack if stack else np.concatenate)(fields) for fields in zip(*matches))
-
-
 def _trace(route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray) -> Iterator[Match]:
     """Connections that keep one condition, by arclength from `start`."""
 
@@ -35,13 +32,11 @@ def _trace(route: Route, start: Match, weights: np.ndarray, target: float, headi
         match = solve_match(
             route, guess, np.stack([weights, np.pad(normal, (0, 2))]), np.array([target, normal @ guess])
         )
-        return match.unknowns, match.jacobian[:6], match
+        return match.unknowns, match.jacobian[: MATCHED + 1], match
 
-    actions = (
-        2 * start.unknowns * np.array([0, 1, 1, 0, 0, 0, 0]),
-        2 * start.unknowns * np.array([0, 0, 0, 0, 1, 1, 0]),
-    )
-    tangent = null_vector(np.vstack([start.jacobian[:5], weights[UNKNOWNS:] @ actions]), heading)
+    # The slopes of I and I′ in the unknowns.
+    slopes = [2 * start.unknowns * np.isin(np.arange(UNKNOWNS), pair) for pair in (COLUMNS.source, COLUMNS.image)]
+    tangent = null_vector(np.vstack([start.jacobian[:MATCHED], weights[UNKNOWNS:] @ slopes]), heading)
     points = trace_curve(CurvePoint(start.unknowns, tangent, start), correct, longest=_STEP, shortest=1e-4)
     return (point.solution for point in itertools.islice(points, _MOST_STEPS))
 
@@ -51,19 +46,19 @@ def _closed_curve(route: Route, start: Match, action: float) -> Match:
     halves = []
     for sign in (1, -1):
         points, farthest = [start], 0.0
-        for match in _trace(route, start, ACTIONS[0], action, sign * np.ones(UNKNOWNS)):
+        for match in _trace(route, start, ACTION, action, sign * np.ones(UNKNOWNS)):
             gap, step = (np.linalg.norm(match.unknowns - other.unknowns) for other in (start, points[-1]))
             points.append(match)
             farthest = max(farthest, float(gap))
             if gap < 0.8 * step and farthest > 2 * step:
-                return _join([*points, start], stack=True)
+                return join([*points, start], stack=True)
         halves.append(points)
     warnings.warn(
         f"a curve of connections from I = {action:g} breaks off before it closes, so some may be missing",
         AccuracyWarning,
         stacklevel=2,
     )
-    return _join([*halves[0][:0:-1], *halves[1]], stack=True)
+    return join([*halves[0][:0:-1], *halves[1]], stack=True)
 
 
 def _seeds(channel: Channel, action: float) -> Float[np.ndarray, "n 7"]:
@@ -86,14 +81,15 @@ def _curves(channels: Sequence[Channel], action: float) -> list[Match]:
             continue
         for seed in _seeds(channel, action):
             if all(np.linalg.norm(curve.unknowns - seed, axis=1).min() > _STEP for curve in curves):
-                curves.append(_closed_curve(channel.route, solve_match(channel.route, seed, SOURCE, seed[1:3]), action))
+                start = solve_match(channel.route, seed, SOURCE, Jump.of(seed).source)
+                curves.append(_closed_curve(channel.route, start, action))
     return curves
 
 
 def _labelled(channels: Sequence[Channel], match: Match) -> Connection:
     """Past a fold, a connection belongs to the nearest channel with its orientation."""
     centres = np.array([channel.guesses[0, 0] for channel in channels])
-    distances = np.linalg.norm((match.unknowns[:, None] - centres)[..., [0, 3]], axis=-1)
+    distances = np.linalg.norm(Jump.of(match.unknowns[:, None] - centres).planar_phases, axis=-1)
     opposite = fold_determinant(match)[:, None] * np.array([channel.orientation for channel in channels]) < 0
     numbers = np.array([channel.number for channel in channels])[(distances + 100 * opposite).argmin(axis=1)]
     return as_connection(channels[0].route, match, numbers)
@@ -104,6 +100,8 @@ def _checked(channels: Sequence[Channel], action: float) -> float:
         raise InputError("there are no channels to search: this energy has no planar connection")
     for channel in channels:
         channel.problem.require_same(channels[0].problem)
+        if channel.solver != channels[0].solver:
+            raise InputError("these channels have different solvers: give them one with Channel.with_solver")
     return float(within(as_number(action, "the action"), 0.0, channels[0].nhim.max_action, "the action", "the NHIM"))
 
 
@@ -115,7 +113,7 @@ def connection_curves(channels: Sequence[Channel], action: float) -> list[Connec
 def _resolved(route: Route, curve: Match, action: float, new_action: float) -> Match:
     """The curve, with each step halved until it cannot hide two crossings of `new_action`."""
     for _ in range(_MOST_HALVINGS if len(curve.time) > 2 else 0):
-        misses, chords = curve.torus_points()[2] - new_action, np.diff(curve.unknowns, axis=0)
+        misses, chords = Jump.of(curve.unknowns).new_action - new_action, np.diff(curve.unknowns, axis=0)
         lengths = np.linalg.norm(chords, axis=1)
         curvatures = np.pad(abs(np.diff(np.diff(misses) / lengths)) / (lengths[:-1] + lengths[1:]), 1, mode="edge")
         bends = np.maximum(curvatures[:-1], curvatures[1:]) * lengths**2
@@ -123,7 +121,7 @@ def _resolved(route: Route, curve: Match, action: float, new_action: float) -> M
         if not len(steps):
             break
         middles, normals = curve.unknowns[steps] + chords[steps] / 2, chords[steps] / lengths[steps, None]
-        weights = np.stack(np.broadcast_arrays(ACTIONS[0], np.pad(normals, ((0, 0), (0, 2)))), axis=1)
+        weights = np.stack(np.broadcast_arrays(ACTION, np.pad(normals, ((0, 0), (0, 2)))), axis=1)
         targets = np.column_stack([np.full(len(steps), action), (normals * middles).sum(axis=1)])
         added = solve_match(route, middles, weights, targets)
         kept = np.flatnonzero(added.converged)
@@ -133,12 +131,12 @@ def _resolved(route: Route, curve: Match, action: float, new_action: float) -> M
 
 def _between(channels: Sequence[Channel], action: float, new_action: float) -> Match:
     if action == 0:
-        planar = _join([channel.certain_match(np.zeros(1), 0.0) for channel in channels])
+        planar = join([channel.certain_match(np.zeros(1), 0.0) for channel in channels])
         return planar.take(planar.converged & (new_action == 0))
     guesses, reaches = [np.zeros((0, UNKNOWNS))], [np.zeros(0)]
     for coarse in _curves(channels, action):
         curve = _resolved(channels[0].route, coarse, action, new_action)
-        misses = curve.torus_points()[2] - new_action
+        misses = Jump.of(curve.unknowns).new_action - new_action
         before = np.flatnonzero((misses[:-1] < 0) != (misses[1:] < 0))
         share = (misses[before] / (misses[before] - misses[before + 1]))[:, None]
         guesses.append((1 - share) * curve.unknowns[before] + share * curve.unknowns[before + 1])
@@ -168,15 +166,16 @@ def last_homoclinic_action(channels: Sequence[Channel]) -> float:
     low = 0.1 * min(float(channel.max_action) for channel in channels if channel.max_action > 0)
     seeds, highest = _between(channels, low, low), 0.0
     whole = len(seeds.time) > 0
-    for index in np.flatnonzero(seeds.unknowns[:, 2] >= 0):
+    # The seeds come in mirror pairs, and one of each is enough.
+    for index in np.flatnonzero(Jump.of(seeds.unknowns).phase <= np.pi):
         start, history = seeds.take(index), []
-        for match in _trace(channels[0].route, start, ACTIONS[0] - ACTIONS[1], 0.0, start.unknowns * (1 - MIRROR)):
+        for match in _trace(channels[0].route, start, ACTION - NEW_ACTION, 0.0, start.unknowns * (1 - MIRROR)):
             history.append(match)
-            if match.torus_points()[0] < low:
+            if Jump.of(match.unknowns).action < low:
                 break
         else:
             whole = False
-        highest = max(highest, _peak(_join([start, *history], stack=True)))
+        highest = max(highest, _peak(join([start, *history], stack=True)))
     if not whole:
         warnings.warn(
             f"the homoclinics could not be followed to their end, so I = {highest:.6g} is only a lower bound",
@@ -187,7 +186,7 @@ def last_homoclinic_action(channels: Sequence[Channel]) -> float:
 
 
 def _peak(curve: Match) -> float:
-    actions: Float[np.ndarray, "n"] = curve.torus_points()[0]
+    actions = Jump.of(curve.unknowns).action
     top = int(actions.argmax())
     if top in (0, len(actions) - 1):
         return float(actions[top])

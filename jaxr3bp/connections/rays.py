@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.continuation import continue_from
-from .matching import MIRROR, SOURCE, Match, Route, disc_point, fold_determinant, solve_match
+from .jumps import MIRROR, SOURCE, disc_point, fold_determinant
+from .matching import MATCHED, Match, Route, solve_match
 
 _RAYS = 32
 _RINGS = 16
@@ -32,7 +33,7 @@ def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
 
     def attempt(ring: Ring, step: float) -> Ring | None:
         reach = min(ring.radius + step, radius)
-        slopes = np.linalg.solve(ring.match.jacobian, np.pad(directions, ((0, 0), (5, 0)))[..., None])[..., 0]
+        slopes = np.linalg.solve(ring.match.jacobian, np.pad(directions, ((0, 0), (MATCHED, 0)))[..., None])[..., 0]
         moves = slopes * (reach - ring.radius)
         match = solve_match(route, ring.match.unknowns + moves, SOURCE, reach * directions)
         # A solve that ends far from its guess may have jumped to another family.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..connections.channel import Channel
-from ..connections.matching import make_route
+from ..connections.jumps import make_route
 from ..model.libration import libration_point
 from ..model.problem import Problem
 from ..model.rtbp import RTBP, Units

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..connections.channel import Channel
+from ..connections.jumps import Jump
 from ..core.arrays import Tensor, finite, is_traced, namespace
 from ..core.concrete import require_concrete
 from ..core.errors import InputError
@@ -96,9 +97,7 @@ def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamp
     require_concrete("sample_map", channel, action, phase)
     action, phase = (part.ravel() for part in np.broadcast_arrays(finite(action, "action"), finite(phase, "phase")))
     match = channel.certain_match(action, phase)
-    departure_phase, arrival_phase = match.unknowns[:, [0, 3]].T
-    details = Details(match.time, match.leg_times.sum(axis=1), departure_phase, arrival_phase, *np.log(match.closest).T)
-    *_, new_action, new_phase = match.torus_points()
-    return MapSamples(
-        action, phase, new_action, new_phase, details=details.columns(), problem=channel.problem, channel=channel.number
-    )
+    jump = Jump.of(match.unknowns)
+    details = Details(match.time, match.flight_time, jump.departure_phase, jump.arrival_phase, *np.log(match.closest).T)
+    points = action, phase, jump.new_action, jump.new_phase
+    return MapSamples(*points, details=details.columns(), problem=channel.problem, channel=channel.number)

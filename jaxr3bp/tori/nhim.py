@@ -5,22 +5,20 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_number, finite, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, to_device, to_host, within
 from ..core.batching import pointwise
 from ..core.errors import AccuracyWarning, InputError
-from ..core.newton import Newton
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.libration import libration_point, side_of_smaller_primary
 from ..model.problem import Problem
 from ..model.rtbp import RTBP
-from ..normal_form import series
-from ..normal_form.birkhoff import DEFAULT_ORDER, BirkhoffHamiltonian, NormalForm, to_cartesian, to_polar
+from ..normal_form.birkhoff import DEFAULT_ORDER, NormalForm, Polar
+from .branch import NHIMBranch, nhim_branch
+from .level import ACTION_SCALE, EnergyLevel, Torus
 
-ACTION_SCALE = 1000.0  # I = 1000 J_v
 DEFAULT_DELTA = 1e-3
 # Limits on the error of a torus's states in local units. At the second it rivals the default delta.
 WARNING_ERROR = 1e-6
@@ -35,51 +33,8 @@ class TorusPoint(NamedTuple):
     p: Float[Array, "*batch"]
 
 
-class EnergyLevel(NamedTuple):
-    hamiltonian: BirkhoffHamiltonian
-    energy: Float[Tensor, ""]
-
-    def torus(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Float[Array, "4"]:
-        """(J_p, λ, ν_p, ν_v) at one action I and one product q·p."""
-        others = jnp.array([saddle, 0.0, action / ACTION_SCALE])
-        guess = (self.energy - self.hamiltonian(others)) / self.hamiltonian.coefficients[0, 1, 0]
-        planar = Newton().solve(_energy_equation, guess[None], (self, others)).value
-        return jnp.concatenate([planar, jax.grad(self.hamiltonian)(others.at[1].set(planar[0]))])
-
-    def shift(self, action: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The gain in φ_v, and the time, for each radian of φ_p."""
-        *_, planar, vertical = self.torus(action)
-        return vertical / planar, 1 / planar
-
-
-def _energy_equation(planar: Float[Array, "1"], parameters: Any) -> Any:
-    level, others = parameters
-    return (level.hamiltonian(others.at[1].set(planar[0])) - level.energy)[None], jnp.zeros(0)
-
-
 _torus = pointwise(EnergyLevel.torus, (0, 0), lanes=256)
-
-
-class LocalManifold(NamedTuple):
-    """One branch at a fixed distance from the NHIM, as a small series in the centre variables."""
-
-    level: EnergyLevel
-    series: Float[Tensor, "planar 6 vertical"]
-
-    def state(self, planar_action: Array, planar_phase: Array, vertical: Float[Array, "2"]) -> Float[Array, "6"]:
-        """`vertical` is √I·(cos φ_v, sin φ_v), which is smooth at I = 0."""
-        planar = jnp.sqrt(2 * jnp.maximum(planar_action, 0)) * jnp.array(
-            [jnp.cos(planar_phase), -jnp.sin(planar_phase)]
-        )
-        return series.evaluate_restricted(self.series, planar, np.sqrt(2 / ACTION_SCALE) * np.array([1, -1]) * vertical)
-
-
-def _local_state(branch: LocalManifold, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
-    vertical = jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)])
-    return branch.state(branch.level.torus(action)[0], planar_phase, vertical)
-
-
-_local_states = pointwise(_local_state, (0, 0, 0), lanes=32)
+_local_states = pointwise(NHIMBranch.at_angles, (0, 0, 0), lanes=32)
 
 
 class NHIM(eqx.Module):
@@ -88,6 +43,9 @@ class NHIM(eqx.Module):
     `system` may also be a ready `NormalForm`, whose point and order then apply: others get a warning.
     Otherwise they default to L1 and 16. Local manifolds lie `delta` away along q or p. `error` is the
     measured error of the tori's states, in local units.
+
+    `jacobi` and the scaled `energy` are one quantity, and a gradient has the whole derivative in each.
+    For the mass ratio, see `NormalForm`.
     """
 
     normal_form: NormalForm
@@ -141,7 +99,11 @@ class NHIM(eqx.Module):
 
     @property
     def level(self) -> EnergyLevel:
-        return EnergyLevel(self.normal_form.hamiltonian, self.energy)
+        energy = self.energy
+        if is_traced(self.jacobi):
+            # This adds zero. The tori read only `energy`, which would leave the derivative in `jacobi` at zero.
+            energy = energy - (self.jacobi - jax.lax.stop_gradient(self.jacobi)) / (2 * self.gamma**2)
+        return EnergyLevel(self.normal_form.hamiltonian, energy)
 
     @property
     def gamma(self) -> Float[Tensor, ""]:
@@ -149,19 +111,20 @@ class NHIM(eqx.Module):
 
     def planar_action(self, action: ArrayLike) -> Float[Array, "*batch"]:
         """J_p on the torus."""
-        return to_device(self._torus(action)[..., 0])
+        return to_device(self._torus(action).planar_action)
 
     def frequencies(self, action: ArrayLike) -> Float[Array, "*batch 3"]:
         """(λ, ν_p, ν_v) on the torus."""
-        return to_device(self._torus(action)[..., 1:])
+        torus = self._torus(action)
+        return to_device(namespace(torus).stack([torus.saddle_rate, torus.planar_rate, torus.vertical_rate], axis=-1))
 
     def inner_shift(self, action: ArrayLike) -> Float[Array, "*batch"]:
         """ν(I): the gain in φ_v during one turn of φ_p."""
         torus = self._torus(action)
-        return to_device(2 * np.pi * torus[..., 3] / torus[..., 2])
+        return to_device(2 * np.pi * torus.vertical_rate / torus.planar_rate)
 
     def turn_time(self, action: ArrayLike) -> Float[Array, "*batch"]:
-        return to_device(2 * np.pi / self._torus(action)[..., 2])
+        return to_device(2 * np.pi / self._torus(action).planar_rate)
 
     def inner_map(self, action: ArrayLike, phase: ArrayLike, turns: ArrayLike = 1) -> tuple[Array, Array]:
         """F, the return map to φ_p = 0, applied `turns` times."""
@@ -172,8 +135,11 @@ class NHIM(eqx.Module):
         self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, time: ArrayLike
     ) -> tuple[Array, Array]:
         """(φ_p, φ_v) after `time` on the torus."""
-        turned = self._torus(action)[..., 2:] * finite(time, "time")[..., None]
-        angles = (finite(planar_phase, "planar_phase") + turned[..., 0], finite(phase, "phase") + turned[..., 1])
+        torus, time = self._torus(action), finite(time, "time")
+        angles = (
+            finite(planar_phase, "planar_phase") + torus.planar_rate * time,
+            finite(phase, "phase") + torus.vertical_rate * time,
+        )
         return to_device(tuple(angle % (2 * np.pi) for angle in angles))
 
     def state(
@@ -184,18 +150,22 @@ class NHIM(eqx.Module):
 
     def coordinates(self, state: ArrayLike) -> TorusPoint:
         """The inverse of `state`, through the inverse normal form."""
-        polar = to_polar(to_host(self.normal_form.from_state(state, cartesian=True)))
-        return to_device(TorusPoint(ACTION_SCALE * polar[..., 4], *(polar[..., k] for k in (3, 5, 0, 1))))
+        polar = Polar.from_cartesian(to_host(self.normal_form.from_state(state, cartesian=True)))
+        action = ACTION_SCALE * polar.vertical_action
+        return TorusPoint(*to_device((action, polar.planar_phase, polar.vertical_phase, polar.q, polar.p)))
 
-    def branch(self, *, stable: bool, outward: bool = False) -> LocalManifold:
-        """The local manifold in the form that the Newton solves use."""
-        form = self.normal_form
-        distance = float(self.delta) * side_of_smaller_primary(self.point) * (-1 if outward else 1)
-        table = form.linear @ series.restrict(
-            np.asarray(form.forward), *((0.0, -distance) if stable else (distance, 0.0))
-        )
-        table[0, :, 0] += form.origin
-        return LocalManifold(self.level, table)
+    def branch(self, *, stable: bool = False, outward: bool = False) -> NHIMBranch:
+        """One branch of the manifolds, `delta` away, as a `LocalManifold`.
+
+        Args:
+            stable: The stable manifold, in place of the unstable one.
+            outward: The branch that leads away from the smaller primary.
+
+        Returns:
+            A manifold with the parameters φ_p, √I·cos φ and √I·sin φ, where φ is the value of φ_v at φ_p = 0.
+        """
+        distance = self.delta * side_of_smaller_primary(self.point) * (-1 if outward else 1)
+        return nhim_branch(self.normal_form, self.level, self.jacobi, distance, stable=stable)
 
     def local_manifold(
         self,
@@ -208,7 +178,8 @@ class NHIM(eqx.Module):
     ) -> Float[Array, "*batch 6"]:
         """States on the branch towards the smaller primary, or on the `outward` one."""
         angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
-        return to_device(_local_states(self.branch(stable=stable, outward=outward), self._action(action), *angles))
+        branch = self.branch(stable=stable, outward=outward).without_inverse()
+        return to_device(_local_states(branch, self._action(action), *angles))
 
     def manifold(
         self,
@@ -240,17 +211,15 @@ class NHIM(eqx.Module):
     def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
         return within(action, 0.0, self.max_action, "the action", "the NHIM")
 
-    def _torus(self, action: ArrayLike, saddle: Tensor = 0.0) -> Float[Tensor, "*batch 4"]:
+    def _torus(self, action: ArrayLike, saddle: Tensor = 0.0) -> Torus:
         return _torus(self.level, self._action(action), saddle)
 
     def _cartesian(self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any) -> Float[Tensor, "*batch 6"]:
         q, p, planar_phase, phase = (finite(value, "each coordinate") for value in (q, p, planar_phase, phase))
-        planar = self._torus(action, q * p)[..., 0]
-        xp = namespace(planar, planar_phase, phase)
+        planar = self._torus(action, q * p).planar_action
         # Rounding can leave J_p just under zero on the vertical Lyapunov orbit.
-        planar = xp.where(planar > -1e-14, abs(planar), np.nan)
-        parts = q, p, planar, planar_phase, self._action(action) / ACTION_SCALE, phase
-        return to_cartesian(xp.stack(xp.broadcast_arrays(*parts), axis=-1))
+        planar = abs(planar) * namespace(planar).where(planar > -1e-14, 1.0, np.nan)
+        return Polar(q, p, planar, planar_phase, self._action(action) / ACTION_SCALE, phase).cartesian()
 
     def _measure_error(self) -> np.float64:
         """The flow error, less the saddle's growth, on tori across the lower part of the family."""

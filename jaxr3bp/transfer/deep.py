@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..connections.matching import Match, make_route
+from ..connections.jumps import Jump, make_route
+from ..connections.matching import Match
 from ..core.arrays import as_count
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
@@ -114,7 +115,7 @@ class _Search:
     def extend(self, parent: _Orbit, turns: int, index: int, jump: Match) -> _Orbit | None:
         turn = self.moves.turn(np.array(parent.action), np.array(parent.phase))
         pace, begins = turn.time / (2 * np.pi), parent.time + turns * turn.time
-        departure = begins + jump.unknowns[0] * pace
+        departure = begins + Jump.of(jump.unknowns).departure_phase * pace
         crossing, handover = departure + jump.leg_times[0], begins
         if turns < 0:
             _, last_map = parent.word[-1]

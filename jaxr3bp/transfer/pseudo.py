@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..connections.matching import SOURCE, UNKNOWNS, Match, Route, disc_point, fold_determinant, make_route, solve_match
+from ..connections.jumps import COLUMNS, SOURCE, UNKNOWNS, Jump, disc_point, fold_determinant, make_route
+from ..connections.matching import Match, Route, solve_match
 from ..core.arrays import to_host, wrap
 from ..core.errors import SolveError
 from ..planning.burn_model import kick, neutral_direction
@@ -46,16 +47,17 @@ def solve_jumps(
     source, image = np.hstack([source, [lowest, 0 * lowest]]), np.hstack([image, lowest_images])
     count, indices = len(indices), np.append(indices, np.arange(len(maps)))
     guesses = np.zeros((len(indices), UNKNOWNS))
-    guesses[:, 1:3], guesses[:, 4:6] = disc_point(*source), disc_point(*image)
+    guesses[:, COLUMNS.source], guesses[:, COLUMNS.image] = disc_point(*source), disc_point(*image)
     for index, fit in enumerate(maps):
         rows = np.flatnonzero(indices == index)
         details = fit.details_at(source[0][rows], source[1][rows])
-        guesses[rows[:, None], [0, 3]] = np.column_stack([details.departure_phase, details.arrival_phase])
-    found = solve_match(route, guesses, SOURCE, guesses[:, 1:3])
+        guesses[rows, COLUMNS.departure_phase] = details.departure_phase
+        guesses[rows, COLUMNS.arrival_phase] = details.arrival_phase
+    found = solve_match(route, guesses, SOURCE, guesses[:, COLUMNS.source])
     sheets = fold_determinant(found)
     own_sheet = sheets * sheets[count + indices] > 0
-    planar_misses = abs(found.unknowns - guesses)[:, [0, 3]].max(axis=1)
-    other_channel = np.maximum(planar_misses, abs(wrap(found.torus_points()[3] - image[1]))) > _PHASE_REACH
+    planar_misses = abs(Jump.of(found.unknowns - guesses).planar_phases).max(axis=1)
+    other_channel = np.maximum(planar_misses, abs(wrap(Jump.of(found.unknowns).new_phase - image[1]))) > _PHASE_REACH
     return found._replace(converged=found.converged & own_sheet & ~other_channel).take(slice(count))
 
 
@@ -73,7 +75,7 @@ def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"
     actions, sources = path.after_turns.action, path.after_burn
     turn_times, shifts = (np.asarray(nhim.turn_time(actions)), np.asarray(nhim.inner_shift(actions)))
     pace = np.asarray(nhim.turn_time(sources.action[:-1])) / (2 * np.pi)
-    departures = sources.time[:-1] + jumps.unknowns[:, 0] * pace
+    departures = sources.time[:-1] + Jump.of(jumps.unknowns).departure_phase * pace
     crossings = departures + jumps.leg_times[:, 0]
     arrivals = crossings + jumps.leg_times[:, 1]
 
@@ -94,8 +96,8 @@ def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"
             pieces.append((ready + edge * turn_times[stage], ready + middle * turn_times[stage], anchor, True))
         handovers.append(handover)
         if stage < len(plan.word):
-            pieces.append((handover, departures[stage], jumps.ends[stage, 0], True))
-            pieces.append((crossings[stage], arrivals[stage], jumps.ends[stage, 1], False))
+            pieces.append((handover, departures[stage], jumps.departure[stage], True))
+            pieces.append((crossings[stage], arrivals[stage], jumps.arrival[stage], False))
         elif burn_size[stage]:
             state = np.asarray(nhim.state(action, 2 * np.pi * edges[-1], phase + shifts[stage] * edges[-1]))
             pieces.append((handover, handover, kick(state, burn_size[stage], neutral_direction(nhim), False), True))

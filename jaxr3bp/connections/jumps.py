@@ -1,0 +1,108 @@
+"""Matches between two NHIMs: their route, and their unknowns as points of the scattering map."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import Tensor, as_count, is_traced, namespace
+from ..core.errors import InputError
+from ..flow.section import Section
+from ..model.libration import side_of_smaller_primary
+from ..tori.nhim import NHIM
+from .matching import MATCHED, Match, Route, mismatch_slopes
+
+_MAX_CROSSINGS = 15
+
+
+class Jump(NamedTuple):
+    """The unknowns by name, in their order. `source` and `image` are √I·(cos φ, sin φ) before and after σ."""
+
+    departure_phase: Float[Tensor, "*batch"]  # φ_p at y₋, counted from the Σ before
+    source: Float[Tensor, "*batch 2"]
+    arrival_phase: Float[Tensor, "*batch"]  # φ_p at y₊, counted from the Σ after
+    image: Float[Tensor, "*batch 2"]
+    energy_offset: Float[Tensor, "*batch"]
+
+    @staticmethod
+    def of(unknowns: Float[Tensor, "*batch 7"]) -> "Jump":
+        return Jump(unknowns[..., 0], unknowns[..., 1:3], unknowns[..., 3], unknowns[..., 4:6], unknowns[..., 6])
+
+    @property
+    def planar_phases(self) -> Float[Tensor, "*batch 2"]:
+        return namespace(self).stack([self.departure_phase, self.arrival_phase], axis=-1)
+
+    @property
+    def action(self) -> Float[Tensor, "*batch"]:
+        return (self.source**2).sum(axis=-1)
+
+    @property
+    def phase(self) -> Float[Tensor, "*batch"]:
+        return _angle(self.source)
+
+    @property
+    def new_action(self) -> Float[Tensor, "*batch"]:
+        return (self.image**2).sum(axis=-1)
+
+    @property
+    def new_phase(self) -> Float[Tensor, "*batch"]:
+        return _angle(self.image)
+
+
+UNKNOWNS = 7
+# Where each unknown stands.
+COLUMNS = Jump.of(np.arange(UNKNOWNS))
+# A condition is a row of weights on the unknowns, then on I and I′.
+SOURCE = np.eye(UNKNOWNS + 2)[COLUMNS.source]
+ACTION, NEW_ACTION = ACTIONS = np.eye(UNKNOWNS + 2)[UNKNOWNS:]
+# z -> -z turns both vertical pairs by π.
+MIRROR = np.where(np.isin(np.arange(UNKNOWNS), [COLUMNS.source, COLUMNS.image]), -1, 1)
+
+
+def make_route(origin: NHIM, destination: NHIM | None = None, crossings: int = 1, *, solver: Any = None) -> Route:
+    """A homoclinic route, or a heteroclinic one that crosses x = 1 - mu `crossings` times.
+
+    `solver` is an adaptive diffrax solver for its legs, in place of the tuned Taylor path.
+    """
+    secondary, side = 1 - origin.system.mu, side_of_smaller_primary(origin.point)
+    if destination is None:
+        destination, each_side = origin, 1
+        section = Section("y", direction=side, x_range=(secondary, np.inf) if side > 0 else (secondary - 1, secondary))
+    else:
+        if not is_traced(origin, destination):
+            origin.problem.require_same(destination.problem, ("mu", "jacobi"))
+        if origin.point == destination.point:
+            raise InputError("a heteroclinic joins two different points, L1 and L2")
+        if as_count(crossings, "crossings", 1, _MAX_CROSSINGS) % 2 == 0:
+            raise InputError(f"an orbit between L1 and L2 crosses x = 1 - mu an odd number of times, not {crossings}")
+        section, each_side = Section("x", secondary), (crossings + 1) // 2
+    rate = origin.normal_form.hamiltonian.coefficients[1, 0, 0]
+    max_time = -namespace(origin.delta).log(origin.delta) / rate + 2 * np.pi * each_side
+    branches = origin.branch(stable=False), destination.branch(stable=True)
+    return Route.between(*branches, section, max_time=max_time, crossings=each_side).with_solver(solver)
+
+
+def disc_point(action: Tensor, phase: Tensor) -> Float[Tensor, "*batch 2"]:
+    xp = namespace(action, phase)
+    return xp.sqrt(action)[..., None] * xp.stack([xp.cos(phase), xp.sin(phase)], axis=-1)
+
+
+def _angle(point: Float[Tensor, "*batch 2"]) -> Float[Tensor, "*batch"]:
+    return namespace(point).arctan2(point[..., 1], point[..., 0]) % (2 * np.pi)
+
+
+def fold_determinant(match: Match) -> Float[Tensor, "*batch"]:
+    """Changes sign where the connections stop being a graph over the source (I, φ)."""
+    others = np.delete(np.arange(UNKNOWNS), COLUMNS.source)
+    with np.errstate(invalid="ignore"):
+        return namespace(match).linalg.det(match.jacobian[..., :MATCHED, others])
+
+
+def crossing_angle(route: Route, match: Match) -> Float[Tensor, "*batch"]:
+    """The angle between the unstable and the stable manifold of the NHIM, inside the section."""
+    xp, slopes = namespace(match), mismatch_slopes(route, match)
+    unstable, stable = (xp.linalg.qr(xp.nan_to_num(part))[0] for part in (slopes.departure, slopes.arrival))
+    # The two spaces share a plane, so all that one has outside the other is the sine of one angle.
+    outside = stable - unstable @ (xp.swapaxes(unstable, -1, -2) @ stable)
+    sine = xp.minimum(xp.sqrt((outside**2).sum(axis=(-1, -2))), 1.0)
+    return xp.arcsin(sine) * xp.where(match.converged, 1.0, np.nan)

@@ -1,0 +1,84 @@
+"""The local manifold of the NHIM, from the normal form."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, namespace, wrap
+from ..model.rtbp import RTBP
+from ..normal_form import series
+from ..normal_form.birkhoff import NormalForm
+from ..orbits.manifold import BranchPoint, LocalManifold, Location
+from .level import ACTION_SCALE, EnergyLevel
+
+# From √I·(cos φ_v, sin φ_v) to the normal form's vertical pair.
+_TO_VERTICAL_PAIR = np.sqrt(2 / ACTION_SCALE) * np.array([1, -1])
+
+
+class NHIMBranch(LocalManifold):
+    """One branch at a fixed distance from the NHIM, as a small series in the centre variables.
+
+    The parameters are φ_p, and √I·(cos φ, sin φ), which is smooth at I = 0. φ is the value of φ_v at φ_p = 0.
+    The energy offset adds to J_p. The one offset is p on an unstable branch, and q on a stable one.
+    """
+
+    parameter_count: ClassVar[int] = 3
+
+    level: EnergyLevel
+    distance: Float[Tensor, ""]  # q on an unstable branch, and p on a stable one
+    table: Float[Tensor, "planar 6 vertical"]
+    form: NormalForm | None
+
+    def evaluate(self, parameters: Float[Array, "3"], energy_offset: Array | float) -> BranchPoint:
+        planar_phase, a, b = parameters
+        torus = self.level.torus(a**2 + b**2)
+        vertical = _turned(a, b, torus.vertical_rate / torus.planar_rate * planar_phase)
+        planar_action = torus.planar_action * jnp.where(torus.planar_action > 0, 1.0, jnp.nan)
+        state = self._series(planar_action + energy_offset, planar_phase, vertical)
+        return BranchPoint(state, jnp.asarray(torus.planar_rate))
+
+    def at_angles(self, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
+        """The state at (I, φ_p, φ_v)."""
+        vertical = jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)])
+        return self._series(self.level.torus(action).planar_action, planar_phase, vertical)
+
+    def invert(self, state: Float[Array, "6"], near: Float[Array, "3"] | None) -> Location:
+        assert self.form is not None, "this branch was stripped of its inverse"
+        (q, p), (x, y), vertical = jnp.reshape(self.form.coordinates(state), (3, 2))
+        centre = 0.0 if near is None else near[0]
+        planar_phase = centre + wrap(jnp.arctan2(-y, x) - centre)
+        # The state's own rates serve at any energy, and need no solve.
+        actions = jnp.array([0.0, x**2 + y**2, vertical @ vertical]) / 2
+        _, planar_rate, vertical_rate = jax.grad(self.level.hamiltonian)(actions)
+        a, b = vertical / _TO_VERTICAL_PAIR
+        labels = _turned(a, b, -vertical_rate / planar_rate * planar_phase)
+        along, off = jnp.where(self.time_sign > 0, jnp.array([q, p]), jnp.array([p, q]))
+        return Location(jnp.append(planar_phase, labels), along / self.distance, off[None])
+
+    def without_inverse(self) -> "NHIMBranch":
+        return dataclasses.replace(self, form=None)
+
+    def _series(self, planar_action: Tensor, planar_phase: Array, vertical: Float[Array, "2"]) -> Float[Array, "6"]:
+        radius = jnp.sqrt(2 * jnp.maximum(planar_action, 0))
+        planar = radius * jnp.array([jnp.cos(planar_phase), -jnp.sin(planar_phase)])
+        return series.evaluate_restricted(self.table, planar, _TO_VERTICAL_PAIR * vertical)
+
+
+def _turned(a: Array, b: Array, angle: Tensor) -> Float[Array, "2"]:
+    return jnp.array([a * jnp.cos(angle) - b * jnp.sin(angle), a * jnp.sin(angle) + b * jnp.cos(angle)])
+
+
+def nhim_branch(form: NormalForm, level: EnergyLevel, jacobi: Tensor, distance: Tensor, *, stable: bool) -> NHIMBranch:
+    """The branch at q = `distance`, or at p = -`distance` if it is `stable`."""
+    distance = -distance if stable else distance
+    table = form.linear @ series.restrict(form.forward, *((0.0, distance) if stable else (distance, 0.0)))
+    if namespace(table, form.origin) is np:
+        table[0, :, 0] += form.origin
+    else:
+        table = jnp.asarray(table).at[0, :, 0].add(form.origin)
+    time_sign = np.float64(-1 if stable else 1)
+    return NHIMBranch(RTBP(form.system.mu), jacobi, form.gamma, time_sign, level, distance, table, form)
