@@ -1,10 +1,28 @@
+import dataclasses
+import warnings
+
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import PAPER_MU, close, differences, scipy_flow, turned
+from support import PAPER_MU, ROOT, close, differences, scipy_flow, turned
 
 import jaxr3bp as r3
+from jaxr3bp.cli.arguments import build_parser
+from jaxr3bp.cli.pipeline import Pipeline
+from jaxr3bp.connections import planar
+from jaxr3bp.connections.jumps import make_route
+from jaxr3bp.flow import kernels
+
+ROUGH = pytest.mark.filterwarnings("ignore:the order-8 normal form")
+
+
+@pytest.fixture(scope="module")
+def small():
+    """The paper's first channel at order 8."""
+    return r3.load(ROOT / "tests" / "fixtures" / "format-1" / "channel.npz")
 
 
 def test_planar_homoclinics(channels):
@@ -136,3 +154,101 @@ def test_closest_approach_and_transversality_have_derivatives(channels):
     expected = differences(measures, point, 1e-3)
     assert abs(expected).min() > 1e-4
     close(jax.jit(jax.jacrev(measures))(point), expected, rtol=1e-4)
+
+
+def test_a_crossing_that_does_not_converge_is_tried_again_or_named(channels, monkeypatch):
+    route, solve, failures = channels[0].route, planar._solve, []
+
+    def failing(route, guesses):
+        if failures and failures.pop():
+            guesses = guesses * np.nan
+        return solve(route, guesses)
+
+    with warnings.catch_warnings(action="error"):
+        expected = planar.planar_matches(route).state
+        monkeypatch.setattr(planar, "_solve", failing)
+        failures[:] = [True]
+        close(planar.planar_matches(route).state, expected, 1e-10)
+    failures[:] = [True] * 100
+    with pytest.warns(r3.AccuracyWarning, match=r"may be missing.*phases [\d.]+, [\d.]+$"):
+        assert not len(planar.planar_matches(route).time)
+
+
+@ROUGH
+def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypatch, tmp_path):
+    grid = np.array([0.0, 1.0, 4.0, 7.0])[:, None], np.linspace(0, np.pi, 8)
+    expected = small.solve(*grid)
+    flags = ["homoclinics", "--order", "8", "--jacobi", str(small.nhim.jacobi), "--solver", "dopri8"]
+    first, second = (Pipeline(build_parser().parse_args(flags), tmp_path) for _ in range(2))
+    # The normal form's error is measured by the Taylor method.
+    assert first.nhim.problem == second.nhim.problem == small.problem
+
+    def refuse(*_):
+        raise AssertionError("the Taylor loop was asked for")
+
+    # No other test of this process has traced a solve with these solvers, so no compiled program hides a call.
+    monkeypatch.setattr(kernels, "_taylor_kernel", refuse)
+    with pytest.raises(AssertionError, match="Taylor loop"):
+        small(1.0, 0.0, solver=r3.Taylor(degree=9))
+    found, cached = first.channels, second.channels
+    assert len(list(tmp_path.glob("results/channels-*.npz"))) == 1
+    assert [channel.solver for channel in found + cached] == [diffrax.Dopri8()] * 4
+    by_dopri8 = cached[0].solve(*grid)
+    close(by_dopri8.new_action, expected.new_action, 1e-7)
+    assert turned(by_dopri8.new_phase - expected.new_phase)[1:].max() < 1e-7
+    close(by_dopri8.transversality, expected.transversality, 1e-7)
+    close(r3.sample_map(cached[0], *grid).new_action, by_dopri8.new_action.ravel())
+    assert len(r3.find_connections(cached, 0.0).action) == 2
+    monkeypatch.undo()
+
+    # Rounding differs between the solvers, so equal bits show which one ran.
+    assert (by_dopri8.time != expected.time).any()
+    close(cached[0].solve(*grid, solver=r3.Taylor()).time, cached[0].with_solver(r3.Taylor()).solve(*grid).time)
+    for method in ("__call__", "transition", "solve"):
+        results = [
+            np.asarray(getattr(channel, method)(*grid, solver=solver)[2 * (method == "solve")])
+            for channel, solver in ((small, None), (small, diffrax.Dopri8()), (small.with_solver(second.solver), None))
+        ]
+        assert (results[0] != results[1]).any() and (results[1] == results[2]).all()
+    assert cached[0].with_solver(r3.Taylor()).solver is None is small.solver
+    with pytest.raises(r3.InputError, match="different solvers"):
+        r3.find_connections([small, cached[1]], 0.0)
+    with pytest.raises(r3.InputError, match="adaptive diffrax solver"):
+        small(1.0, 0.0, solver="dopri8")
+    assert Pipeline(build_parser().parse_args(flags[:-2]), tmp_path).channels[0].solver is None
+    assert len(list(tmp_path.glob("results/channels-*.npz"))) == 2
+
+
+@pytest.mark.parametrize("command", [["normal-form"], ["correct", "orbits.csv"]])
+def test_commands_without_a_solver_say_so(command, capsys):
+    Pipeline(build_parser().parse_args([*command, "--solver", "dopri8"]), None)
+    assert "--solver has no effect" in capsys.readouterr().err
+
+
+@ROUGH
+def test_a_channel_is_a_traced_argument(small):
+    """Stacked with another energy's, and differentiated in the arrays of its NHIM."""
+
+    def image(channel):
+        return channel(4.0, 1.0)[0]
+
+    def at(jacobi):
+        nhim = r3.NHIM(small.nhim.normal_form, jacobi=jacobi)
+        return dataclasses.replace(small, nhim=nhim, route=make_route(nhim), number=2)
+
+    jacobi, step = float(small.nhim.jacobi), 2e-10
+    other = at(jacobi + 1e-8)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), small, other)
+    values, slopes = eqx.filter_jit(eqx.filter_vmap(eqx.filter_value_and_grad(image)))(stacked)
+    close(values, [image(small), image(other)], 1e-8)
+    close(slopes.nhim.jacobi[0], (image(at(jacobi + step)) - image(at(jacobi - step))) / (2 * step), rtol=1e-3)
+    form = slopes.nhim.normal_form
+    for leaf in (form.forward, form.linear, form.origin, form.hamiltonian.coefficients, form.system.mu):
+        assert np.isfinite(leaf).all() and np.any(leaf)
+    assert np.all(slopes.nhim.delta)
+
+    def others(channel):
+        return channel.solve(4.0, 1.0), channel.transition(4.0, 1.0)
+
+    found, _ = eqx.filter_eval_shape(eqx.filter_vmap(others), stacked)
+    assert found.state.shape == (2, 6) and found.channel.shape == (2,)

@@ -58,6 +58,12 @@ def _command(commands: Any, name: str, summary: str, *, problem: bool = True) ->
         )
         group.add_argument("--order", type=int, default=16, metavar="N", help="order of the normal form; default 16")
     running = parser.add_argument_group("running")
+    running.add_argument(
+        "--solver",
+        type=str.lower,
+        choices=["taylor", "dopri8"],
+        help="integrator for connections and transfers; default taylor, which is the faster",
+    )
     running.add_argument("--no-cache", action="store_true", help="neither read nor write the cache")
     running.add_argument("--devices", type=int, metavar="N", help="shard grids over N devices, or all with 0")
     running.add_argument("--quiet", action="store_true", help="no progress bars")

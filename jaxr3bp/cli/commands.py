@@ -123,7 +123,7 @@ def _homoclinics(arguments: Namespace, pipeline: Pipeline) -> None:
 def _heteroclinics(arguments: Namespace, pipeline: Pipeline) -> None:
     within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
     other = pipeline.nhim_at("L2" if arguments.point == "L1" else "L1")
-    channels = find_channels(pipeline.nhim, other, crossings=arguments.crossings)
+    channels = find_channels(pipeline.nhim, other, crossings=arguments.crossings, solver=pipeline.solver)
     found = find_connections(channels, arguments.action, arguments.to_action) if channels else None
     _print_connections("heteroclinics", found, arguments.json)
 
@@ -144,6 +144,8 @@ def _scatter(arguments: Namespace, pipeline: Pipeline) -> None:
 def _reproduce(arguments: Namespace, pipeline: Pipeline) -> None:
     from ..paper.reproduction import reproduce  # matplotlib is slow to import
 
+    if pipeline.solver is not None:
+        note("--solver applies to the channels and their maps: the report's transfers use the Taylor method")
     with output_folder(arguments.out):
         numbers = [fit.channel for fit in pipeline.maps]
         rows = reproduce([each for each in pipeline.channels if each.number in numbers], pipeline.maps, arguments.out)

@@ -5,6 +5,7 @@ import sys
 import warnings
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ..connections.channel import Channel, find_channels
 from ..core.errors import AccuracyWarning, InputError, SolveError
@@ -16,6 +17,11 @@ from ..model.systems import SUN_EARTH, named_system, system_with_mass_ratio
 from ..scattering.fit import fit_scattering_map
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
+
+_WITHOUT_SOLVER = {
+    "normal-form": "the normal form integrates no orbit",
+    "correct": "periodic orbits are corrected with the Taylor method",
+}
 
 
 def note(text: str) -> None:
@@ -36,6 +42,18 @@ class Pipeline:
             arguments.jacobi is not None or arguments.jacobi_convention != "jpl"
         ):
             note("--jacobi and --jacobi-convention have no effect: the normal form does not depend on the energy")
+        if arguments.solver is not None and arguments.command in _WITHOUT_SOLVER:
+            note(f"--solver has no effect: {_WITHOUT_SOLVER[arguments.command]}")
+        self._solver_name = arguments.solver or "taylor"
+
+    @cached_property
+    def solver(self) -> Any:
+        """The value for a `solver=` argument: None is the tuned Taylor path."""
+        if self._solver_name == "taylor":
+            return None
+        import diffrax  # slow to import, and the tuned path does without it
+
+        return diffrax.Dopri8()
 
     def nhim_at(self, point: str) -> NHIM:
         jacobi, convention, order = (self._arguments.jacobi, self._arguments.jacobi_convention, self._arguments.order)
@@ -61,20 +79,20 @@ class Pipeline:
 
     @cached_property
     def channels(self) -> list[Channel]:
-        found = cached(
-            self._cache, "channels", (self.nhim.problem, self.system.units), lambda: find_channels(self.nhim)
-        )
+        inputs = self.nhim.problem, self.system.units, self._solver_name
+        found = cached(self._cache, "channels", inputs, lambda: find_channels(self.nhim, solver=self.solver))
         if not found:
             limit = libration_point(self.system, self.nhim.point).jacobi
             raise InputError(
                 f"there are no homoclinics at C = {self.nhim.jacobi:.10g} (JPL's convention): the manifolds meet only "
                 f"at lower C, further below the {limit:.10g} of {self.nhim.point}"
             )
-        return found
+        # A stored channel has lost its solver.
+        return [channel.with_solver(self.solver) for channel in found]
 
     @cached_property
     def maps(self) -> list[ScatteringMap]:
-        return cached(self._cache, "maps", self.nhim.problem, self._fit_maps)
+        return cached(self._cache, "maps", (self.nhim.problem, self._solver_name), self._fit_maps)
 
     def _fit_maps(self) -> list[ScatteringMap]:
         maps = []
