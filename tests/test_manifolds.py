@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from support import PAPER_JACOBI, PAPER_MU, close, scipy_flow, turned
+from support import PAPER_JACOBI, PAPER_MU, close, jacobi, scipy_flow, turned
 
 import jaxr3bp as r3
 from jaxr3bp.connections.matching import Route
@@ -88,6 +88,30 @@ def test_planar_homoclinics_of_the_periodic_orbit_are_the_nhims(homoclinics, cha
 def test_manifolds_of_two_kinds_connect(nhim, lyapunov, homoclinics):
     mixed = Route.between(nhim.branch(), lyapunov.branch(stable=True), BEYOND_EARTH, max_time=np.float64(10))
     close(planar_matches(mixed).state, homoclinics.state, 1e-8)
+
+
+def test_a_chain_closes_between_a_periodic_orbits_manifolds(lyapunov, route, homoclinics):
+    """From a spoilt homoclinic, to an orbit that SciPy carries onto the periodic orbit at both ends."""
+    exact, period = homoclinics.take(0), float(lyapunov.period)
+    before, after = exact.leg_times
+    times = np.concatenate([np.linspace(-before, -0.5, 9), np.linspace(0.5, after, 9)])
+    nodes = scipy_flow(PAPER_MU, np.tile(exact.state, (len(times), 1)), times)
+    noise = 1e-7 * np.random.default_rng(1).normal(size=nodes.shape)
+    departure, arrival = exact.unknowns[route.phase_columns]
+    first, last = route.unstable.condition(energy=True, hold=[departure]), route.stable.condition(hold=[arrival])
+    chain = r3.Chain(r3.SUN_EARTH, nodes + noise, times).close(first=first, last=last)
+
+    close(scipy_flow(PAPER_MU, chain.nodes[:-1], np.diff(chain.times)), chain.nodes[1:], 1e-10)
+    close(jacobi(PAPER_MU, chain.nodes), PAPER_JACOBI, 1e-12)
+    close(chain.nodes[[0, -1]], exact.ends, 1e-9)
+    on_orbit = scipy_flow(
+        PAPER_MU, np.tile(lyapunov.state, (2, 1)), period * (np.array([departure, arrival]) / (2 * np.pi) % 1)
+    )
+    ends = chain.nodes[[0, -1]]
+    nearer = scipy_flow(PAPER_MU, ends, [-period / 2, period / 2]) - scipy_flow(
+        PAPER_MU, on_orbit, [-period / 2, period / 2]
+    )
+    assert (np.linalg.norm(nearer, axis=1) < 0.05 * np.linalg.norm(ends - on_orbit, axis=1)).all()
 
 
 def test_a_branch_can_be_traced(lyapunov):

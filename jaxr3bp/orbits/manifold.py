@@ -30,6 +30,14 @@ class Location(NamedTuple):
     distance: Float[Array, "*batch"]  # along the hyperbolic direction: 1 where `state` lies, and 0 on the object
     offsets: Float[Array, "*batch offsets"]  # in units of `length`: zero on the manifold, at any small distance
 
+    @property
+    def phase(self) -> Float[Array, "*batch"]:
+        return self.parameters[..., 0]
+
+    @property
+    def labels(self) -> Float[Array, "*batch labels"]:
+        return self.parameters[..., 1:]
+
 
 class LocalManifold(eqx.Module):
     """One branch of a stable or unstable manifold, close to its invariant object. `.branch()` gives one.

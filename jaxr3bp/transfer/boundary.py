@@ -1,54 +1,47 @@
-"""The conditions that tie the ends of a true orbit to its tori."""
+"""The conditions that tie the ends of a true orbit to its tori.
+
+They take a local manifold whose phase is zero on Σ, and whose labels are √I·(cos φ, sin φ).
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor
+from ..core.arrays import Tensor, lengths
 from ..flow.shooting import Condition
-from ..normal_form.birkhoff import NormalForm
-from ..tori.nhim import ACTION_SCALE
+from ..orbits.manifold import EndCondition, LocalManifold
 
 
-def _radius(action: float | None) -> Float[np.ndarray, ""] | None:
-    return None if action is None else np.asarray(np.sqrt(2 * action / ACTION_SCALE))
+class _OnTorus(eqx.Module):
+    """On the manifold of one torus, at any φ."""
 
-
-class _Leaving(eqx.Module):
-    form: NormalForm
-    jacobi: Float[Tensor, ""]
-    radius: Float[Tensor, ""] | None
-    phase: Float[Tensor, ""] | None
+    on_manifold: EndCondition
+    radius: Float[Tensor, ""]  # √I
 
     def __call__(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "conditions"]:
-        _, p, _, off_sigma, x, y = self.form.coordinates(state)
-        # Scaled so that its rounding error is no larger than the others'.
-        energy = (self.form.system.jacobi(state) - self.jacobi) / (100 * self.form.gamma**2)
-        values = [energy, p, off_sigma, jnp.hypot(x, y) - self.radius]
-        if self.phase is not None:
-            values.append(x * jnp.sin(self.phase) + y * jnp.cos(self.phase))
-        return jnp.stack(values)
+        location = self.on_manifold.locate(state)
+        return jnp.append(self.on_manifold.misses(state, location), lengths(location.labels) - self.radius)
 
 
-class _Arriving(eqx.Module):
-    form: NormalForm
-    radius: Float[Tensor, ""] | None
-    on_sigma: bool = eqx.field(static=True)
-
-    def __call__(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "conditions"]:
-        q, _, _, off_sigma, x, y = self.form.coordinates(state)
-        values = [q, off_sigma] if self.on_sigma else [q]
-        if self.radius is not None:
-            values.append(jnp.hypot(x, y) - self.radius)
-        return jnp.stack(values)
+def leaving(unstable: LocalManifold, action: float, phase: float | None) -> Condition:
+    """On Σ and on the unstable manifold of one torus, at its energy, and perhaps at one phase."""
+    return _on_torus(unstable, action, phase, energy=True, on_sigma=True)
 
 
-def leaving(form: NormalForm, jacobi: float, action: float, phase: float | None) -> Condition:
-    """On Σ and on the unstable manifold of one torus, at one energy, and perhaps at one phase."""
-    return _Leaving(form, np.asarray(jacobi), _radius(action), None if phase is None else np.asarray(phase))
+def arriving(stable: LocalManifold, *, on_sigma: bool = True, action: float | None = None) -> Condition:
+    """On the stable manifold of any torus, or of one."""
+    if action is None:
+        return stable.condition(hold=[0.0 if on_sigma else None])
+    return _on_torus(stable, action, None, energy=False, on_sigma=on_sigma)
 
 
-def arriving(form: NormalForm, *, on_sigma: bool = True, action: float | None = None) -> Condition:
-    """On the stable manifold of the NHIM, or of one torus."""
-    return _Arriving(form, _radius(action), on_sigma)
+def _on_torus(
+    manifold: LocalManifold, action: float, phase: float | None, *, energy: bool, on_sigma: bool
+) -> Condition:
+    planar_phase, radius = 0.0 if on_sigma else None, np.asarray(np.sqrt(action))
+    if phase is None and action > 0:
+        return _OnTorus(manifold.condition(energy=energy, hold=[planar_phase]), radius)
+    # The planar orbit has no φ to leave free.
+    labels = radius * np.cos(phase or 0.0), radius * np.sin(phase or 0.0)
+    return manifold.condition(energy=energy, hold=[planar_phase, *labels])

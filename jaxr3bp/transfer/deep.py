@@ -8,6 +8,7 @@ one jump and corrected by shooting. The maps only suggest which extensions to tr
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -19,12 +20,13 @@ from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
 from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
-from ..normal_form.birkhoff import NormalForm, to_polar
+from ..normal_form.birkhoff import NormalForm, Polar
+from ..orbits.manifold import LocalManifold
 from ..planning.cells import Cells, time_to_goal
 from ..planning.moves import Moves
 from ..planning.path import Controls
 from ..planning.plan import Plan
-from ..tori.nhim import ACTION_SCALE
+from ..tori.nhim import ACTION_SCALE, NHIM
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
 from .refinement import refine
@@ -56,12 +58,23 @@ class _Orbit(NamedTuple):
         return float(self.chain.durations.sum())
 
 
+class _Ends(NamedTuple):
+    unstable: LocalManifold
+    stable: LocalManifold
+
+    @staticmethod
+    def of(nhim: NHIM) -> "_Ends":
+        return _Ends(nhim.branch(), nhim.branch(stable=True))
+
+
 class _Search:
     def __init__(self, plan: Plan, solver: Any):
         self.solver = solver
         self.plan, self.nhim, self.window = plan, plan.nhim, plan.goal.windows(planning=False)[-1]
-        self.system, self.route = RTBP(self.nhim.system.mu), make_route(self.nhim)
+        self.system, self.route = RTBP(self.nhim.system.mu), make_route(self.nhim, solver=solver)
         self.rough = NormalForm(self.system, self.nhim.point, order=min(_ROUGH_ORDER, self.nhim.normal_form.order))
+        self.ends = _Ends.of(self.nhim)
+        self.rough_ends = _Ends.of(eqx.tree_at(lambda nhim: nhim.normal_form, self.nhim, self.rough))
         self.moves = Moves(self.nhim, plan.maps, saddle_product=DEEP_SADDLE_PRODUCT, clearance=plan.goal.clearance)
         self.options = [
             (turns, index)
@@ -143,32 +156,32 @@ class _Search:
         )
         times = np.concatenate([old_times[kept], parent.time + waits * turn.time, before, after])
         try:
-            chain = self.shoot(Nodes(nodes, np.diff(times)), parent.start_phase, self.rough, _ROUGH_TOLERANCE)
+            chain = self.shoot(Nodes(nodes, np.diff(times)), parent.start_phase, self.rough_ends, _ROUGH_TOLERANCE)
         except SolveError:
             return None
         # A correction this large has slid onto an orbit with another word.
         if abs(chain.durations.sum() - times[-1]) > turn.time / 8:
             return None
-        end = to_polar(self.rough.coordinates(chain.states[-1]))
+        end = Polar.from_cartesian(self.rough.coordinates(chain.states[-1]))
         passages = (*parent.passages, int(kept.sum()) + len(waits))
         word = (*parent.word, (int(turns), int(index)))
-        return _Orbit(word, chain, passages, ACTION_SCALE * end[4], end[5], parent.start_phase)
+        return _Orbit(word, chain, passages, ACTION_SCALE * end.vertical_action, end.vertical_phase, parent.start_phase)
 
-    def shoot(self, chain: Nodes, start_phase: float, form: NormalForm, tolerance: float | None = None) -> Nodes:
-        first = leaving(form, self.nhim.jacobi, float(self.plan.controls.start_action), start_phase)
+    def shoot(self, chain: Nodes, start_phase: float, ends: _Ends, tolerance: float | None = None) -> Nodes:
+        first = leaving(ends.unstable, float(self.plan.controls.start_action), start_phase)
         return shoot(
             self.system,
             chain,
             first=first,
-            last=arriving(form),
-            length=float(form.gamma),
+            last=arriving(ends.stable),
+            length=float(self.nhim.gamma),
             rough=tolerance,
             solver=self.solver,
         )
 
     def finish(self, orbit: _Orbit) -> Trajectory | None:
         try:
-            arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.nhim.normal_form))
+            arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.ends))
         except SolveError:
             return None
         word = tuple((turns, self.plan.maps[index].channel or 0) for turns, index in orbit.word)

@@ -67,7 +67,8 @@ def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"
     if not np.isfinite(path.image).all():
         raise SolveError("the plan leaves the maps' domain, so it has no orbit")
     indices = np.array(plan.map_indices(), dtype=int)
-    jumps = solve_jumps(make_route(nhim), nhim, plan.maps, indices, path.source[:-1, :2], path.image[:-1, :2])
+    route = make_route(nhim, solver=solver)
+    jumps = solve_jumps(route, nhim, plan.maps, indices, path.source[:-1, :2], path.image[:-1, :2])
     if not jumps.converged.all():
         raise SolveError(
             f"the homoclinic of jump {jumps.converged.argmin() + 1} did not converge to its channel from the fitted map"

@@ -132,14 +132,14 @@ def _correct(guess: Trajectory, solver: Any) -> Trajectory:
     burn_arcs = np.searchsorted(rows, burn_rows) - 1
     sizes[burn_arcs], keeps_energy[burn_arcs] = controls.burn_size[burning], burning < len(plan.word)
     burns = _Burns(sizes, np.tile(neutral_direction(nhim), (len(sizes), 1)), keeps_energy) if len(burning) else None
-    form, lands = nhim.normal_form, goal.land
-    last = arriving(form, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
+    unstable, stable, lands = nhim.branch(), nhim.branch(stable=True), goal.land
+    last = arriving(stable, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 
     def solve(hold_phase: bool) -> Nodes:
         chain = shoot(
             system,
             Nodes(guess.states[rows], np.diff(guess.times[rows])),
-            first=leaving(form, nhim.jacobi, controls.start_action, controls.start_phase if hold_phase else None),
+            first=leaving(unstable, controls.start_action, controls.start_phase if hold_phase else None),
             last=last,
             joint=burns,
             length=float(nhim.gamma),
