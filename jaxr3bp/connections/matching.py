@@ -29,9 +29,10 @@ from ..orbits.manifold import BranchPoint, LocalManifold
 
 MATCHED = 5  # equations, before the conditions
 _NEWTON = Newton(tolerance=1e-7, max_iterations=10, max_step=0.3)
-# A chunk waits for its slowest leg, so a stray one is stopped early. Other solvers take far shorter steps.
-_MOST_TAYLOR_STEPS = 2000
-_MOST_STEPS = 20_000
+# A chunk waits for its slowest leg, so a stray one is stopped early.
+_TAYLOR_OPTIONS = {"max_steps": 2000}
+# From about 1e-13 down, rounding in a fly-by's variational equations rules a diffrax solver's step control.
+_DIFFRAX_OPTIONS = {"tolerance": 1e-12}
 _SAME_JACOBI = 1e-9
 
 
@@ -98,15 +99,10 @@ class Route(eqx.Module):
 
     def fly(self, states: Float[Tensor, "*batch 6"], time_sign: Tensor) -> Flow:
         """From the manifolds to the section."""
-        return propagate_on_host(
-            self.unstable.system,
-            states,
-            self.max_time * time_sign,
-            section=self.section,
-            crossings=self.crossings,
-            solver=self.solver,
-            max_steps=_MOST_TAYLOR_STEPS if self.solver is None else _MOST_STEPS,
-        )
+        system = self.unstable.system
+        options: dict[str, Any] = {"section": self.section, "crossings": self.crossings, "solver": self.solver}
+        options |= _TAYLOR_OPTIONS if choose_method(system, self.solver).solver is None else _DIFFRAX_OPTIONS
+        return propagate_on_host(system, states, self.max_time * time_sign, **options)
 
 
 class Match(NamedTuple):
