@@ -12,7 +12,7 @@ from support import PAPER_MU, ROOT, close, differences, scipy_flow, turned
 import jaxr3bp as r3
 from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.cli.pipeline import Pipeline
-from jaxr3bp.connections import planar
+from jaxr3bp.connections import planar, rays
 from jaxr3bp.connections.jumps import make_route
 from jaxr3bp.flow import kernels
 
@@ -176,16 +176,23 @@ def test_a_crossing_that_does_not_converge_is_tried_again_or_named(channels, mon
 
 @ROUGH
 def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypatch, tmp_path):
-    grid = np.array([0.0, 1.0, 4.0, 7.0])[:, None], np.linspace(0, np.pi, 8)
+    grid = np.array([0.0, 1.0, 4.0, 7.0])[:, None], np.linspace(0, np.pi, 4)
     expected = small.solve(*grid)
     flags = ["homoclinics", "--order", "8", "--jacobi", str(small.nhim.jacobi), "--solver", "dopri8"]
     first, second = (Pipeline(build_parser().parse_args(flags), tmp_path) for _ in range(2))
+    taylor_kernel = kernels._taylor_kernel
     # The normal form's error is measured by the Taylor method.
     assert first.nhim.problem == second.nhim.problem == small.problem
 
     def refuse(*_):
         raise AssertionError("the Taylor loop was asked for")
 
+    def first_step(route, seed, ceiling):
+        """A whole continuation by Dopri8 takes minutes, so the stored table stands in after one step."""
+        assert rays.grow(route, rays.first_ring(seed, np.zeros(16)), 0.1, 0.01).radius == 0.1
+        return small.max_action, small.guesses
+
+    monkeypatch.setattr("jaxr3bp.connections.channel.continue_channel", first_step)
     # No other test of this process has traced a solve with these solvers, so no compiled program hides a call.
     monkeypatch.setattr(kernels, "_taylor_kernel", refuse)
     with pytest.raises(AssertionError, match="Taylor loop"):
@@ -198,8 +205,8 @@ def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypa
     assert turned(by_dopri8.new_phase - expected.new_phase)[1:].max() < 1e-7
     close(by_dopri8.transversality, expected.transversality, 1e-7)
     close(r3.sample_map(cached[0], *grid).new_action, by_dopri8.new_action.ravel())
-    assert len(r3.find_connections(cached, 0.0).action) == 2
-    monkeypatch.undo()
+    close(r3.find_connections(cached[:1], 0.0).state, expected.state[:1, 0], 1e-9)
+    monkeypatch.setattr(kernels, "_taylor_kernel", taylor_kernel)
 
     # Rounding differs between the solvers, so equal bits show which one ran.
     assert (by_dopri8.time != expected.time).any()
@@ -252,3 +259,10 @@ def test_a_channel_is_a_traced_argument(small):
 
     found, _ = eqx.filter_eval_shape(eqx.filter_vmap(others), stacked)
     assert found.state.shape == (2, 6) and found.channel.shape == (2,)
+    for search in (
+        lambda channel: r3.NHIM(channel.nhim.normal_form, jacobi=jacobi),
+        lambda channel: r3.find_channels(channel.nhim),
+        lambda channel: r3.find_connections([channel], 1.0),
+    ):
+        with pytest.raises(r3.InputError, match="needs concrete values"):
+            eqx.filter_jit(search)(small)

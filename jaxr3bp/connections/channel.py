@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, within
+from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.problem import Problem
@@ -166,7 +167,8 @@ def find_channels(
         destination: The tori at the other point, at the same energy.
         crossings: How often a heteroclinic crosses x = 1 - mu. It is odd.
         solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`, in place of the tuned Taylor path. The search
-            uses it, and so does everything that is later done with the channels. `save` does not store it.
+            uses it, and so does everything that is later done with the channels. Its steps have a tolerance
+            of 1e-12. `save` does not store it.
 
     Returns:
         The channels by rising flight time, and none at an energy with no connection. An `AccuracyWarning` says
@@ -175,6 +177,7 @@ def find_channels(
     Raises:
         InputError: If the two NHIMs do not belong together, or for an unfit `crossings` or `solver`.
     """
+    require_concrete("find_channels", nhim, destination)
     route = make_route(nhim, destination, crossings, solver=solver)
     planar = planar_matches(route)
     channels = []

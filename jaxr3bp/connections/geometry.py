@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import as_number, to_device, within
+from ..core.concrete import require_concrete
 from ..core.continuation import CurvePoint, null_vector, trace_curve
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from .channel import Channel, Connection, as_connection
@@ -96,6 +97,7 @@ def _labelled(channels: Sequence[Channel], match: Match) -> Connection:
 
 
 def _checked(channels: Sequence[Channel], action: float) -> float:
+    require_concrete("a search for connections", list(channels))
     if not channels:
         raise InputError("there are no channels to search: this energy has no planar connection")
     for channel in channels:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..core.arrays import Tensor, as_number, is_traced, within, wrap
+from ..core.arrays import Tensor, as_number, within, wrap
+from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
 from ..flow.propagation import propagate_on_host
@@ -111,8 +112,7 @@ def floquet_branch(
     system: RTBP, state: Tensor, period: Tensor, *, stable: bool, side: int, distance: float
 ) -> FloquetBranch:
     """See `PeriodicOrbit.branch`."""
-    if is_traced(system, state, period):
-        raise InputError("a branch adapts its harmonics, so it needs a concrete orbit: build it first, then trace it")
+    require_concrete("PeriodicOrbit.branch", system, state, period)
     if np.ndim(period):
         raise InputError(f"a branch belongs to one orbit, and this is a batch of shape {np.shape(period)}: index it")
     if not np.isfinite(period):

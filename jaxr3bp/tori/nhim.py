@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, to_device, to_host, within
 from ..core.batching import pointwise
+from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.libration import libration_point, side_of_smaller_primary
@@ -65,6 +66,7 @@ class NHIM(eqx.Module):
         order: int | None = None,
         delta: float = DEFAULT_DELTA,
     ):
+        require_concrete("NHIM", system)
         if isinstance(system, NormalForm):
             for name, given, own in (("point", point, system.point), ("order", order, system.order)):
                 if given not in (None, own):
