@@ -92,9 +92,10 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         )
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
-        orbit = pseudo_orbit(plan) if arguments.no_refine else refine(plan)
-        orbit = deepen(orbit) if arguments.deep else orbit
-        curve = delta_v_curve(orbit, [budget / speed for budget in arguments.delta_v_curve])
+        solver = pipeline.solver
+        orbit = pseudo_orbit(plan, solver=solver) if arguments.no_refine else refine(plan, solver=solver)
+        orbit = deepen(orbit, solver=solver) if arguments.deep else orbit
+        curve = delta_v_curve(orbit, [budget / speed for budget in arguments.delta_v_curve], solver=solver)
         summary = summarize(orbit)
         if curve:
             keys = ("delta_v_m_s", "elapsed", "years", "end_action")
