@@ -58,7 +58,7 @@ class Pipeline:
     def nhim_at(self, point: str) -> NHIM:
         jacobi, convention, order = (self._arguments.jacobi, self._arguments.jacobi_convention, self._arguments.order)
         if jacobi is None:
-            if abs(self.system.mu / SUN_EARTH.mu - 1) > 0.01:
+            if abs(float(self.system.mu / SUN_EARTH.mu) - 1) > 0.01:
                 limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
                 raise InputError(f"this system has no default energy: give --jacobi, a little below {limit:.8f}")
             jacobi, convention = JACOBI, "jpl"

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, within
+from ..core.arrays import Tensor, finite, is_traced, namespace, scalar, to_device, within
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.progress import progress
@@ -115,9 +115,9 @@ class Channel(eqx.Module):
         return *arrival.inner_map(jump.new_action, jump.new_phase), to_device(match.time)
 
     def match(self, action: ArrayLike, phase: ArrayLike) -> Match:
-        action, phase = self._action(action), finite(phase, "phase")
-        action, phase = namespace(action, phase).broadcast_arrays(action, phase)
-        match = solve_match(self.route, self._guess(action, phase), SOURCE, disc_point(action, phase))
+        actions, phases = self._action(action), finite(phase, "phase")
+        actions, phases = namespace(actions, phases).broadcast_arrays(actions, phases)
+        match = solve_match(self.route, self._guess(actions, phases), SOURCE, disc_point(actions, phases))
         with np.errstate(invalid="ignore"):
             on_sheet = match.converged & (fold_determinant(match) * self.orientation > 0)
         mask = namespace(on_sheet).where(on_sheet, 1.0, np.nan)
@@ -187,9 +187,7 @@ def find_channels(
             max_action, guesses = continue_channel(route, seed, float(nhim.max_action))
             orientation = np.sign(fold_determinant(seed))
             channels.append(
-                Channel(
-                    nhim, destination, int(crossings), index + 1, np.float64(max_action), route, guesses, orientation
-                )
+                Channel(nhim, destination, int(crossings), index + 1, scalar(max_action), route, guesses, orientation)
             )
             bar.update()
     return channels

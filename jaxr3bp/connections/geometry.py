@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import as_number, to_device, within
+from ..core.arrays import Tensor, as_number, to_device, within
 from ..core.concrete import require_concrete
 from ..core.continuation import CurvePoint, null_vector, trace_curve
 from ..core.errors import AccuracyWarning, InputError, SolveError
@@ -38,7 +38,7 @@ def _trace(route: Route, start: Match, weights: np.ndarray, target: float, headi
     # The slopes of I and I′ in the unknowns.
     slopes = [2 * start.unknowns * np.isin(np.arange(UNKNOWNS), pair) for pair in (COLUMNS.source, COLUMNS.image)]
     tangent = null_vector(np.vstack([start.jacobian[:MATCHED], weights[UNKNOWNS:] @ slopes]), heading)
-    points = trace_curve(CurvePoint(start.unknowns, tangent, start), correct, longest=_STEP, shortest=1e-4)
+    points = trace_curve(CurvePoint(np.asarray(start.unknowns), tangent, start), correct, longest=_STEP, shortest=1e-4)
     return (point.solution for point in itertools.islice(points, _MOST_STEPS))
 
 
@@ -119,7 +119,7 @@ def _resolved(route: Route, curve: Match, action: float, new_action: float) -> M
         lengths = np.linalg.norm(chords, axis=1)
         curvatures = np.pad(abs(np.diff(np.diff(misses) / lengths)) / (lengths[:-1] + lengths[1:]), 1, mode="edge")
         bends = np.maximum(curvatures[:-1], curvatures[1:]) * lengths**2
-        steps = np.flatnonzero(bends > np.maximum(np.minimum(abs(misses[:-1]), abs(misses[1:])), _LEAST_BEND))
+        steps = np.flatnonzero(bends > np.maximum(np.minimum(np.abs(misses[:-1]), np.abs(misses[1:])), _LEAST_BEND))
         if not len(steps):
             break
         middles, normals = curve.unknowns[steps] + chords[steps] / 2, chords[steps] / lengths[steps, None]
@@ -135,7 +135,8 @@ def _between(channels: Sequence[Channel], action: float, new_action: float) -> M
     if action == 0:
         planar = join([channel.certain_match(np.zeros(1), 0.0) for channel in channels])
         return planar.take(planar.converged & (new_action == 0))
-    guesses, reaches = [np.zeros((0, UNKNOWNS))], [np.zeros(0)]
+    guesses: list[Tensor] = [np.zeros((0, UNKNOWNS))]
+    reaches = [np.zeros(0)]
     for coarse in _curves(channels, action):
         curve = _resolved(channels[0].route, coarse, action, new_action)
         misses = Jump.of(curve.unknowns).new_action - new_action
@@ -171,7 +172,9 @@ def last_homoclinic_action(channels: Sequence[Channel]) -> float:
     # The seeds come in mirror pairs, and one of each is enough.
     for index in np.flatnonzero(Jump.of(seeds.unknowns).phase <= np.pi):
         start, history = seeds.take(index), []
-        for match in _trace(channels[0].route, start, ACTION - NEW_ACTION, 0.0, start.unknowns * (1 - MIRROR)):
+        for match in _trace(
+            channels[0].route, start, ACTION - NEW_ACTION, 0.0, np.asarray(start.unknowns) * (1 - MIRROR)
+        ):
             history.append(match)
             if Jump.of(match.unknowns).action < low:
                 break

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, is_traced
+from ..core.arrays import Tensor, absolute, is_traced, scalar
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton, jvp_of_moving
@@ -62,14 +62,14 @@ class Route(eqx.Module):
         if not is_traced(unstable, stable, section):
             if unstable.time_sign < 0 or stable.time_sign > 0:
                 raise InputError("a connection leaves on an unstable branch, and arrives on a stable one")
-            if unstable.system.mu != stable.system.mu or abs(unstable.jacobi - stable.jacobi) > _SAME_JACOBI:
+            if unstable.system.mu != stable.system.mu or absolute(unstable.jacobi - stable.jacobi) > _SAME_JACOBI:
                 raise InputError(
                     f"a connection needs one mass ratio and one energy, not mu = {unstable.system.mu} and "
                     f"{stable.system.mu} at C = {unstable.jacobi:.12g} and {stable.jacobi:.12g}"
                 )
             if section.axis > 1:
                 raise InputError("manifolds are compared on a plane x or y = constant")
-        return Route(unstable.without_inverse(), stable.without_inverse(), section, np.float64(crossings), max_time)
+        return Route(unstable.without_inverse(), stable.without_inverse(), section, scalar(crossings), max_time)
 
     @property
     def size(self) -> int:
@@ -137,10 +137,10 @@ def join(matches: list[Match], *, stack: bool = False) -> Match:
     return Match._make((np.stack if stack else np.concatenate)(fields) for fields in zip(*matches))
 
 
-def _end(manifold: LocalManifold, parameters: Array, energy_offset: Array) -> BranchPoint:
+def _end(manifold: LocalManifold, parameters: Tensor, energy_offset: Tensor) -> BranchPoint:
     """The labels belong to a point one turn from phase zero, towards the connection."""
     turn = 2 * np.pi * manifold.time_sign * np.eye(manifold.parameter_count)[0]
-    return manifold.evaluate(parameters - turn, energy_offset)
+    return manifold.evaluate(parameters - turn, jnp.asarray(energy_offset))
 
 
 def _ends(route: Route, unknowns: Unknowns) -> BranchPoint:

@@ -30,7 +30,7 @@ def planar_matches(route: Route) -> Match:
     found = distinct(found)
     if len(found.time):
         # τ leaves Σ less than a turn before y₋ and reaches it less than a turn after y₊.
-        guesses, (departure, arrival) = found.unknowns.copy(), route.phase_columns
+        guesses, (departure, arrival) = np.asarray(found.unknowns).copy(), route.phase_columns
         guesses[:, departure], guesses[:, arrival] = _unwrap(guesses[:, departure]), -_unwrap(-guesses[:, arrival])
         found = _solve(route, guesses)
         lost += guesses[~found.converged, departure].tolist()
@@ -103,7 +103,7 @@ def _curve(
 
 def distinct(matches: Match) -> Match:
     """One of each set of solves that reached the same orbit."""
-    gaps = abs(matches.state[:, None] - matches.state).max(axis=-1, initial=0.0)
+    gaps = np.abs(matches.state[:, None] - matches.state).max(axis=-1, initial=0.0)
     return matches.take(~np.tril(gaps < 1e-8, -1).any(axis=1))
 
 

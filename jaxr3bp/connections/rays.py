@@ -51,7 +51,7 @@ def continue_channel(route: Route, seed: Match, ceiling: float) -> tuple[float, 
     phases = np.linspace(0, np.pi, _RAYS, endpoint=False)
     survey = grow(route, first_ring(seed, phases[::2]), np.sqrt(ceiling), 2e-3)
     # The first fold lies between rays, so a finer fan around the ray nearest to it finds the limit.
-    nearest = survey.phases[abs(fold_determinant(survey.match)).argmin()]
+    nearest = survey.phases[np.abs(fold_determinant(survey.match)).argmin()]
     fan = grow(route, first_ring(seed, nearest + np.linspace(-2, 2, 16) * phases[1]), survey.radius + 4e-3, 1e-4)
     radius = np.sqrt(_FOLD_MARGIN) * fan.radius
     while radius > 1e-3:

@@ -1,7 +1,7 @@
 """Input checks that raise on concrete values and give NaN on traced ones."""
 
 import numbers
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from .errors import InputError
 
 # A JAX or a NumPy array. Concrete work stays in NumPy, because each eager JAX operation compiles.
-Tensor: TypeAlias = Any
+Tensor: TypeAlias = jax.Array | np.ndarray
 
 
 def is_traced(*trees: Any) -> bool:
@@ -29,6 +29,16 @@ def to_host(tree: Any) -> Any:
 
 def to_device(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+
+
+def scalar(value: float | Tensor) -> Float[Tensor, ""]:
+    """An `np.float64`, which acts as an array of no axes and is also a Python float."""
+    return cast(Tensor, np.float64(value))
+
+
+def absolute(array: Tensor) -> Tensor:
+    """The built-in `abs`, whose result mypy takes for `object` when it is given a union."""
+    return cast(Tensor, abs(array))
 
 
 def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> Float[Tensor, "..."]:
@@ -72,7 +82,7 @@ def within(value: ArrayLike, low: Any, high: Any, name: str, where: str) -> Floa
         # A product, unlike a selection, makes the derivative NaN too.
         return array * jnp.where(inside, 1.0, jnp.nan)
     if not np.all(inside):
-        bad = array[~np.asarray(inside)].flat[0]
+        bad = np.asarray(array)[~np.asarray(inside)].flat[0]
         raise InputError(f"{name} {bad:g} is outside {where}: the valid range is {low:.6g} to {high:.6g}")
     return array
 

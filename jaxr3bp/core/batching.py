@@ -64,7 +64,7 @@ class Batched:
         self._traced = jax.jit(self._map_chunks)
         self._program = functools.cache(self._build_program)
 
-    def __call__(self, shared: Any, *items: Tensor) -> Any:
+    def __call__(self, shared: Any, *items: Tensor | float) -> Any:
         xp = namespace(shared, items)
         splits = [(np.shape(item), np.ndim(item) - rank) for item, rank in zip(items, self._ranks)]
         try:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .arrays import Tensor
+
 # (unknowns, parameters) -> (residual, outputs)
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
 
@@ -33,7 +35,7 @@ class Newton(NamedTuple):
     max_step: float = 1.0
     max_residual: float = 1e-8  # binds only with more equations than unknowns
 
-    def solve(self, equations: Equations, guess: Float[Array, "n"], parameters: Any) -> Root:
+    def solve(self, equations: Equations, guess: Float[Tensor, "n"], parameters: Any) -> Root:
         value, outputs, jacobian = _solve(equations, self, guess, parameters)
         return Root(value, outputs, jax.lax.stop_gradient(jacobian), jnp.isfinite(value).all())
 

@@ -79,7 +79,7 @@ def _prepared(solver: Any, controller: diffrax.PIDController) -> Any:
 
 
 def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynamics, job: Job) -> Outcome:
-    settings, duration, bodies = Settings(*job.settings), job.duration, len(job.radii)
+    settings, duration, bodies = Settings(*job.settings), jnp.asarray(job.duration), len(job.radii)
     direction = jnp.where(duration < 0, -1.0, 1.0)
     inputs, rebuild = parameters(dynamics, job.start, columns)
 
@@ -178,10 +178,10 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         return mark.time + mark.delay, moved
 
     zero = jnp.zeros(())
-    point = _Point(job.state, jnp.eye(6, 6 + len(inputs) if columns.state else 0))
+    point = _Point(jnp.asarray(job.state), jnp.eye(6, 6 + len(inputs) if columns.state else 0))
     stride, controller_state = controller.init(term, zero, duration, point, None, None, stepper.func, error_order)
-    stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, job.state)
-    side = (settings.crossings > 0) * starting_side(gauges.value.section, gauges.rate.section, duration)
+    stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, point.state)
+    side = jnp.asarray(settings.crossings > 0) * starting_side(gauges.value.section, gauges.rate.section, duration)
     # Even a duration of zero takes its step, which gives the derivative in the duration.
     status = judge(
         settings,

@@ -36,7 +36,7 @@ class Dynamics(NamedTuple):
         leaves = [next(arrays) if leaf is None else leaf for leaf in self.skeleton.leaves]
         return jax.tree.unflatten(self.skeleton.structure, leaves)
 
-    def field(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "6"]:
+    def field(self, t: Float[Tensor, ""], state: Float[Array, "6"]) -> Float[Array, "6"]:
         model, args = self._whole()
         rate = jnp.asarray(model(t, state, args))
         if rate.shape != (6,) or jnp.iscomplexobj(rate):
@@ -79,14 +79,14 @@ def radii_of(model: Model) -> Float[Tensor, "bodies"]:
 
 
 def parameters(
-    dynamics: Dynamics, start: Float[Array, ""], columns: Columns
-) -> tuple[Float[Array, "parameters"], Callable[[Array], tuple[Dynamics, Array]]]:
+    dynamics: Dynamics, start: Float[Tensor, ""], columns: Columns
+) -> tuple[Float[Array, "parameters"], Callable[[Array], tuple[Dynamics, Tensor]]]:
     """The inputs of `columns` after the state as one vector, and the way back from it to (dynamics, start)."""
     moving = [jnp.asarray(dynamics.arrays[index]) for index in columns.arrays]
     vector, unravel = ravel_pytree((start if columns.start else None, moving))
     dtype = vector.dtype
 
-    def rebuild(vector: Array) -> tuple[Dynamics, Array]:
+    def rebuild(vector: Array) -> tuple[Dynamics, Tensor]:
         new_start, moved = unravel(vector.astype(dtype))
         replaced = dict(zip(columns.arrays, moved))
         arrays = [replaced.get(index, array) for index, array in enumerate(dynamics.arrays)]

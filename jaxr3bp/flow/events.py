@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import Tensor
 from .dynamics import Dynamics
 
 # Samples of each step, so that a pair of crossings inside one step is seen.
@@ -28,7 +29,7 @@ class Gauge(NamedTuple):
     distance: Float[Array, "bodies"]
 
 
-def read_gauges(dynamics: Dynamics, t: Array, state: Array, axis: Array, level: Array, radii: Array) -> Gauge:
+def read_gauges(dynamics: Dynamics, t: Tensor, state: Array, axis: Tensor, level: Tensor, radii: Tensor) -> Gauge:
     def values(t: Array, state: Array) -> tuple[Events, Array]:
         drift = jnp.concatenate([state[3:], jnp.zeros(3)])
         distance, approach = jax.jvp(dynamics.distances, (t, state), (jnp.ones_like(t), drift))

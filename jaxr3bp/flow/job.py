@@ -78,7 +78,7 @@ def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Ar
 
 
 def judge(
-    settings: Settings, *, valid: Array, collided: Array, crossings: Array, out_of_time: Array, steps: Array
+    settings: Settings, *, valid: Array, collided: Array, crossings: Array, out_of_time: Tensor, steps: Array
 ) -> Int[Array, "..."]:
     """The status after a step, or RUNNING."""
     seeking = settings.crossings > 0

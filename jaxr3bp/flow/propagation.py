@@ -120,6 +120,7 @@ def propagate_on_host(
             times, starts = namespace(times, starts).broadcast_arrays(times, starts)
         except (ValueError, TypeError):
             raise InputError(f"times {times.shape} and start times {starts.shape} do not broadcast together") from None
+    radii: Tensor
     if is_plain_rtbp(system):
         dynamics, radii = _POINT_MASSES._replace(arrays=[system.mu]), system.radii
     else:

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..core.arrays import Tensor, finite, namespace
+from ..core.arrays import Tensor, finite, namespace, scalar
 from ..core.errors import InputError
 
 COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
@@ -34,9 +34,9 @@ class Section(eqx.Module):
             raise InputError(f"a section's coordinate must be one of {', '.join(COORDINATES)}, not {coordinate!r}")
         if direction not in (-1, 0, 1):
             raise InputError(f"a section's direction must be -1, 0 or 1, not {direction!r}")
-        self.axis = np.float64(COORDINATES.index(coordinate))
+        self.axis = scalar(COORDINATES.index(coordinate))
         self.value = finite(value, "a section's value")
-        self.direction = np.float64(direction)
+        self.direction = scalar(direction)
         self.x_range = namespace(x_range).array(x_range, dtype=float)
         if self.value.shape != () or self.x_range.shape != (2,):
             raise InputError("a section takes one value and one pair (low, high) as its x_range")

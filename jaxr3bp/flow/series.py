@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..core.arrays import Tensor
+
 DEFAULT_ORDER = 16
 
 Lanes = Float[Array, "*lanes"]
@@ -98,7 +100,7 @@ def evaluate(position: Sequence[Series], step: Lanes) -> list[Lanes]:
     return [horner(axis, step) for axis in (*position, *map(derivative, position))]
 
 
-def step_size(position: Sequence[Series], tolerance: Lanes) -> Lanes:
+def step_size(position: Sequence[Series], tolerance: Tensor) -> Lanes:
     """The step at which the last term of the velocity falls to `tolerance`."""
     order = len(position[0]) - 1
     lower, top = (functools.reduce(lax.max, (abs(axis[k]) for axis in position)) for k in (order - 1, order))

@@ -11,6 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import splu
 
+from ..core.arrays import Tensor
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.protocol import Model, is_plain_rtbp
@@ -65,7 +66,7 @@ class _Trial(NamedTuple):
 
 
 @eqx.filter_jit
-def _condition_slopes(condition: Condition, time: Array, state: Array) -> tuple[Array, Array, Array]:
+def _condition_slopes(condition: Condition, time: Tensor, state: Tensor) -> tuple[Array, Array, Array]:
     def values(time: Array, state: Array) -> tuple[Array, Array]:
         return (jnp.ravel(jnp.asarray(condition(time, state))),) * 2
 

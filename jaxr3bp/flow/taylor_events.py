@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..core.arrays import Tensor
 from .series import Lanes, Series, derivative, horner
 
 # Samples of the dense output in each step, so that a pair of crossings inside one step is seen.
@@ -17,7 +18,7 @@ _IMPACT_ITERATIONS = 40  # a grazing impact is nearly a double root
 _NEAREST_ITERATIONS = 2
 
 
-def pick(rows: Sequence[Lanes], index: Lanes) -> Lanes:
+def pick(rows: Sequence[Lanes], index: Tensor) -> Lanes:
     chosen = rows[0]
     for row in range(1, len(rows)):
         chosen = jax.lax.select(index == row, rows[row], chosen)
@@ -38,7 +39,7 @@ def _root(height: Series, step: Lanes, before: Lanes, after: Lanes, iterations: 
 
 
 def stop_at_section(
-    position: Sequence[Series], step: Lanes, side: Lanes, level: Lanes, axis: Lanes
+    position: Sequence[Series], step: Lanes, side: Lanes, level: Lanes, axis: Tensor
 ) -> tuple[Lanes, Bool[Array, "lanes"]]:
     """Shorten the step to its first crossing of the section, if it has one."""
     rows = [*position, *([*derivative(series), jnp.zeros_like(step)] for series in position)]
@@ -68,7 +69,7 @@ def impact_time(squares: Sequence[Series], deepest: Sequence[Lanes], radii: Sequ
     """When a step meets the `larger` primary, or else the smaller, given when it is `deepest` in each."""
 
     def of_hit_body(pair: Sequence[Lanes]) -> Lanes:
-        return jnp.where(larger, *pair)
+        return jnp.where(larger, pair[0], pair[1])
 
     height = list(map(of_hit_body, zip(*squares)))
     height[0] = height[0] - of_hit_body(radii) ** 2

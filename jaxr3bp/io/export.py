@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..core.arrays import Tensor
 from ..flow.section import COORDINATES
 from ..model.sky import describe_model
 from ..transfer.trajectory import Trajectory
@@ -14,7 +15,7 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
     plan, units = trajectory.plan, trajectory.plan.nhim.system.units
     problem = plan.nhim.problem
 
-    def physical(value: float, unit: str) -> float | None:
+    def physical(value: float | Tensor, unit: str) -> float | None:
         return float(value * getattr(units, unit)) if units else 0.0 if value == 0 else None
 
     return {

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import absolute
 from ..core.errors import InputError
 from ..flow.section import COORDINATES
 from ..model.rtbp import RTBP, Units
@@ -149,7 +150,7 @@ def _check_conversion(table: Table, units: Units, days: float | None, *, assumed
 
 
 def _system(path: PathLike, stated: _Stated, given: RTBP | None) -> RTBP:
-    if stated.mu is not None and given is not None and abs(stated.mu / given.mu - 1) > 1e-9:
+    if stated.mu is not None and given is not None and absolute(stated.mu / given.mu - 1) > 1e-9:
         raise InputError(f"{path} is for the mass ratio {stated.mu}, not {given.mu}")
     if stated.mu is not None:
         system = RTBP(stated.mu, given.units) if given and given.units else system_with_mass_ratio(stated.mu)

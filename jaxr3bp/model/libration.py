@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..core.arrays import Tensor, namespace
+from ..core.arrays import Tensor, absolute, namespace
 from ..core.errors import InputError
 from .protocol import require_plain_rtbp
 from .rtbp import RTBP
@@ -22,7 +22,7 @@ class LibrationPoint(NamedTuple):
     @property
     def rates(self) -> Float[Tensor, "3"]:
         """The moduli of the eigenvalues: (λ, ν_p, ν_v) at a collinear point."""
-        return abs(self.eigenvalues)
+        return absolute(self.eigenvalues)
 
 
 def libration_point(system: RTBP, point: str) -> LibrationPoint:
@@ -32,13 +32,14 @@ def libration_point(system: RTBP, point: str) -> LibrationPoint:
     0.5
     """
     mu, xp = require_plain_rtbp(system, "libration_point").mu, namespace(system.mu)
+    pull: Tensor | float
     if point in ("L4", "L5"):
         x, y, gamma = 0.5 - mu, (1 if point == "L4" else -1) * np.sqrt(3) / 2, xp.ones_like(mu)
         pull, determinant = 1.0, 27 / 4 * mu * (1 - mu)
     elif point in ("L1", "L2", "L3"):
         offset = _collinear_offset(mu, point)
-        x, y, gamma = 1 - mu + offset, 0.0, abs(offset)
-        pull = mu / gamma**3 + (1 - mu) / abs(1 + offset) ** 3
+        x, y, gamma = 1 - mu + offset, 0.0, absolute(offset)
+        pull = mu / gamma**3 + (1 - mu) / absolute(1 + offset) ** 3
         determinant = (1 + 2 * pull) * (1 - pull)
     else:
         raise InputError(f"the point must be one of L1 to L5, not {point!r}")
@@ -64,6 +65,6 @@ def _collinear_offset(mu: Float[Tensor, ""], point: str) -> Float[Tensor, ""]:
         far = 1 + offset
         # 1 - 1/far² in a form that does not cancel when the offset is small.
         tide = 1 + 1 / far**2 if point == "L3" else offset * (2 + offset) / far**2
-        force = offset + (1 - mu) * tide - mu * offset / abs(offset) ** 3
-        offset = offset - force / (1 + 2 * (1 - mu) / abs(far) ** 3 + 2 * mu / abs(offset) ** 3)
+        force = offset + (1 - mu) * tide - mu * offset / absolute(offset) ** 3
+        offset = offset - force / (1 + 2 * (1 - mu) / absolute(far) ** 3 + 2 * mu / absolute(offset) ** 3)
     return offset

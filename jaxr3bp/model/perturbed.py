@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_float, finite, within
+from ..core.arrays import Tensor, absolute, as_float, finite, within
 from ..core.errors import InputError
 from .protocol import require_plain_rtbp
 from .rtbp import RTBP
@@ -49,7 +49,7 @@ class EllipticRTBP(eqx.Module):
     def radii(self) -> Float[np.ndarray, "2"]:
         return self.system.radii
 
-    def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Array, "*batch 2 3"]:
+    def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
         """The vectors from each primary's centre to the state, in units of the semi-major axis."""
         distance = (1 - self.eccentricity**2) / (1 + self.eccentricity * jnp.cos(t))
         return distance[..., None, None] * self.system.separations(t, state)
@@ -86,9 +86,9 @@ class BicircularProblem(eqx.Module):
     @property
     def period(self) -> Float[Tensor, ""]:
         """The time of one turn of the third body."""
-        return 2 * np.pi / abs(self.rate)
+        return 2 * np.pi / absolute(self.rate)
 
-    def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Array, "*batch 6"]:
+    def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
         angle = self.phase - self.rate * jnp.asarray(t)
         body = self.distance * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0 * angle], axis=-1)
         towards = body - as_float(state, "state", width=6)[..., :3]

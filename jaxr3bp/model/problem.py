@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import cast
 
 from ..core.errors import InputError
 from .systems import SUN_EARTH
@@ -32,4 +33,5 @@ class Problem:
 
 
 def is_papers(problem: Problem) -> bool:
-    return abs(problem.mu / SUN_EARTH.mu - 1) < 1e-9 and problem.point == "L1" and abs(problem.jacobi - JACOBI) < 1e-7
+    mu = cast(float, SUN_EARTH.mu)
+    return abs(problem.mu / mu - 1) < 1e-9 and problem.point == "L1" and abs(problem.jacobi - JACOBI) < 1e-7

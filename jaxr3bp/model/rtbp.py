@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_float, as_number, is_traced, namespace, to_device
+from ..core.arrays import Tensor, as_float, as_number, is_traced, namespace, scalar, to_device
 from ..core.errors import InputError
 
 SECONDS_PER_YEAR = 365.25 * 86400
@@ -62,7 +62,7 @@ class RTBP(eqx.Module):
         if is_traced(value):
             self.mu = value * namespace(value).where(valid, 1.0, np.nan)
         elif valid:
-            self.mu = np.float64(value)
+            self.mu = scalar(value)
         else:
             raise InputError(f"the mass ratio mu must lie in (0, 0.5], not {value}")
         self.units = units

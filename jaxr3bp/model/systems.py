@@ -2,6 +2,7 @@
 
 import math
 
+from ..core.arrays import absolute
 from ..core.errors import InputError
 from .rtbp import RTBP, Units
 
@@ -41,5 +42,5 @@ def named_system(name: str) -> RTBP:
 
 def system_with_mass_ratio(mu: float) -> RTBP:
     """The problem for `mu`, with the units of a named system whose mass ratio is within 1% of it."""
-    matches = (system.units for system in SYSTEMS.values() if abs(mu / system.mu - 1) < 0.01)
+    matches = (system.units for system in SYSTEMS.values() if absolute(mu / system.mu - 1) < 0.01)
     return RTBP(mu, next(matches, None))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_count, as_float, as_number, finite, is_traced, namespace, to_device
+from ..core.arrays import Tensor, absolute, as_count, as_float, as_number, finite, is_traced, namespace, to_device
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..model.libration import libration_point
@@ -151,7 +151,7 @@ def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6
     images = _evaluate(there, points)
     xp = namespace(images)
     error = abs(_evaluate(back, images) - points).max(axis=-1, keepdims=True)
-    return images * xp.where(error <= _ROUND_TRIP_LIMIT * abs(points).max(axis=-1, keepdims=True), 1.0, np.nan)
+    return images * xp.where(error <= _ROUND_TRIP_LIMIT * absolute(points).max(axis=-1, keepdims=True), 1.0, np.nan)
 
 
 def to_cartesian(polar: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..core.arrays import Tensor
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.libration import libration_point, side_of_smaller_primary
@@ -24,7 +25,7 @@ class Normalisation(NamedTuple):
     generators: dict[int, Part]
 
 
-def linear_change(rates: Float[np.ndarray, "3"]) -> Float[np.ndarray, "6 6"]:
+def linear_change(rates: Float[Tensor, "3"]) -> Float[np.ndarray, "6 6"]:
     """From (q, p, x_p, y_p, x_v, y_v) to the local, scaled (x, y, z, vx, vy, vz)."""
     saddle, planar, vertical = rates
     c2 = vertical**2

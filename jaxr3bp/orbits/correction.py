@@ -142,7 +142,7 @@ def _nearby_orbit(
 
 def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Tensor | None) -> Unknowns:
     """Halfway round may be any return to y = 0. Try the first, and the one that comes closest to closing."""
-    if not is_traced(states) and (abs(states[..., 1]) > 1e-3).any():
+    if not is_traced(states) and (np.abs(states[..., 1]) > 1e-3).any():
         raise InputError("a guess that does not start on y = 0 needs a period")
     traced = system, states, value
     system, states, value = frozen(*traced)
@@ -232,7 +232,8 @@ def correct_orbit(
         guess = _with_period(states, as_float(period, "period") if held is None else held)
         corrected = correct_forced(system, guess, start)
         _require_found(corrected, "improve the state")
-        return PeriodicOrbit(system, *to_device((corrected, guess[..., 6] + 0 * corrected[..., 0])), start)
+        corrected, periods = to_device((corrected, guess[..., 6] + 0 * corrected[..., 0]))
+        return PeriodicOrbit(system, corrected, periods, start)
     masses = RTBP(system.mu)
     with np.errstate(invalid="ignore", divide="ignore"):
         if period is None:

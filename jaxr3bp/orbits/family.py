@@ -170,7 +170,7 @@ def _grow(system: RTBP, point: str, start: np.ndarray, heading: np.ndarray, coun
 
     def correct(guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
         root = solve_periodic(masses, guess * scale, np.append(normal / scale, 0.0), np.asarray(normal @ guess))
-        return root.value / scale, root.jacobian[:7] * scale, None
+        return np.asarray(root.value) / scale, np.asarray(root.jacobian)[:7] * scale, None
 
     # The start is an equilibrium or a bifurcation, so the first orbit is a short step away.
     first = next(

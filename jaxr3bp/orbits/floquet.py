@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..core.arrays import Tensor, as_number, within, wrap
+from ..core.arrays import Tensor, as_number, scalar, within, wrap
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
@@ -95,7 +95,7 @@ def _abreast(phase: Float[Array, "1"], parameters: tuple[FloquetBranch, Array]) 
     return jnp.vdot(frame.along, _complex(state - frame.origin)).real[None], jnp.zeros(0)
 
 
-def _complex(displacement: Float[Array, "6"]) -> Complex[Array, "3"]:
+def _complex(displacement: Float[Tensor, "6"]) -> Complex[Array, "3"]:
     position, momentum = jnp.reshape(to_momenta(displacement), (2, 3))
     return position + 1j * momentum
 
@@ -127,12 +127,12 @@ def floquet_branch(
     states, steps = _resolved_samples(system, start, lap, multiplier, side * distance * direction)
     return FloquetBranch(
         system=system,
-        jacobi=np.float64(system.jacobi(start)),
-        length=np.float64(system.distances(states).mean(axis=0).min()),
-        time_sign=np.float64(sign),
+        jacobi=scalar(system.jacobi(start)),
+        length=scalar(system.distances(states).mean(axis=0).min()),
+        time_sign=scalar(sign),
         orbit=_fourier(states, sign),
         step=_fourier(steps, sign),
-        rate=np.float64(2 * np.pi / abs(lap) / (2 if multiplier < 0 else 1)),
+        rate=scalar(2 * np.pi / abs(lap) / (2 if multiplier < 0 else 1)),
         twisted=multiplier < 0,
     )
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, frozen, is_traced, namespace
+from ..core.arrays import Tensor, absolute, frozen, is_traced, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton
@@ -67,10 +67,10 @@ def _first_nodes(model: Model, states: Tensor, starts: Tensor, periods: Tensor) 
     The second serves a guess from the circular problem, which the model's own forces would throw far off.
     """
     inner = [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    models: list[Model] = [PointMasses(model), *(RTBP(system.mu) for system in inner[:1])]
     spans = periods[..., None] * (_SHARES - (_SHARES > 0.5))
     flights = [
-        propagate_on_host(each, states[..., None, :], spans, start_time=starts[..., None]).state
-        for each in (PointMasses(model), *(RTBP(system.mu) for system in inner[:1]))
+        propagate_on_host(each, states[..., None, :], spans, start_time=starts[..., None]).state for each in models
     ]
     return namespace(flights).stack(flights)
 
@@ -80,7 +80,7 @@ def correct_forced(model: Model, guesses: Float[Tensor, "*batch 7"], start: Tens
     states, periods, xp = guesses[..., :6], guesses[..., 6], namespace(model, guesses, start)
     dynamics, starts = split(model, None), start + 0 * periods
     before, after = (rates_of(model, None, time, states) for time in (starts, starts + periods))
-    repeats = ~(abs(after - before).max(axis=-1) > _SAME_FIELD * (1 + abs(before).max(axis=-1)))
+    repeats = ~(absolute(after - before).max(axis=-1) > _SAME_FIELD * (1 + absolute(before).max(axis=-1)))
     if not is_traced(repeats) and not np.all(repeats):
         period = np.asarray(periods)[~repeats].flat[0]
         raise InputError(f"{type(model).__name__} does not repeat after {period:.12g}, so no orbit has that period")

@@ -138,7 +138,10 @@ class EndCondition(eqx.Module):
     def misses(self, state: Float[Array, "6"], location: Location) -> Float[Array, "conditions"]:
         """The offsets, then the held parameters, then the energy."""
         manifold = self.manifold
-        misses = [location.offsets, (location.parameters - self.parameters)[np.array(self.held, dtype=int)]]
+        misses: list[Tensor] = [
+            location.offsets,
+            (location.parameters - self.parameters)[np.array(self.held, dtype=int)],
+        ]
         if self.energy:
             misses.append((manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * manifold.length**2))
         return jnp.hstack(misses)

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, to_host
+from ..core.arrays import Tensor, absolute, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
@@ -58,7 +58,7 @@ class PeriodicOrbit(eqx.Module):
             return to_device((largest + 1 / largest) / 2)
         sums = multiplier_sums(monodromy)
         # |λ| + 1/|λ| is the sum of the distances from λ + 1/λ to ±2, halved.
-        return to_device(xp.max(abs(sums - 2) + abs(sums + 2), axis=-1) / 4)
+        return to_device(xp.max(absolute(sums - 2) + absolute(sums + 2), axis=-1) / 4)
 
     def states(self, fractions: ArrayLike) -> Float[Array, "*batch fractions 6"]:
         """States at these fractions of the period."""
@@ -141,7 +141,7 @@ def _dominant_direction(matrix: Float[Tensor, "*batch 6 6"]) -> Float[Tensor, "*
     xp, power = namespace(matrix), matrix
     for _ in range(12):
         power = power @ power
-        power = power / abs(power).max(axis=(-1, -2), keepdims=True)
+        power = power / absolute(power).max(axis=(-1, -2), keepdims=True)
     vector = power @ np.arange(1.0, 7.0)
     vector = vector * xp.sign(vector[..., :1]) / xp.linalg.norm(vector, axis=-1, keepdims=True)
     image = (matrix @ vector[..., None])[..., 0]

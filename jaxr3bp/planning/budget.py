@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.optimize import brentq
 
-from ..core.arrays import Tensor, to_host, wrap
+from ..core.arrays import Tensor, scalar, to_host, wrap
 from ..core.batching import pointwise
 from ..core.errors import SolveError
 from ..core.progress import progress
@@ -33,7 +33,7 @@ _DUST = 5e-3  # burns under this share of the budget are dropped
 
 def _burn_image(
     shared: tuple[BurnModel, EnergyLevel], action: Array, phase: Array, planar_phase: Array, size: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Tensor, Tensor]:
     model, level = shared
     return model.apply(level, action, phase, planar_phase, size, keeps_energy=True)
 
@@ -194,7 +194,5 @@ def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
         if enough.any():
             which, start = np.unravel_index(enough.argmax(), enough.shape)
             size = brentq(lambda size, state=states[start]: progress_made(state, size), 0.0, sizes[which], xtol=1e-16)
-            return empty.with_controls(
-                Controls(np.float64(goal.start), phases[start], np.array([angle]), np.array([size]))
-            )
+            return empty.with_controls(Controls(scalar(goal.start), phases[start], np.array([angle]), np.array([size])))
     return None

@@ -70,7 +70,7 @@ class BurnModel(NamedTuple):
         planar_phase: Tensor,
         size: Tensor,
         keeps_energy: Tensor | bool,
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Tensor, Tensor]:
         """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
         planar_action, _, planar_rate, vertical_rate = level.torus(jnp.asarray(action))
         angle = phase + vertical_rate / planar_rate * planar_phase

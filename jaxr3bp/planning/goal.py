@@ -20,11 +20,11 @@ class Window(NamedTuple):
     phase: float | None = None
     phase_tolerance: float = 0.0
 
-    def distance(self, action: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
+    def distance(self, action: Float[Tensor, "*batch"] | float) -> Float[Tensor, "*batch"]:
         """How far the action lies outside. It is negative inside."""
         return namespace(action).maximum(self.low - action, action - self.high)
 
-    def miss(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
+    def miss(self, action: Float[Tensor, "*batch"] | float, phase: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
         if self.phase is None:
             return self.distance(action)
         turned = namespace(phase).abs(wrap(phase - self.phase, np.pi)) - self.phase_tolerance

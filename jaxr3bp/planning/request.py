@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, as_count, as_number, to_host, within
+from ..core.arrays import Tensor, as_count, as_number, scalar, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..scattering.ssm import ScatteringMap
@@ -167,7 +167,7 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
 
     def build(found: Itinerary, phase: float) -> Plan:
         word = tuple((turns, maps[index].channel or 0) for turns, index in found.word)
-        controls = Controls(np.float64(goal.start), np.float64(phase), np.zeros(len(word) + 1), np.zeros(len(word) + 1))
+        controls = Controls(scalar(goal.start), scalar(phase), np.zeros(len(word) + 1), np.zeros(len(word) + 1))
         plan = Plan(nhim, maps, controls, word, found.final_turns, goal, tuple(options.items()))
         return plan.with_controls(controls._replace(burn_phase=plan.burn_centres()))
 
@@ -188,7 +188,7 @@ def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: An
         raise SolveError(f"the {planner} planner found no way {goal.describe()}: {_diagnose(nhim, moves, goal)}")
     if goal.land:
         plan = optimize_padded(
-            plan, _Landing(np.float64(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
+            plan, _Landing(scalar(goal.target)), vary=("start_phase",), optimizer=_polyak(), steps=40
         )
     return plan
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, as_count, as_number, namespace, to_host
+from ..core.arrays import Tensor, as_count, as_number, namespace, scalar, to_host
 from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
@@ -127,12 +127,10 @@ def _optimize(
         movable[: max(count - 1, 1)] = 1.0
     chart = _Chart(
         pad_controls(controls._replace(burn_phase=angles, burn_size=controls.burn_size / speed)),
-        pad_controls(
-            Controls(np.float64("start_action" in vary), np.float64("start_phase" in vary), 5 * movable, movable / 5)
-        ),
+        pad_controls(Controls(scalar("start_action" in vary), scalar("start_phase" in vary), 5 * movable, movable / 5)),
         pad_stages(centres),
-        np.float64(speed),
-        np.float64(np.inf if budget is None else budget),
+        scalar(speed),
+        scalar(np.inf if budget is None else budget),
     )
     program = plan.program("burns" in vary or bool(controls.burn_size.any()))
     steps = as_count(steps, "steps", 1, 10**6)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, namespace, wrap
+from ..core.arrays import Tensor, namespace, scalar, wrap
 from ..model.rtbp import RTBP
 from ..normal_form import series
 from ..normal_form.birkhoff import NormalForm
@@ -80,5 +80,5 @@ def nhim_branch(form: NormalForm, level: EnergyLevel, jacobi: Tensor, distance: 
         table[0, :, 0] += form.origin
     else:
         table = jnp.asarray(table).at[0, :, 0].add(form.origin)
-    time_sign = np.float64(-1 if stable else 1)
+    time_sign = scalar(-1 if stable else 1)
     return NHIMBranch(RTBP(form.system.mu), jacobi, form.gamma, time_sign, level, distance, table, form)

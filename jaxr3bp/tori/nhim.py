@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, scalar, to_device, to_host, within
 from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError
@@ -76,14 +76,14 @@ class NHIM(eqx.Module):
             model, point, order = system, "L1" if point is None else point, DEFAULT_ORDER if order is None else order
         side_of_smaller_primary(point)
         centre, offset = libration_point(model, point), model.jacobi_offset(convention)
-        self.jacobi = np.float64(as_number(jacobi, "the Jacobi constant") - offset)
+        self.jacobi = scalar(as_number(jacobi, "the Jacobi constant") - offset)
         self.energy = (centre.jacobi - self.jacobi) / (2 * centre.gamma**2)
         if self.energy <= 0:
             raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
-        self.delta = np.float64(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
+        self.delta = scalar(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
         self.normal_form = system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
         self.max_action = ACTION_SCALE * _first_root(self.normal_form.hamiltonian.coefficients[0, 0], self.energy)
-        self.error = np.float64(np.nan)
+        self.error = scalar(np.nan)
         self.error = self._measure_error()
         self.check_accuracy(convention)
 
@@ -213,7 +213,7 @@ class NHIM(eqx.Module):
     def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
         return within(action, 0.0, self.max_action, "the action", "the NHIM")
 
-    def _torus(self, action: ArrayLike, saddle: Tensor = 0.0) -> Torus:
+    def _torus(self, action: ArrayLike, saddle: Tensor | float = 0.0) -> Torus:
         return _torus(self.level, self._action(action), saddle)
 
     def _cartesian(self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any) -> Float[Tensor, "*batch 6"]:
@@ -223,17 +223,17 @@ class NHIM(eqx.Module):
         planar = abs(planar) * namespace(planar).where(planar > -1e-14, 1.0, np.nan)
         return Polar(q, p, planar, planar_phase, self._action(action) / ACTION_SCALE, phase).cartesian()
 
-    def _measure_error(self) -> np.float64:
+    def _measure_error(self) -> Float[Tensor, ""]:
         """The flow error, less the saddle's growth, on tori across the lower part of the family."""
         if not np.isfinite(self.max_action):
-            return np.float64(np.inf)
+            return scalar(np.inf)
         rate, planar_rate, _ = libration_point(self.system, self.point).rates
         time = 2 * np.pi / planar_rate
         actions = self.max_action * np.array([0.0, 0.02, 0.1, 0.25])
         if not np.isfinite(self._torus(actions)).all():
-            return np.float64(np.inf)
+            return scalar(np.inf)
         error = np.max(np.asarray(self.flow_error(actions, time))) / (self.gamma * np.exp(rate * time))
-        return np.float64(np.nan_to_num(error, nan=np.inf))
+        return scalar(np.nan_to_num(error, nan=np.inf))
 
     def check_accuracy(self, convention: str = "jpl") -> None:
         """Warn or raise if `error` is too large. The message gives C in `convention`."""
@@ -251,12 +251,12 @@ class NHIM(eqx.Module):
         warnings.warn(f"{problem}: {advice}", AccuracyWarning, stacklevel=2)
 
 
-def _first_root(coefficients: Float[np.ndarray, "n"], value: float) -> np.float64:
+def _first_root(coefficients: Float[Tensor, "n"], value: Float[Tensor, ""]) -> Float[Tensor, ""]:
     """The least positive J at which the polynomial reaches `value`, or NaN."""
     polynomial = np.polynomial.Polynomial(coefficients) - value
     roots = polynomial.roots()
     positive = roots.real[(roots.imag == 0) & (roots.real > 0)]
     if not len(positive):
-        return np.float64(np.nan)
+        return scalar(np.nan)
     root = positive.min()
-    return np.float64(root - polynomial(root) / polynomial.deriv()(root))
+    return scalar(root - polynomial(root) / polynomial.deriv()(root))

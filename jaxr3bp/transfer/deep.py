@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..connections.jumps import Jump, make_route
 from ..connections.matching import Match
-from ..core.arrays import as_count
+from ..core.arrays import Tensor, as_count, scalar
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
@@ -49,8 +49,8 @@ class _Orbit(NamedTuple):
     word: tuple[tuple[int, int], ...]
     chain: Nodes
     passages: tuple[int, ...]
-    action: float
-    phase: float
+    action: float | Tensor
+    phase: float | Tensor
     start_phase: float
 
     @property
@@ -106,7 +106,7 @@ class _Search:
     def promise(self, orbit: _Orbit) -> float:
         return orbit.time + self.time_left[self.cell(np.array(orbit.action), np.array(orbit.phase), orbit.word[-1][1])]
 
-    def children(self, parents: list[_Orbit], count: int, limit: float) -> list[_Orbit]:
+    def children(self, parents: list[_Orbit], count: int, limit: float | Tensor) -> list[_Orbit]:
         """The `count` most promising extensions that end before `limit`, less those that do not converge."""
         lasts = np.array([orbit.word[-1][1] if orbit.word else -1 for orbit in parents])
         ends = np.array([(orbit.action, orbit.phase, orbit.time) for orbit in parents]).T
@@ -129,6 +129,7 @@ class _Search:
         turn = self.moves.turn(np.array(parent.action), np.array(parent.phase))
         pace, begins = turn.time / (2 * np.pi), parent.time + turns * turn.time
         departure = begins + Jump.of(jump.unknowns).departure_phase * pace
+        handover: Tensor
         crossing, handover = departure + jump.leg_times[0], begins
         if turns < 0:
             _, last_map = parent.word[-1]
@@ -137,10 +138,12 @@ class _Search:
         old_times = parent.chain.times
         kept = old_times < handover - _NODE_SPACING / 4
         # Nodes stand on both sides of the fly-by, and none on it.
-        before = np.linspace(handover, crossing, max(2, round((crossing - handover) / _NODE_SPACING)), endpoint=False)
-        after = np.linspace(crossing, begins + jump.time, round((begins + jump.time - crossing) / _NODE_SPACING) + 1)[
-            1:
-        ]
+        before = np.linspace(
+            handover, crossing, max(2, round(float(crossing - handover) / _NODE_SPACING)), endpoint=False
+        )
+        after = np.linspace(
+            crossing, begins + jump.time, round(float(begins + jump.time - crossing) / _NODE_SPACING) + 1
+        )[1:]
         anchors = jump.ends[[0] * len(before) + [1] * len(after)]
         spans = np.append(before - departure, after - crossing - jump.leg_times[1])
         waits = np.arange(1, 8 * turns) / 8
@@ -185,9 +188,7 @@ class _Search:
         except SolveError:
             return None
         word = tuple((turns, self.plan.maps[index].channel or 0) for turns, index in orbit.word)
-        controls = Controls(
-            self.plan.controls.start_action, np.float64(orbit.start_phase), *np.zeros((2, len(word) + 1))
-        )
+        controls = Controls(self.plan.controls.start_action, scalar(orbit.start_phase), *np.zeros((2, len(word) + 1)))
         plan = dataclasses.replace(self.plan, word=word, final_turns=0, controls=controls, on_maps=False)
         result = tabulate(plan, arcs, arcs.edges[[*orbit.passages, -1]], refined=True, solver=self.solver)
         sound = self.window.distance(result.actions[-1]) <= 0 and (result.closest > plan.goal.clearance).all()

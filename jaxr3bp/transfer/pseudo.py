@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ..connections.jumps import COLUMNS, SOURCE, UNKNOWNS, Jump, disc_point, fold_determinant, make_route
 from ..connections.matching import Match, Route, solve_match
-from ..core.arrays import to_host, wrap
+from ..core.arrays import Tensor, to_host, wrap
 from ..core.errors import SolveError
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.plan import Plan
@@ -56,8 +56,8 @@ def solve_jumps(
     found = solve_match(route, guesses, SOURCE, guesses[:, COLUMNS.source])
     sheets = fold_determinant(found)
     own_sheet = sheets * sheets[count + indices] > 0
-    planar_misses = abs(Jump.of(found.unknowns - guesses).planar_phases).max(axis=1)
-    other_channel = np.maximum(planar_misses, abs(wrap(Jump.of(found.unknowns).new_phase - image[1]))) > _PHASE_REACH
+    planar_misses = np.abs(Jump.of(found.unknowns - guesses).planar_phases).max(axis=1)
+    other_channel = np.maximum(planar_misses, np.abs(wrap(Jump.of(found.unknowns).new_phase - image[1]))) > _PHASE_REACH
     return found._replace(converged=found.converged & own_sheet & ~other_channel).take(slice(count))
 
 
@@ -81,7 +81,7 @@ def plan_arcs(plan: Plan, solver: Any) -> tuple[Arcs, Float[np.ndarray, "stages"
     arrivals = crossings + jumps.leg_times[:, 1]
 
     # Each piece is (start time, anchor time, anchor state, whether it begins a segment).
-    pieces: list[tuple[float, float, np.ndarray, bool]] = []
+    pieces: list[tuple[float, float, Tensor, bool]] = []
     handovers = []
     for stage, turns in enumerate([*(turns for turns, _ in plan.word), plan.final_turns]):
         action, phase, ready = path.ready[stage]

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import is_traced, lengths, namespace, wrap
+from ..core.arrays import Tensor, absolute, is_traced, lengths, namespace, wrap
 from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
 from ..flow.propagation import propagate_on_host
@@ -53,7 +53,7 @@ class Trajectory(eqx.Module):
         return _number(self.times[-1] - self.times[0])
 
     @property
-    def start_phase(self) -> float | Array:
+    def start_phase(self) -> float | Tensor:
         """φ at the first row, in radians. `refine` may have moved it from the plan's, whose branch it keeps."""
         planned = _number(self.plan.controls.start_phase)
         if not self.refined:
@@ -62,14 +62,14 @@ class Trajectory(eqx.Module):
         moved = wrap(phase - planned)
         if is_traced(moved):
             return planned + moved
-        return float(planned + moved) if abs(moved) > _HELD_PHASE else planned
+        return float(planned + moved) if absolute(moved) > _HELD_PHASE else planned
 
     @property
     def end_action(self) -> float | Array:
         return _number(self.actions[-1])
 
     @property
-    def jumps(self) -> Float[np.ndarray, "breaks 2"]:
+    def jumps(self) -> Float[Tensor, "breaks 2"]:
         """The size of the jump in position, and in velocity, at each change of segment."""
         xp = namespace(self.states, self.segment)
         rows = xp.argsort(xp.diff(self.segment) == 0, stable=True)[: self.breaks]
@@ -87,7 +87,7 @@ class Trajectory(eqx.Module):
         near = abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS
         # The series would overflow far away, so the first row stands in there.
         points = form.coordinates(xp.where(near[:, None], self.states, self.states[0]))
-        near = near & (abs(points[:, :2]).max(axis=1) < _NEAR_TORUS)
+        near = near & (absolute(points[:, :2]).max(axis=1) < _NEAR_TORUS)
         return xp.where(near, ACTION_SCALE * (points[:, 4:] ** 2).sum(axis=1) / 2, np.nan)
 
     def chain(self, *, solver: Any = None) -> Chain:
@@ -170,7 +170,7 @@ def tabulate(
     defect = abs(check.state - states[1:][joined]).max()
     rows = np.minimum(np.searchsorted(times, passage_times + 1e-9), len(times) - 1)
     polar = to_polar(plan.nhim.normal_form.coordinates(states[[0, *rows]]))
-    actions = ACTION_SCALE * polar[:, 4]
+    actions = ACTION_SCALE * np.asarray(polar)[:, 4]
     if not np.isfinite(defect + actions.sum()):
         raise SolveError("the orbit hits a primary, or strays too far from the NHIM to read its action")
     # A planar phase just short of a whole turn belongs to the Σ ahead.
