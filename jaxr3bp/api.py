@@ -22,6 +22,7 @@ from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
 from .orbits.correction import correct_orbit
 from .orbits.family import Family, periodic_family
+from .orbits.manifold import LocalManifold
 from .orbits.periodic import PeriodicOrbit
 from .planning.drift import drift_orbit
 from .planning.path import Controls, Path
@@ -64,6 +65,7 @@ __all__ = [
     "Flight",
     "Flow",
     "InputError",
+    "LocalManifold",
     "MapSamples",
     "NHIM",
     "NormalForm",

@@ -19,7 +19,8 @@ import jaxr3bp as r3
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PUBLIC = """
 AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel Connection Controls EARTH_MOON
-EllipticRTBP Family Flight Flow InputError MapSamples NHIM NormalForm Path PeriodicOrbit Plan RTBP SATURN_TITAN
+EllipticRTBP Family Flight Flow InputError LocalManifold MapSamples NHIM NormalForm Path PeriodicOrbit Plan RTBP
+SATURN_TITAN
 SUN_EARTH SUN_JUPITER ScatteringMap Section SolveError Status Taylor Trajectory Units action_gain birkhoff_hamiltonian
 check_theorem connection_curves correct_orbit deepen delta_v_curve divided_differences drift_orbit find_channels
 find_connections fit_scattering_map flip_frame interpolate_scattering_map iterate_map kam_curve last_homoclinic_action
