@@ -60,7 +60,6 @@ def test_a_pseudo_orbits_jumps_are_its_chains_gaps(pseudo, nhim):
 def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
     chain = pseudo.chain()
     better = optimised(chain, 300)
-    print("CUT", chain.fly().gap_sizes.sum(axis=0) / better.fly().gap_sizes.sum(axis=0))
     assert (better.fly().gap_sizes.sum(axis=0) < chain.fly().gap_sizes.sum(axis=0) / 10).all()
     assert_no_gaps(better.close())
 
@@ -68,7 +67,6 @@ def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
 def test_a_loss_raises_the_lowest_fly_by(pseudo):
     chain, lowest = pseudo.chain(), pseudo.closest[1]
     closed = optimised(chain, 350, 1.035 * lowest, burning=1.0).close()
-    print("RAISED", closed.fly().closest[:, 1].min() / lowest, closed.fly().delta_v * 29785)
     assert_no_gaps(closed)
     passes = []
     for arc in np.argsort(closed.fly().closest[:, 1])[:5]:

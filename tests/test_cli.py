@@ -171,7 +171,7 @@ def test_a_warm_run_says_what_a_cold_one_did(run, tmp_path, monkeypatch, channel
         return maps[0]
 
     monkeypatch.setenv("JAXR3BP_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr("jaxr3bp.cli.pipeline.find_channels", lambda _: channels)
+    monkeypatch.setattr("jaxr3bp.cli.pipeline.find_channels", lambda _, solver: channels)
     monkeypatch.setattr("jaxr3bp.cli.pipeline.fit_scattering_map", fit)
     (tmp_path / "points.csv").write_text("I,phi\n1,0\n")
     cold, warm = (run("scatter", tmp_path / "points.csv") for _ in range(2))

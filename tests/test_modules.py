@@ -87,7 +87,9 @@ def test_a_plan_can_be_traced(small_plan):
     def outcome(plan):
         return jnp.concatenate([field.ravel() for field in plan.with_controls(plan.controls).path()])
 
-    check_transformations(outcome, plan, some_direction(plan, 0.01), 1e-6)
+    # The NHIM's `jacobi` and `energy` are one quantity, and each has its whole derivative: move only one of them.
+    direction = eqx.tree_at(lambda plan: plan.nhim.jacobi, some_direction(plan, 0.01), np.zeros(()))
+    check_transformations(outcome, plan, direction, 1e-6)
 
 
 def test_a_trajectorys_plan_has_the_same_path_when_traced():
