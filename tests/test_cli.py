@@ -63,6 +63,7 @@ def test_default_transfer(run, tmp_path):
     close(slope, (first.velocity + second.velocity) / 2, 5e-4)
 
 
+@pytest.mark.slow
 def test_burns_from_the_csv(run, tmp_path):
     run("transfer", "--out", tmp_path, "--from", 4, "--delta-v", 5)
     segment, times, states = read_trajectory(tmp_path)
@@ -72,6 +73,7 @@ def test_burns_from_the_csv(run, tmp_path):
     assert len(OrbitEphemerisMessage.open(tmp_path / "trajectory.oem").segments) == 1 + breaks.sum()
 
 
+@pytest.mark.slow
 def test_another_problem_picks_its_own_range(run, tmp_path):
     printed = run("transfer", "--out", tmp_path, "--mu", 0.003, "--jacobi", 3.0759)
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -180,6 +182,7 @@ def test_a_warm_run_says_what_a_cold_one_did(run, tmp_path, monkeypatch, channel
     assert run("scatter", tmp_path / "points.csv") == cold and fitted == [1, 2, 1, 2]
 
 
+@pytest.mark.slow
 def test_no_budget_is_slower_than_the_deep_transfer(run, tmp_path):
     run("transfer", "--out", tmp_path, "--from", 2, "--to", 5, "--deep", "--delta-v-curve", "0,0.5,40")
     summary = json.loads((tmp_path / "summary.json").read_text())

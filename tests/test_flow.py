@@ -114,6 +114,7 @@ def test_derivatives_in_both_modes():
         close(mode(ends)(inputs), expected, 1e-7 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def stm(inputs):
         return r3.propagate(r3.RTBP(inputs[7]), inputs[:6], inputs[6], stm=True).stm
@@ -231,6 +232,7 @@ def test_derivatives_of_closest_approaches_and_impacts(options):
     close(jax.jit(jax.jacrev(measures))(inputs), expected, 1e-7 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_closest_approach():
     def closest(state):
         return r3.propagate(SYSTEM, state, 3.0, solver=diffrax.Dopri8()).closest[1]

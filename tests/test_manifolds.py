@@ -79,17 +79,20 @@ def test_a_periodic_orbits_branch_is_carried_by_the_flow(request, name, laps, st
     assert np.linalg.norm(branch.locate(opposite).offsets, axis=1).min() > 1e-7
 
 
+@pytest.mark.slow
 def test_planar_homoclinics_of_the_periodic_orbit_are_the_nhims(homoclinics, channels):
     assert homoclinics.jacobian.shape == (2, 5, 3)
     close(homoclinics.state, r3.find_connections(channels, 0.0).state, 1e-8)
     close(scipy_flow(PAPER_MU, homoclinics.departure, homoclinics.leg_times[:, 0]), homoclinics.state, 1e-8)
 
 
+@pytest.mark.slow
 def test_manifolds_of_two_kinds_connect(nhim, lyapunov, homoclinics):
     mixed = Route.between(nhim.branch(), lyapunov.branch(stable=True), BEYOND_EARTH, max_time=np.float64(10))
     close(planar_matches(mixed).state, homoclinics.state, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_chain_closes_between_a_periodic_orbits_manifolds(lyapunov, route, homoclinics):
     """From a spoilt homoclinic, to an orbit that SciPy carries onto the periodic orbit at both ends."""
     exact, period = homoclinics.take(0), float(lyapunov.period)

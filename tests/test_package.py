@@ -133,7 +133,10 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) >= 4 and not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/file-formats.md", "docs/models.md"])
+PAGES = ["README.md", "docs/api.md", "docs/file-formats.md", pytest.param("docs/models.md", marks=pytest.mark.slow)]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}

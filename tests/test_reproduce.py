@@ -34,6 +34,7 @@ def holds(quantity, value):
     return REASONS[quantity].low <= value <= REASONS[quantity].high
 
 
+@pytest.mark.slow
 def test_report_and_comparison(tmp_path, channels, maps):
     r3.paper.reproduce(channels, maps, tmp_path, portrait_points=30)
     rows = json.loads((tmp_path / "comparison.json").read_text())["rows"]

@@ -110,6 +110,7 @@ def test_burns(solve, transfer):
     assert 9 < orbit.delta_v * SPEED <= 10 and orbit.jumps[:, 0].max() < 1e-12
 
 
+@pytest.mark.slow
 def test_burns_on_the_way_down(solve):
     free, helped = (solve(start=(3, 1.5), target=1, delta_v=budget / SPEED) for budget in (0, 8))
     assert helped.end_action <= 1 and helped.elapsed < 0.7 * free.elapsed and helped.delta_v * SPEED <= 8
@@ -122,6 +123,7 @@ def test_curve_ends_in_the_direct_burn(plan):
     assert abs(row_defects(PAPER_MU, direct.segment, direct.times, direct.states)).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_plan_is_differentiable_and_takes_a_users_loss(nhim, maps):
     plan = r3.plan_transfer(nhim, maps, start=(2.0, 1.5), target=3.0)
 
@@ -206,9 +208,13 @@ def test_maps_of_another_problem(nhim, maps):
 @pytest.mark.parametrize(
     "system, point, jacobi, planar",
     [
-        (r3.SUN_EARTH, "L1", 3.00087, None),
-        (r3.SUN_EARTH, "L2", 3.000875, [[6.0407960, 0.9991818378], [6.0881405, 0.9986010965]]),
-        (r3.SUN_JUPITER, "L1", 3.0378, [[5.6423751, 1.0038112943], [5.6932074, 1.0079020212]]),
+        pytest.param(r3.SUN_EARTH, "L1", 3.00087, None, marks=pytest.mark.slow),
+        pytest.param(
+            r3.SUN_EARTH, "L2", 3.000875, [[6.0407960, 0.9991818378], [6.0881405, 0.9986010965]], marks=pytest.mark.slow
+        ),
+        pytest.param(
+            r3.SUN_JUPITER, "L1", 3.0378, [[5.6423751, 1.0038112943], [5.6932074, 1.0079020212]], marks=pytest.mark.slow
+        ),
         (r3.EARTH_MOON, "L1", 3.183, [[5.2168385, 0.9987078139], [5.2512981, 1.0049231160]]),
     ],
 )
