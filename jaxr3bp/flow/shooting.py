@@ -30,7 +30,7 @@ _HALVINGS = 8
 # In units of `length`. The first is reached on any sound problem, and iteration goes on towards the second.
 _ACCEPTED = 2e-9
 _CONVERGED = 2e-11
-# Keeps the system solvable when conditions repeat one another, as they do on a planar orbit.
+# Keeps the system solvable when conditions repeat one another, as they do on a planar orbit, or are plain zeros.
 _RIDGE = 1e-15
 
 
@@ -194,7 +194,7 @@ def _least_norm_solver(
     if not np.isfinite(matrix.data).all():
         return None
     normal, rows = matrix @ matrix.T, np.arange(matrix.shape[0])
-    ridge = _RIDGE * normal.diagonal() * ((rows < first) | (rows >= len(rows) - last))
+    ridge = np.where(normal.diagonal() > 0, _RIDGE * normal.diagonal(), 1.0) * ((rows < first) | (rows >= len(rows) - last))
     try:
         factors = splu((normal + scipy.sparse.diags_array(ridge)).tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
     except RuntimeError:

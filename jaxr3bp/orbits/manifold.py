@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device
 from ..core.batching import pointwise
@@ -114,19 +114,22 @@ class LocalManifold(eqx.Module):
         if any(value.ndim for value in held.values()):
             raise InputError("each held parameter must be one number")
         values = namespace(held).array([held.get(index, 0.0) for index in range(self.parameter_count)])
-        return EndCondition(self, values, tuple(held), bool(energy))
+        return EndCondition(self, values, np.isin(np.arange(self.parameter_count), list(held)), np.array(bool(energy)))
 
     def _parameters(self, values: ArrayLike, name: str) -> Float[Tensor, "*batch parameters"]:
         return finite(as_float(values, name, width=self.parameter_count), name)
 
 
 class EndCondition(eqx.Module):
-    """`condition(t, state)` gives the values that vanish on a local manifold."""
+    """`condition(t, state)` gives the values that vanish on a local manifold.
+
+    What is left free gives a plain zero, so that one compiled program serves both ends of an orbit.
+    """
 
     manifold: LocalManifold
     parameters: Float[Tensor, "parameters"]
-    held: tuple[int, ...] = eqx.field(static=True)
-    energy: bool = eqx.field(static=True)
+    held: Bool[Tensor, "parameters"]
+    energy: Bool[Tensor, ""]
 
     def __call__(self, t: ArrayLike, state: ArrayLike) -> Float[Array, "conditions"]:
         state = jnp.asarray(state)
@@ -136,15 +139,11 @@ class EndCondition(eqx.Module):
         return self.manifold.invert(state, jnp.asarray(self.parameters))
 
     def misses(self, state: Float[Array, "6"], location: Location) -> Float[Array, "conditions"]:
-        """The offsets, then the held parameters, then the energy."""
+        """The offsets, then the parameters, then the energy."""
         manifold = self.manifold
-        misses: list[Tensor] = [
-            location.offsets,
-            (location.parameters - self.parameters)[np.array(self.held, dtype=int)],
-        ]
-        if self.energy:
-            misses.append((manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * manifold.length**2))
-        return jnp.hstack(misses)
+        parameters = jnp.where(self.held, location.parameters - self.parameters, 0.0)
+        energy = (manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * manifold.length**2)
+        return jnp.hstack([location.offsets, parameters, jnp.where(self.energy, energy, 0.0)])
 
 
 _states = pointwise(lambda manifold, parameters: manifold.evaluate(parameters, 0.0).state, (1,), lanes=32)
