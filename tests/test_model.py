@@ -4,6 +4,7 @@ import pytest
 from support import PAPER_JACOBI, close, differences, field, jacobi, scipy_flow
 
 import jaxr3bp as r3
+from jaxr3bp.model import systems
 
 STATE = np.array([0.8, 0.1, 0.05, 0.02, 0.15, -0.03])
 
@@ -63,3 +64,22 @@ def test_bad_mass_ratio(mu):
     with pytest.raises(r3.InputError, match=r"\(0, 0.5\]"):
         r3.RTBP(mu)
     assert np.isnan(jax.jit(lambda mu: r3.RTBP(mu).jacobi(STATE))(mu))
+
+
+@pytest.mark.parametrize("resonance", ["9:2", " 9 : 2 ", (9, 2), [18, 4], (np.int64(9), 2)])
+def test_a_resonance_counts_synodic_months(resonance):
+    close(systems.resonant_period(r3.EARTH_MOON, resonance), 1.50915, 5e-6)
+    # Two ninths of a month are 6.5624 days, and 2π is a year.
+    close(systems.resonant_period(r3.SUN_EARTH, resonance) / (2 * np.pi) * 365.25636, 6.5624, 1e-4)
+
+
+@pytest.mark.parametrize("resonance", ["9", "9/2", "9:2:1", "0:2", "9:0", "-9:2", "4.5:1", (9,), (4.5, 1), 4.5, None])
+def test_bad_resonance(resonance):
+    with pytest.raises(r3.InputError, match="two positive whole numbers"):
+        systems.resonant_period(r3.EARTH_MOON, resonance)
+
+
+@pytest.mark.parametrize("system, named", [(r3.SATURN_TITAN, "saturn-titan"), (r3.RTBP(0.01215), "without units")])
+def test_a_resonance_needs_the_moon(system, named):
+    with pytest.raises(r3.InputError, match=f"needs earth-moon or sun-earth, not .*{named}"):
+        systems.resonant_period(system, "9:2")

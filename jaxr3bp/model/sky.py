@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from .dates import julian_date
 from .rtbp import RTBP, Units
+from .systems import is_pair
 
 # The Earth-Moon barycentre's mean longitude and its rate a century, and the obliquity, in degrees.
 _MEAN_LONGITUDE, _MEAN_MOTION, _OBLIQUITY = 100.46457166, 35999.37244981, 23.43928
@@ -27,7 +28,7 @@ class Orientation(NamedTuple):
 def describe_model(system: RTBP) -> str:
     """What a reader must know before taking a result of the circular problem for a real trajectory."""
     text = "Circular restricted three-body problem."
-    if system.units is not None and _is_pair(system.units, "sun-earth"):
+    if is_pair(system.units, "sun-earth"):
         text += (
             " The Moon is absent: at most its mass is counted with the Earth's. "
             "A real orbit that passes near or inside the Moon's will differ greatly."
@@ -37,16 +38,16 @@ def describe_model(system: RTBP) -> str:
 
 def orientation(units: Units, et: float) -> Orientation:
     """The rotating frame at `et`, lined up with the real bodies if they are those of a named system."""
-    if _is_pair(units, "sun-earth"):
+    if is_pair(units, "sun-earth"):
         longitude = _MEAN_LONGITUDE + _MEAN_MOTION * et / (erfa.DAYSEC * erfa.DJC)
         axes = Rotation.from_euler("zx", [longitude, _OBLIQUITY], degrees=True).as_matrix()
         return Orientation(axes, "The Earth moves on a circle in the J2000 ecliptic, at its mean longitude.")
-    if _is_pair(units, "earth-moon"):
+    if is_pair(units, "earth-moon"):
         axes = _orbit_axes(erfa.moon98(*julian_date(et)))
-    elif _is_pair(units, "sun-jupiter"):
+    elif is_pair(units, "sun-jupiter"):
         # The ufunc does not warn after the year 3000, where the theory only slowly loses accuracy.
         axes = _orbit_axes(erfa.ufunc.plan94(*julian_date(et), _JUPITER)[0])
-    elif _is_pair(units, "saturn-titan"):
+    elif is_pair(units, "saturn-titan"):
         # Titan's equator is close to its orbit's plane, and its prime meridian faces Saturn.
         away_from_saturn = _TITAN_MERIDIAN + _TITAN_RATE * et / erfa.DAYSEC + 180
         angles = [away_from_saturn, 90 - _TITAN_DECLINATION, 90 + _TITAN_RIGHT_ASCENSION]
@@ -60,10 +61,6 @@ def orientation(units: Units, et: float) -> Orientation:
     return Orientation(
         axes, "The primaries move on circles. They have about their real direction and plane at t = 0, and then drift."
     )
-
-
-def _is_pair(units: Units, name: str) -> bool:
-    return name in (units.name.lower(), "-".join(units.bodies).lower())
 
 
 def _orbit_axes(state: np.ndarray) -> Float[np.ndarray, "3 3"]:

@@ -1,6 +1,8 @@
 """Named systems. Earth-Moon and Saturn-Titan follow JPL's Three-Body Periodic Orbits catalogue."""
 
 import math
+import numbers
+import re
 
 from ..core.arrays import absolute
 from ..core.errors import InputError
@@ -8,6 +10,7 @@ from .rtbp import RTBP, Units
 
 _AU_KM = 149_597_870.7
 _SUN_RADIUS_KM = 695_700.0
+_SYNODIC_MONTH_DAYS, _SIDEREAL_MONTH_DAYS = 29.530589, 27.321662
 
 
 def _time_unit(period_days: float) -> float:
@@ -44,3 +47,38 @@ def system_with_mass_ratio(mu: float) -> RTBP:
     """The problem for `mu`, with the units of a named system whose mass ratio is within 1% of it."""
     matches = (system.units for system in SYSTEMS.values() if absolute(mu / system.mu - 1) < 0.01)
     return RTBP(mu, next(matches, None))
+
+
+def is_pair(units: Units | None, name: str) -> bool:
+    """Whether these are the units of a pair such as "sun-earth", by their own name or by those of their bodies."""
+    return units is not None and name in (units.name.lower(), "-".join(units.bodies).lower())
+
+
+def resonant_period(system: RTBP, resonance: str | tuple[int, int]) -> float:
+    """The period, in time units, of p revolutions in q synodic months. `resonance` is "p:q" or (p, q).
+
+    >>> round(resonant_period(EARTH_MOON, "9:2"), 5)
+    1.50915
+    """
+    revolutions, months = _resonance_counts(resonance)
+    days, units = _SYNODIC_MONTH_DAYS * months / revolutions, system.units
+    if is_pair(units, "earth-moon"):
+        # One turn of the frame is the sidereal month, though JPL's time unit would make it 27.85 days.
+        return 2 * math.pi * days / _SIDEREAL_MONTH_DAYS
+    if units is not None and is_pair(units, "sun-earth"):
+        return days * 86400 / units.time_s
+    which = "a system without units" if units is None else f"the system {units.name!r}"
+    raise InputError(
+        f"a resonance counts synodic months of the Moon, so it needs earth-moon or sun-earth, not {which}: "
+        "give the period instead"
+    )
+
+
+def _resonance_counts(resonance: str | tuple[int, int]) -> tuple[int, int]:
+    counts: object = resonance
+    if isinstance(resonance, str) and (found := re.fullmatch(r"\s*(\d{1,9})\s*:\s*(\d{1,9})\s*", resonance)):
+        counts = int(found[1]), int(found[2])
+    match counts:
+        case (numbers.Integral() as p, numbers.Integral() as q) if min(int(p), int(q)) > 0:
+            return int(p), int(q)
+    raise InputError(f'a resonance is two positive whole numbers, as in "9:2" or (9, 2), not {resonance!r}')
