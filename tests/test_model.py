@@ -4,7 +4,7 @@ import pytest
 from support import PAPER_JACOBI, close, differences, field, jacobi, scipy_flow
 
 import jaxr3bp as r3
-from jaxr3bp.model import systems
+from jaxr3bp.model import sky, systems
 
 STATE = np.array([0.8, 0.1, 0.05, 0.02, 0.15, -0.03])
 
@@ -83,3 +83,68 @@ def test_bad_resonance(resonance):
 def test_a_resonance_needs_the_moon(system, named):
     with pytest.raises(r3.InputError, match=f"needs earth-moon or sun-earth, not .*{named}"):
         systems.resonant_period(system, "9:2")
+
+
+# GM of both bodies together in km³/s², and the smaller one's alone, as commonly quoted.
+@pytest.mark.parametrize(
+    "name, total, smaller",
+    [
+        ("sun-earth-jpl", 1.327128e11, 4.035e5),
+        ("earth-moon", 403503.2, 4902.8),
+        ("sun-mars", 1.327125e11, 42828.4),
+        ("jupiter-europa", 1.266897e8, 3202.7),
+        ("saturn-enceladus", 3.7931e7, 7.21),
+        ("saturn-titan", 3.7940e7, 8978.1),
+        ("mars-phobos", 42828, 7.1e-4),
+    ],
+)
+def test_jpls_systems_obey_keplers_third_law(name, total, smaller):
+    system = systems.named_system(name)
+    gm = system.units.length_km**3 / system.units.time_s**2
+    close(gm, total, rtol=3e-4 if name.startswith("saturn") else 1e-5)
+    # The catalogue's Sun-Earth is 0.5% heavier than the Earth and the Moon, and its Phobos 3% lighter than today's.
+    close(system.mu * gm, smaller, rtol={"sun-earth-jpl": 5e-3, "mars-phobos": 3e-2}.get(name, 1e-3))
+
+
+def test_enceladus_has_the_units_of_jpls_download(data):
+    rows = np.loadtxt(data / "jpl-more/jpl_saturn_enceladus_l1_halo.csv", delimiter=",", quotechar='"', skiprows=1)
+    *_, period, days, _, mu = rows.T
+    close(period * systems.SATURN_ENCELADUS.units.time_s / 86400, days, rtol=1e-14)
+    close(mu, systems.SATURN_ENCELADUS.mu)
+
+
+def test_a_mass_ratio_finds_its_system():
+    for name, system in systems.SYSTEMS.items():
+        assert systems.system_with_mass_ratio(system.mu).units.name == name.removesuffix("-jpl")
+    assert systems.system_with_mass_ratio(0.1).units is None
+
+
+def test_both_sun_earth_systems_have_one_sky():
+    papers, jpls = r3.SUN_EARTH, systems.SUN_EARTH_JPL
+    assert sky.describe_model(jpls) == sky.describe_model(papers) and "Moon is absent" in sky.describe_model(jpls)
+    close(sky.orientation(jpls.units, 1e8).axes, sky.orientation(papers.units, 1e8).axes)
+    close(systems.resonant_period(jpls, "1:6"), systems.resonant_period(papers, "1:6"), rtol=1e-7)
+
+
+def test_a_system_from_gm():
+    system = systems.system_from_gm(398600.435, 4902.8, 384400, radii_km=(6378, 1737), bodies=("Earth", "Moon"))
+    close(system.mu, r3.EARTH_MOON.mu, rtol=1e-6)
+    close(2 * np.pi * system.units.time_s / 86400, 27.2846, 1e-4)
+    close(system.radii * 384400, [6378, 1737], 1e-9)
+    close(systems.resonant_period(system, "9:2"), 1.50915, 5e-6)
+
+
+@pytest.mark.parametrize(
+    "values, options, message",
+    [
+        ((1, 2, 10), {}, "larger body comes first"),
+        ((2, 0, 10), {}, "must be positive"),
+        ((2, 1, np.inf), {}, "distance_km must be one finite number"),
+        ((2, 1, 10), {"radii_km": (6, 4)}, "touch"),
+        ((2, 1, 10), {"radii_km": 3}, "two radii"),
+        ((2, 1, 10), {"bodies": "Io"}, "two strings"),
+    ],
+)
+def test_bad_system(values, options, message):
+    with pytest.raises(r3.InputError, match=message):
+        systems.system_from_gm(*values, **options)

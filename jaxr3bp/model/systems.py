@@ -1,10 +1,16 @@
-"""Named systems. Earth-Moon and Saturn-Titan follow JPL's Three-Body Periodic Orbits catalogue."""
+"""Named systems, and a user's own.
+
+SUN_EARTH and SUN_JUPITER aside, the mass ratios, units and smaller radii are those of NASA/JPL's Three-Body Periodic
+Orbits catalogue. It gives no radius for a larger primary: the planets' are equatorial, from NAIF's pck00010.
+"""
 
 import math
 import numbers
 import re
 
-from ..core.arrays import absolute
+import numpy as np
+
+from ..core.arrays import absolute, as_number
 from ..core.errors import InputError
 from .rtbp import RTBP, Units
 
@@ -32,8 +38,42 @@ SATURN_TITAN = RTBP(
     2.366393158331484e-4,
     Units(1195677.151917583, 212238.2726842311, (60268.0, 2574.7), "saturn-titan", ("Saturn", "Titan")),
 )
+SUN_EARTH_JPL = RTBP(
+    3.0542e-6, Units(_AU_KM, 5022635.34820215, (_SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
+)
+SUN_MARS = RTBP(
+    3.227154996101724e-7,
+    Units(208321281.703548, 8253621.92588451, (_SUN_RADIUS_KM, 3389.5), "sun-mars", ("Sun", "Mars")),
+)
+JUPITER_EUROPA = RTBP(
+    2.52801752854e-5,
+    Units(668518.69872684, 48562.3417930319, (71492.0, 1560.8), "jupiter-europa", ("Jupiter", "Europa")),
+)
+SATURN_ENCELADUS = RTBP(
+    1.901109735892602e-7,
+    Units(238529.333386019, 18913.2798604104, (60268.0, 252.1), "saturn-enceladus", ("Saturn", "Enceladus")),
+)
+MARS_PHOBOS = RTBP(
+    1.611081404409632e-8,
+    Units(9468.25503898377, 4451.83899462989, (3396.19, 11.267), "mars-phobos", ("Mars", "Phobos")),
+)
 
-SYSTEMS = {system.units.name: system for system in (SUN_EARTH, EARTH_MOON, SUN_JUPITER, SATURN_TITAN) if system.units}
+# The order matters: a mass ratio takes its first match, and a body that a file names takes its last radius.
+SYSTEMS = {
+    system.units.name: system
+    for system in (
+        SUN_EARTH,
+        SUN_EARTH_JPL,
+        EARTH_MOON,
+        SUN_MARS,
+        SUN_JUPITER,
+        JUPITER_EUROPA,
+        SATURN_ENCELADUS,
+        SATURN_TITAN,
+        MARS_PHOBOS,
+    )
+    if system.units
+}
 
 
 def named_system(name: str) -> RTBP:
@@ -44,9 +84,57 @@ def named_system(name: str) -> RTBP:
 
 
 def system_with_mass_ratio(mu: float) -> RTBP:
-    """The problem for `mu`, with the units of a named system whose mass ratio is within 1% of it."""
+    """The problem for `mu`, with the units of the first named system whose mass ratio is within 1% of it.
+
+    So JPL's Sun-Earth mass ratio gets the units of SUN_EARTH, which differ from JPL's by 4e-8 in time.
+    """
     matches = (system.units for system in SYSTEMS.values() if absolute(mu / system.mu - 1) < 0.01)
     return RTBP(mu, next(matches, None))
+
+
+def system_from_gm(
+    gm_larger: float,
+    gm_smaller: float,
+    distance_km: float,
+    *,
+    radii_km: tuple[float, float] = Units.radii_km,
+    bodies: tuple[str, str] = Units.bodies,
+    name: str = Units.name,
+) -> RTBP:
+    """The problem of two bodies on circular orbits, with its physical units.
+
+    Args:
+        gm_larger: The larger body's gravitational parameter, in km³/s².
+        gm_smaller: The smaller body's.
+        distance_km: The distance between their centres, which becomes the length unit.
+        radii_km: Their radii, the larger body's first. Orbits stop on a surface. By default both are points.
+        bodies: Their names, in the same order. ("Earth", "Moon") and ("Sun", "Earth") are known as those pairs.
+        name: The system's name.
+
+    Returns:
+        An `RTBP` whose time unit follows from Kepler's third law.
+
+    Raises:
+        InputError: If a value is not positive, the bodies are in the wrong order, or they touch.
+
+    >>> system = system_from_gm(869.6, 106.1, 19596.0, bodies=("Pluto", "Charon"))
+    >>> round(float(system.mu), 4), round(2 * math.pi * system.units.time_s / 86400, 2)
+    (0.1087, 6.39)
+    """
+    larger, smaller = as_number(gm_larger, "gm_larger"), as_number(gm_smaller, "gm_smaller")
+    distance = as_number(distance_km, "distance_km")
+    if min(larger, smaller, distance) <= 0:
+        raise InputError(f"both GM and the distance must be positive, not {larger:g}, {smaller:g} and {distance:g}")
+    if smaller > larger:
+        raise InputError(f"the larger body comes first, but gm_larger is {larger:g} and gm_smaller is {smaller:g}")
+    if np.shape(radii_km) != (2,):
+        raise InputError(f"radii_km must be two radii, not {radii_km!r}")
+    if np.shape(bodies) != (2,) or not all(isinstance(text, str) for text in (*bodies, name)):
+        raise InputError(f"bodies must be two strings and name one, not {bodies!r} and {name!r}")
+    units = Units(distance, distance * math.sqrt(distance / (larger + smaller)), radii_km, name, bodies)
+    if sum(units.radii_km) >= distance:
+        raise InputError(f"bodies with radii of {units.radii_km} km touch at a distance of {distance:g} km")
+    return RTBP(smaller / (larger + smaller), units)
 
 
 def is_pair(units: Units | None, name: str) -> bool:
