@@ -15,10 +15,22 @@ from .io.jpl import Catalogue, read_catalogue
 from .io.maps import read_samples
 from .io.oem import write_oem
 from .io.storage import load, save
+from .model.frames import Frame, convert
 from .model.libration import libration_point
 from .model.perturbed import BicircularProblem, EllipticRTBP
 from .model.rtbp import RTBP, Units, flip_frame, to_momenta, to_velocities
-from .model.systems import EARTH_MOON, SATURN_TITAN, SUN_EARTH, SUN_JUPITER
+from .model.systems import (
+    EARTH_MOON,
+    JUPITER_EUROPA,
+    MARS_PHOBOS,
+    SATURN_ENCELADUS,
+    SATURN_TITAN,
+    SUN_EARTH,
+    SUN_EARTH_JPL,
+    SUN_JUPITER,
+    SUN_MARS,
+    system_from_gm,
+)
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
 from .orbits.correction import correct_orbit
 from .orbits.family import Family, periodic_family
@@ -64,8 +76,11 @@ __all__ = [
     "Family",
     "Flight",
     "Flow",
+    "Frame",
     "InputError",
+    "JUPITER_EUROPA",
     "LocalManifold",
+    "MARS_PHOBOS",
     "MapSamples",
     "NHIM",
     "NormalForm",
@@ -73,9 +88,12 @@ __all__ = [
     "PeriodicOrbit",
     "Plan",
     "RTBP",
+    "SATURN_ENCELADUS",
     "SATURN_TITAN",
     "SUN_EARTH",
+    "SUN_EARTH_JPL",
     "SUN_JUPITER",
+    "SUN_MARS",
     "ScatteringMap",
     "Section",
     "SolveError",
@@ -86,6 +104,7 @@ __all__ = [
     "birkhoff_hamiltonian",
     "check_theorem",
     "connection_curves",
+    "convert",
     "correct_orbit",
     "deepen",
     "delta_v_curve",
@@ -118,6 +137,7 @@ __all__ = [
     "save",
     "show_progress",
     "summarize",
+    "system_from_gm",
     "to_momenta",
     "to_velocities",
     "twist",

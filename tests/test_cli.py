@@ -132,7 +132,7 @@ def test_correct(run, tmp_path):
         (["--mu", 0.7], "(0, 0.5]"),
         (["--mu", "nan"], "finite"),
         (["--from", "nan"], "finite"),
-        (["--system", "pluto"], "sun-earth, earth-moon"),
+        (["--system", "pluto"], "sun-earth, sun-earth-jpl, earth-moon"),
         (["--system", "earth-moon"], "give --jacobi"),
         (["--order", 99], "2 to 24"),
         (["--via", "4,x"], "--via"),

@@ -19,19 +19,19 @@ import jaxr3bp as r3
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PUBLIC = """
 AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel Connection Controls EARTH_MOON
-EllipticRTBP Family Flight Flow InputError LocalManifold MapSamples NHIM NormalForm Path PeriodicOrbit Plan RTBP
-SATURN_TITAN
-SUN_EARTH SUN_JUPITER ScatteringMap Section SolveError Status Taylor Trajectory Units action_gain birkhoff_hamiltonian
-check_theorem connection_curves correct_orbit deepen delta_v_curve divided_differences drift_orbit find_channels
-find_connections fit_scattering_map flip_frame interpolate_scattering_map iterate_map kam_curve last_homoclinic_action
-libration_point load optimize_plan paper periodic_family phase_shift phase_shift_bounds plan_transfer plot
-poincare_section propagate pseudo_orbit read_catalogue read_samples refine resonances resonant_orbits sample_map save
-show_progress summarize to_momenta to_velocities twist use_devices write_csv write_oem
+EllipticRTBP Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold MARS_PHOBOS MapSamples NHIM NormalForm
+Path PeriodicOrbit Plan RTBP SATURN_ENCELADUS SATURN_TITAN SUN_EARTH SUN_EARTH_JPL SUN_JUPITER SUN_MARS ScatteringMap
+Section SolveError Status Taylor Trajectory Units action_gain birkhoff_hamiltonian check_theorem connection_curves
+convert correct_orbit deepen delta_v_curve divided_differences drift_orbit find_channels find_connections
+fit_scattering_map flip_frame interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point
+load optimize_plan paper periodic_family phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate
+pseudo_orbit read_catalogue read_samples refine resonances resonant_orbits sample_map save show_progress summarize
+system_from_gm to_momenta to_velocities twist use_devices write_csv write_oem
 """
 PLOTS = """
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay
-height image_curves inner_shift invariant_curves omega orbits phase_portrait phase_shift plan_path segments tori
-trajectory twist
+height image_curves inner_shift invariant_curves manifold_tubes omega orbits phase_portrait phase_shift plan_path
+poincare_map segments stability tori trajectory twist zero_velocity_curves
 """
 LAYERS = [
     "core",

@@ -335,7 +335,7 @@ def test_catalogues_that_are_refused(file, text, message):
 
 @pytest.mark.parametrize(
     "name, mu, radii",
-    [("Mars-Phobos", 1.6e-8, (0, 11)), ("saturn-enceladus", 1.9e-7, (60268, 11)), ("Ida-Dactyl", MU, (0, 11))],
+    [("Mars-Phobos", 1.6e-8, (3396.19, 11)), ("saturn-enceladus", 1.9e-7, (60268, 11)), ("Ida-Dactyl", MU, (0, 11))],
 )
 def test_a_reply_names_its_system(file, name, mu, radii):
     reply = {

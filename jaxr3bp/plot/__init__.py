@@ -11,8 +11,11 @@ from .maps import (
     phase_shift,
     twist,
 )
+from .periodic import manifold_tubes, stability
+from .sections import poincare_map
 from .space import connection_curves, connection_ends, connections, family, orbits, tori
 from .transfers import action_history, delta_v_curve, drift_orbit, height, plan_path, segments, trajectory
+from .zero_velocity import zero_velocity_curves
 
 __all__ = [
     "action_gain",
@@ -28,13 +31,17 @@ __all__ = [
     "image_curves",
     "inner_shift",
     "invariant_curves",
+    "manifold_tubes",
     "omega",
     "orbits",
     "phase_portrait",
     "phase_shift",
     "plan_path",
+    "poincare_map",
     "segments",
+    "stability",
     "tori",
     "trajectory",
     "twist",
+    "zero_velocity_curves",
 ]
