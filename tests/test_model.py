@@ -115,8 +115,11 @@ def test_enceladus_has_the_units_of_jpls_download(data):
 
 def test_a_mass_ratio_finds_its_system():
     for name, system in systems.SYSTEMS.items():
-        assert systems.system_with_mass_ratio(system.mu).units.name == name.removesuffix("-jpl")
+        assert systems.system_with_mass_ratio(system.mu, systems.SYSTEMS.values()).units.name == name.removesuffix(
+            "-jpl"
+        )
     assert systems.system_with_mass_ratio(0.1).units is None
+    assert systems.system_with_mass_ratio(r3.JUPITER_EUROPA.mu).units is None
 
 
 def test_both_sun_earth_systems_have_one_sky():

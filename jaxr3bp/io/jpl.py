@@ -153,7 +153,11 @@ def _system(path: PathLike, stated: _Stated, given: RTBP | None) -> RTBP:
     if stated.mu is not None and given is not None and absolute(stated.mu / given.mu - 1) > 1e-9:
         raise InputError(f"{path} is for the mass ratio {stated.mu}, not {given.mu}")
     if stated.mu is not None:
-        system = RTBP(stated.mu, given.units) if given and given.units else system_with_mass_ratio(stated.mu)
+        system = (
+            RTBP(stated.mu, given.units)
+            if given and given.units
+            else system_with_mass_ratio(stated.mu, SYSTEMS.values())
+        )
     elif given is not None:
         system = given
     else:

@@ -55,7 +55,7 @@ def write_oem(path: PathLike, trajectory: Trajectory, *, epoch: str = DEFAULT_EP
         remark,
     ]
     centre = units.bodies[1]
-    if units.name == "sun-earth":
+    if units.name in ("sun-earth", "sun-earth-jpl"):
         centre = "EARTH BARYCENTER"
         if form == "gmat":
             centre = "EARTH"

@@ -7,6 +7,7 @@ Orbits catalogue. It gives no radius for a larger primary: the planets' are equa
 import math
 import numbers
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -74,6 +75,8 @@ SYSTEMS = {
     )
     if system.units
 }
+# A bare mass ratio near any other system's means point masses: bodies would stop orbits that users rely on.
+_LEND_UNITS = SUN_EARTH, EARTH_MOON, SUN_JUPITER, SATURN_TITAN
 
 
 def named_system(name: str) -> RTBP:
@@ -83,12 +86,12 @@ def named_system(name: str) -> RTBP:
     return SYSTEMS[key]
 
 
-def system_with_mass_ratio(mu: float) -> RTBP:
-    """The problem for `mu`, with the units of the first named system whose mass ratio is within 1% of it.
+def system_with_mass_ratio(mu: float, among: Iterable[RTBP] = _LEND_UNITS) -> RTBP:
+    """The problem for `mu`, with the units of the first system whose mass ratio is within 1% of it.
 
     So JPL's Sun-Earth mass ratio gets the units of SUN_EARTH, which differ from JPL's by 4e-8 in time.
     """
-    matches = (system.units for system in SYSTEMS.values() if absolute(mu / system.mu - 1) < 0.01)
+    matches = (system.units for system in among if absolute(mu / system.mu - 1) < 0.01)
     return RTBP(mu, next(matches, None))
 
 
