@@ -33,7 +33,7 @@ from .model.systems import (
 )
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
 from .orbits.correction import correct_orbit
-from .orbits.family import Family, periodic_family
+from .orbits.family import Family, family_through, periodic_family, periodic_orbit
 from .orbits.manifold import LocalManifold
 from .orbits.periodic import PeriodicOrbit
 from .planning.drift import drift_orbit
@@ -110,6 +110,7 @@ __all__ = [
     "delta_v_curve",
     "divided_differences",
     "drift_orbit",
+    "family_through",
     "find_channels",
     "find_connections",
     "fit_scattering_map",
@@ -122,6 +123,7 @@ __all__ = [
     "load",
     "optimize_plan",
     "periodic_family",
+    "periodic_orbit",
     "phase_shift",
     "phase_shift_bounds",
     "plan_transfer",

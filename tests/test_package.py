@@ -22,11 +22,11 @@ AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel Co
 EllipticRTBP Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold MARS_PHOBOS MapSamples NHIM NormalForm
 Path PeriodicOrbit Plan RTBP SATURN_ENCELADUS SATURN_TITAN SUN_EARTH SUN_EARTH_JPL SUN_JUPITER SUN_MARS ScatteringMap
 Section SolveError Status Taylor Trajectory Units action_gain birkhoff_hamiltonian check_theorem connection_curves
-convert correct_orbit deepen delta_v_curve divided_differences drift_orbit find_channels find_connections
+convert correct_orbit deepen delta_v_curve divided_differences drift_orbit family_through find_channels find_connections
 fit_scattering_map flip_frame interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point
-load optimize_plan paper periodic_family phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate
-pseudo_orbit read_catalogue read_samples refine resonances resonant_orbits sample_map save show_progress summarize
-system_from_gm to_momenta to_velocities twist use_devices write_csv write_oem
+load optimize_plan paper periodic_family periodic_orbit phase_shift phase_shift_bounds plan_transfer plot
+poincare_section propagate pseudo_orbit read_catalogue read_samples refine resonances resonant_orbits sample_map save
+show_progress summarize system_from_gm to_momenta to_velocities twist use_devices write_csv write_oem
 """
 PLOTS = """
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay
@@ -133,10 +133,11 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) >= 4 and not any(result.failed for result in results)
 
 
-PAGES = ["README.md", "docs/api.md", "docs/file-formats.md", pytest.param("docs/models.md", marks=pytest.mark.slow)]
+PAGES = ["README.md", "docs/api.md", "docs/file-formats.md", "docs/families.md"]
+SLOW_PAGES = [pytest.param(page, marks=pytest.mark.slow) for page in ["docs/models.md"]]
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", PAGES + SLOW_PAGES)
 def test_examples_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}

@@ -13,10 +13,15 @@ _SHARPEST_TURN = 0.35  # radians in one step
 
 
 def continue_from(
-    state: State, attempt: Callable[[State, float], State | None], *, longest: float, shortest: float
+    state: State,
+    attempt: Callable[[State, float], State | None],
+    *,
+    longest: float,
+    shortest: float,
+    first: float = np.inf,
 ) -> Iterator[State]:
-    """Yield each accepted state, until the step has to be shorter than `shortest`."""
-    step, growth = longest, 1.5
+    """Yield each accepted state, until the step has to be shorter than `shortest`. `first` caps the first step."""
+    step, growth = min(first, longest), 1.5
     while step > shortest:
         following = attempt(state, step)
         if following is None:

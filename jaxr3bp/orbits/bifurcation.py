@@ -1,88 +1,85 @@
-"""Where the multipliers of a family of periodic orbits pass 1 or -1."""
+"""Where the multipliers of a family of periodic orbits pass 1 or -1, or collide elsewhere."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..core.continuation import Corrector, CurvePoint, Vector
-from ..model.rtbp import RTBP
-from .periodic import PeriodicOrbit, as_orbit, multiplier_sums
+from ..model.rtbp import RTBP, vector_field
+from .loops import Loops, Solved, ends_of, jacobi_gradient, loop_jacobian, own_units, sample_loop
+from .periodic import PeriodicOrbit, as_orbit
+from .tracing import Tracer, as_start
 
 # Extra orbits where a test dips towards zero, since a close pair of roots leaves no change of sign.
-_DIP_SAMPLES = 12
-# A chord this short strays from the family by about its square.
-_EXACT_CHORD = 1e-6
+_DIP_SHARES = np.arange(1, 12) / 12
+_KINDS = ("branch", "doubling", "collision")
 
 
 class Bifurcation(NamedTuple):
-    """`kind` is "branch" or "fold" where a pair of multipliers passes 1, and "doubling" at -1."""
+    """`kind` is "branch" or "fold" where a pair of multipliers passes 1, and "doubling" at -1.
+
+    It is "collision" where two pairs meet elsewhere, and turn into a complex quadruple or back.
+    """
 
     kind: str
     orbit: PeriodicOrbit
     tangent: Float[np.ndarray, "7"]  # of its family, in (state, period)
 
 
-def find_bifurcations(
-    system: RTBP, points: list[CurvePoint], correct: Corrector, scale: Vector
-) -> tuple[Bifurcation, ...]:
-    """`points` and `correct` work on (state, period) divided by `scale`."""
+def _tests(system: RTBP, point: Solved) -> Float[np.ndarray, "3"]:
+    """With s = λ + 1/λ for the two pairs of multipliers: ∏(s - 2), ∏(s + 2) and (s₁ - s₂)²."""
+    state = point.value[:6]
+    # Without the trivial pair the tests keep their digits, even where all multipliers are close to 1.
+    trivial = np.column_stack([vector_field(system.mu, state), jacobi_gradient(system, state)])
+    across = np.linalg.qr(trivial, mode="complete")[0][:, 2:]
+    reduced = across.T @ point.monodromy @ across
+    at_one, at_minus_one = np.linalg.det(reduced - np.eye(4)), np.linalg.det(reduced + np.eye(4))
+    # In the plane the two pairs are independent, and pass through one another.
+    split = 1.0 if is_planar(point.value) else (np.trace(reduced) - 4) ** 2 - 4 * at_one
+    return np.array([at_one, at_minus_one, split])
 
-    def tests(values: Float[np.ndarray, "*batch 7"]) -> Float[np.ndarray, "*batch 2"]:
-        sums = multiplier_sums(np.asarray(as_orbit(system, values * scale).monodromy()))
-        return np.stack([(sums - 2).prod(axis=-1).real, (sums + 2).prod(axis=-1).real], axis=-1)
 
-    sizes = abs(tests(np.array([point.value for point in points])))
-    dips = np.pad(((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] < sizes[2:])).any(axis=1), 1)
-    fine = [points[0]]
+def is_planar(loops: Loops) -> bool:
+    return bool(abs(loops[..., 2:-1:3]).max() < 1e-9)
+
+
+def find_bifurcations(system: RTBP, tracer: Tracer, points: Sequence[Solved]) -> tuple[Bifurcation, ...]:
+    """Those between neighbours among `points`, in order."""
+    if len(points) < 2:
+        return ()
+    tests = np.array([_tests(system, point) for point in points])
+    sizes, one_sign = abs(tests), (tests[:-2] * tests[1:-1] > 0) & (tests[1:-1] * tests[2:] > 0)
+    lowest = (sizes[1:-1] <= sizes[:-2]) & (sizes[1:-1] <= sizes[2:])
+    dips = np.pad((one_sign & lowest & (sizes[1:-1] < np.diff(sizes, 2, axis=0))).any(axis=1), 1)
+    fine = [(points[0], tests[0])]
     for index, (before, after) in enumerate(zip(points, points[1:])):
-        for share in np.arange(1, _DIP_SAMPLES) / _DIP_SAMPLES if dips[index : index + 2].any() else ():
-            tangent = (1 - share) * before.tangent + share * after.tangent
-            value = correct((1 - share) * before.value + share * after.value, tangent)[0]
-            fine += [CurvePoint(value, tangent, None)] * bool(np.isfinite(value).all())
-        fine.append(after)
-    signs = np.sign(tests(np.array([point.value for point in fine])))
+        if dips[index : index + 2].any():
+            added = tracer.between(before, after, _DIP_SHARES)
+            fine += [
+                (added.take(row), _tests(system, added.take(row))) for row in np.flatnonzero(added.converged).tolist()
+            ]
+        fine.append((after, tests[index + 1]))
     found = []
-    for index, test in np.argwhere(signs[:-1] * signs[1:] < 0):
-        before, after = fine[index : index + 2]
-        root = _locate(tests, test, correct, before.value, after.value)
-        if root is None:
-            continue
-        # Neighbours a little further out show whether the Jacobi constant turns here.
-        around = np.array([fine[max(index - 1, 0)].value, root, fine[min(index + 2, len(fine) - 1)].value])
-        turns = np.diff(system.jacobi((around * scale)[:, :6])).prod() < 0
-        kind = "doubling" if test else "fold" if turns else "branch"
-        found.append(Bifurcation(kind, as_orbit(system, root * scale), (after.value - before.value) * scale))
+    for (before, first), (after, last) in zip(fine, fine[1:]):
+        changed = np.flatnonzero(first * last < 0)
+        for which in sorted(changed, key=lambda which: first[which] / (first[which] - last[which])):
+            root = tracer.locate(lambda point: _tests(system, point)[which], before, after, 1e-9)  # noqa: B023
+            if root is not None:
+                turns = which == 0 and tracer.jacobi_slope(before) * tracer.jacobi_slope(after) < 0
+                # The corrector's own tangent means nothing where two families cross.
+                orbit, tangent = ends_of(root.value), np.asarray(ends_of(after.value - before.value))
+                found.append(Bifurcation("fold" if turns else _KINDS[which], as_orbit(system, orbit), tangent))
     return tuple(found)
 
 
-def _locate(
-    tests: Callable[[Vector], Vector], which: int, correct: Corrector, before: Vector, after: Vector
-) -> Vector | None:
-    """False position along the family, or None if it finds no true orbit.
-
-    At the root itself the corrector may be singular, or land on the other family. The chord's own point
-    then serves, if the bracket is already so short that it is an orbit to rounding error.
-    """
-    normal = (after - before) / np.linalg.norm(after - before)
-    low, high = tests(before)[which], tests(after)[which]
-    for _ in range(30):
-        guess = before + low / (low - high) * (after - before)
-        value = correct(guess, normal)[0]
-        chord = np.linalg.norm(after - before)
-        if not np.linalg.norm(value - guess) < 0.2 * chord + 1e-9:
-            if chord < _EXACT_CHORD:
-                return guess
-            # Halve the bracket instead, away from the root.
-            guess = before + (0.6 if abs(low) < abs(high) else 0.4) * (after - before)
-            value = correct(guess, normal)[0]
-            if not np.linalg.norm(value - guess) < 0.2 * chord:
-                return None
-        middle = tests(value)[which]
-        if abs(middle / (high - low)) * np.linalg.norm(after - before) < 1e-10:
-            break
-        # The Illinois rule halves the end that stays, so that both ends close in.
-        before, low = (after, high) if middle * high < 0 else (before, low / 2)
-        after, high = value, middle
-    return value
+def branch_start(tracer: Tracer, bifurcation: Bifurcation) -> Solved:
+    """The bifurcation as a loop, heading along the other family. The heading's largest initial entry is positive."""
+    laps, system = 2 if bifurcation.kind == "doubling" else 1, tracer.system
+    loop = sample_loop(system, np.asarray(bifurcation.orbit.state), float(bifurcation.orbit.period), laps)
+    units = own_units(loop, tracer.floor)
+    plane = np.linalg.svd(loop_jacobian(system, loop) * units / units[:, None])[2][-2:]
+    along = bifurcation.tangent * np.append(np.ones(6), laps) / ends_of(units)
+    first, second = np.linalg.lstsq(ends_of(plane).T, along)[0]
+    heading = np.array([-second, first]) @ plane
+    return as_start(loop, heading * units * np.sign(heading[abs(heading[:6]).argmax()]))

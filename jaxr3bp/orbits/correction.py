@@ -61,11 +61,6 @@ def _solve(
 _solve_batch = pointwise(_solve, (1, 1, 1, 0), lanes=16, unit="orbit")
 
 
-def solve_periodic(system: RTBP, guess: Unknowns, weights: Tensor, target: Tensor) -> Root:
-    """The orbit near a good guess on which `weights` give `target`."""
-    return _solve_batch(system, guess, guess, weights, target)
-
-
 def _scale(system: RTBP, unknowns: Unknowns) -> Unknowns:
     """The orbit's own units: its radius in phase space for the state, and its period."""
     xp, period = namespace(system, unknowns), unknowns[..., 6:]
@@ -81,11 +76,6 @@ def _closure(system: RTBP, unknowns: Unknowns) -> tuple[Float[Tensor, "*batch 6"
     phase = phase / xp.linalg.norm(phase, axis=-1, keepdims=True)
     jacobian = xp.concatenate([slopes[..., 0, :, :] - slopes[..., 1, :, :], phase[..., None, :]], axis=-2)
     return legs.state[..., 0, :] - legs.state[..., 1, :], jacobian
-
-
-def closure_jacobian(system: RTBP, unknowns: Unknowns) -> Float[Tensor, "*batch 7 7"]:
-    """The Jacobian of closure and phase. Its null space holds the families through the orbit."""
-    return _closure(system, unknowns)[1]
 
 
 class _Descent(NamedTuple):

@@ -1,0 +1,91 @@
+"""A family's run from its start: which loops belong to it, and why it ends."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..model.rtbp import RTBP
+from .loops import Solved
+from .tracing import Tracer
+
+DEFAULT_STEP = 0.06
+# A family of point masses ends this near to one: in length units for the larger, and in Hill radii for the smaller.
+_CLOSEST_PASS = 2e-3
+# An orbit that grazes a body stays this share of its radius above it.
+_GRAZE = 1e-7
+# Near a homoclinic orbit the period grows without end.
+_LONGEST_PERIOD = 2  # times that of the first orbit, or of the primaries if that is longer
+
+REACHES_PRIMARY, MEETS_FAMILY, FULL = "reaches a primary", "meets another family", "has its count of orbits"
+
+
+def hill_radius(system: RTBP) -> float:
+    return float(system.mu / 3) ** (1 / 3)
+
+
+class Course:
+    """The loops after `start`. Once they have run out, `ended` says why.
+
+    With `radii`, only the first stretch that clears those bodies is given, from one grazing orbit to the next.
+    """
+
+    def __init__(
+        self, tracer: Tracer, start: Solved, step: float, count: int, radii: Float[np.ndarray, "2"] | None = None
+    ):
+        self._tracer, self._start, self._step, self._count = tracer, start, step, count
+        self._limits = _CLOSEST_PASS * np.array([1.0, hill_radius(tracer.system)])
+        self._radii = np.zeros(2) if radii is None else radii
+        self.ended, self.began_inside = FULL, False
+
+    def __iter__(self) -> Iterator[Solved]:
+        return itertools.islice(self._clear_stretch(), self._count)
+
+    def height(self, point: Solved) -> float:
+        """The least height above either body. It is NaN at an equilibrium or a bifurcation."""
+        return float((point.closest - self._radii * (1 + _GRAZE)).min())
+
+    def _clear_stretch(self) -> Iterator[Solved]:
+        before, inside = self._start, self.height(self._start) < 0
+        self.began_inside = inside
+        for after in self._point_masses():
+            if (self.height(after) < 0) != inside:
+                if np.isnan(self.height(before)):
+                    self.began_inside = True
+                else:
+                    grazing = self._tracer.locate(self.height, before, after, 1e-9)
+                    if grazing is not None and (grazing.closest > self._radii).all():
+                        yield grazing
+                    if not inside:
+                        self.ended = REACHES_PRIMARY
+                        return
+                inside = not inside
+            if not inside:
+                yield after
+            before = after
+
+    def _point_masses(self) -> Iterator[Solved]:
+        tracer, before, first, farthest = self._tracer, self._start, self._start.value, 0.0
+        longest = _LONGEST_PERIOD * max(first[-1], 2 * np.pi)
+        for after in tracer.follow(self._start, self._step):
+            if (after.closest < self._limits).any():
+                self.ended = REACHES_PRIMARY
+                return
+            if before is not self._start and (meeting := tracer.meeting(before, after)) is not None:
+                self.ended = MEETS_FAMILY
+                # A family may also shrink to a libration point, which is no orbit.
+                if np.ptp(meeting.value[:-1].reshape(-1, 6), axis=0).max() > 1e-2 * np.ptp(before.value[:-1:6]):
+                    yield meeting
+                return
+            yield after
+            distance = float(tracer.length(after.value - first, first))
+            farthest = max(farthest, distance)
+            if farthest > 4 * self._step and distance < 0.6 * tracer.length(after.value - before.value, first):
+                self.ended = "returns to its start"
+                return
+            if after.value[-1] > longest:
+                self.ended = "reaches the longest period that is followed"
+                return
+            before = after
+        self.ended = "cannot be continued further"

@@ -1,0 +1,165 @@
+"""Periodic orbits by multiple shooting, in NumPy, for work that decides each step on the one before.
+
+A loop is one vector: the states of `NODES` nodes evenly spaced in time, and then the period. The arcs of a
+loop fly side by side in the lanes of the flow, so that many nodes cost less time than one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..core.arrays import Tensor
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP, vector_field
+
+# An odd count keeps nodes off the half period, where symmetric orbits make their closest pass.
+NODES = 15
+SIZE = 6 * NODES + 1
+SHARES = np.arange(NODES) / NODES
+_IS_POSITION = np.arange(SIZE) % 6 < 3
+MAX_STEPS = 2000
+_ITERATIONS = 10
+# In the loop's own units. After a step this short, the error is at rounding level.
+_LAST_STEP = 1e-9
+_LAST_QUICK_STEP = 3e-7
+_ROUNDING = 4e-16
+# The Jacobi constant's gradient is 2 (ax - 2 vy, ay + 2 vx, az, -vx, -vy, -vz).
+_RATES_TO_GRADIENT = 2 * (np.eye(6, k=-3) - np.eye(6, k=3))
+_RATES_TO_GRADIENT[[1, 0], [0, 1]] = -4, 4
+
+Loops = Float[np.ndarray, "*batch size"]
+
+
+def nodes_of(loops: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch nodes 6"]:
+    return loops[..., :-1].reshape(*loops.shape[:-1], NODES, 6)
+
+
+def as_loop(nodes: Float[np.ndarray, "*batch nodes 6"], period: Float[np.ndarray, "*batch"] | float) -> Loops:
+    loops = np.empty((*nodes.shape[:-2], SIZE))
+    loops[..., :-1], loops[..., -1] = nodes.reshape(*nodes.shape[:-2], 6 * NODES), period
+    return loops
+
+
+def jacobi_gradient(system: RTBP, states: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
+    return vector_field(system.mu, states) @ _RATES_TO_GRADIENT
+
+
+def own_units(loops: Loops, floor: float) -> Loops:
+    """A size for each entry: the orbit's extent or its speed, but at least `floor`, and its period in turns.
+
+    The nodes share one unit of length between them, so that a norm in these units is a mean over the orbit.
+    """
+    nodes, period = np.asarray(nodes_of(loops)), loops[..., -1:]
+    positions = nodes[..., :3]
+    extent = (positions.max(axis=-2) - positions.min(axis=-2)).max(axis=-1, keepdims=True) / 2
+    median_speed = np.sort((nodes[..., 3:] ** 2).sum(axis=-1))[..., NODES // 2, None] ** 0.5
+    units = np.sqrt(NODES) * np.maximum(np.where(_IS_POSITION, extent, median_speed), floor)
+    units[..., -1:] = np.maximum(np.minimum(period, 1), period / 6)
+    return units
+
+
+def sample_loop(system: RTBP, state: np.ndarray, period: float, laps: int = 1) -> Loops:
+    """The loop through several laps of an orbit. Each node is flown the short way round."""
+    shares = (laps * SHARES + 0.5) % 1 - 0.5
+    return as_loop(propagate_on_host(system, state, period * shares).state, laps * period)
+
+
+def ends_of(loops: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch 7"]:
+    """The first node and the period."""
+    return loops[..., np.append(np.arange(6), -1)]
+
+
+class Solved(NamedTuple):
+    """Loops and what their last flight showed. One that did not converge holds NaN."""
+
+    value: Loops
+    tangent: Loops  # of the family, of no set length, and on the side of the normal
+    monodromy: Float[np.ndarray, "*batch 6 6"]
+    closest: Float[np.ndarray, "*batch 2"]
+
+    def take(self, index: int | slice | np.ndarray) -> "Solved":
+        return Solved(*(field[index] for field in self))
+
+    @property
+    def converged(self) -> Bool[np.ndarray, "*batch"]:
+        return np.isfinite(self.value[..., -1])
+
+
+class _Flown(NamedTuple):
+    gaps: Float[np.ndarray, "n size"]  # of the arcs, and then of the first node's phase
+    jacobian: Float[np.ndarray, "n size size"]
+    stms: Float[np.ndarray, "n nodes 6 6"]
+    closest: Float[np.ndarray, "n 2"]
+
+
+def _fly(system: RTBP, loops: Loops, guesses: Loops) -> _Flown:
+    """The first node stays on the plane through its guess that is normal to the flow."""
+    nodes, count, arcs = nodes_of(loops), len(loops), np.arange(NODES)
+    flow = propagate_on_host(system, nodes, loops[:, -1:] / NODES, stm=True, max_steps=MAX_STEPS)
+    blocks = np.zeros((count, NODES, NODES, 6, 6))
+    blocks[:, arcs, arcs], blocks[:, arcs, (arcs + 1) % NODES] = flow.stm, -np.eye(6)
+    heading = vector_field(system.mu, guesses[:, :6])
+    heading /= np.linalg.norm(heading, axis=-1, keepdims=True)
+    jacobian = np.zeros((count, SIZE, SIZE))
+    jacobian[:, :-1, :-1] = blocks.swapaxes(2, 3).reshape(count, SIZE - 1, SIZE - 1)
+    jacobian[:, :-1, -1], jacobian[:, -1, :6] = (
+        np.asarray(vector_field(system.mu, flow.state)).reshape(count, -1) / NODES,
+        heading,
+    )
+    gaps = as_loop(flow.state - np.roll(nodes, -1, axis=1), (heading * (loops - guesses)[:, :6]).sum(axis=-1))
+    return _Flown(gaps, jacobian, flow.stm, flow.closest.min(axis=1))
+
+
+def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
+    """Its null space holds the families through the orbit."""
+    return _fly(system, loop[None], loop[None]).jacobian[0]
+
+
+def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, quick: bool = False) -> Solved:
+    """For each guess, the loop on the plane through it that is normal to `normals`, measured in `units`.
+
+    `quick` takes a very short last step with no flight after it. The loop is as exact, but its tangent, monodromy and
+    closest approaches are those of before that step.
+    """
+    count = len(guesses)
+    result = Solved(*(np.full((count, *shape), np.nan) for shape in ((SIZE,), (SIZE,), (6, 6), (2,))))
+    rows = normals / units**2
+    rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
+    # The arcs keep the Jacobi constant, so one equation repeats the others. A multiple of its gradient in the
+    # gaps makes the system square, and comes out as zero.
+    unfolding = as_loop(np.roll(jacobi_gradient(system, nodes_of(guesses)), -1, axis=1), 0.0)
+    active, loops, sizes = np.arange(count), guesses, np.full(count, np.inf)
+    for _ in range(_ITERATIONS):
+        flown = _fly(system, loops, guesses[active])
+        matrix, sides = np.zeros((len(active), SIZE + 1, SIZE + 1)), np.zeros((len(active), SIZE + 1, 2))
+        matrix[:, :-1, :-1], matrix[:, :-1, -1], matrix[:, -1, :-1] = flown.jacobian, unfolding[active], rows[active]
+        sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps, 1.0
+        steps, tangents = np.moveaxis(_solve_each(matrix, sides)[:, :-1], -1, 0)
+        noise = _ROUNDING * (4 + abs(flown.stms).max(axis=(1, 2, 3))) * np.maximum(abs(loops[:, :-1]).max(axis=1), 1)
+        before, sizes = sizes, np.linalg.norm(steps / units[active], axis=-1)
+        done = (abs(flown.gaps).max(axis=1) < noise) | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
+        unchecked = quick & ~done & (np.maximum(sizes, abs(flown.gaps).max(axis=1)) < _LAST_QUICK_STEP)
+        loops, done = np.where(unchecked[:, None], loops + steps, loops), done | unchecked
+        done &= np.isfinite(sizes) & (loops[:, -1] > 0)
+        if done.any():
+            monodromy = np.eye(6)
+            for stm in np.moveaxis(flown.stms[done], 1, 0):
+                monodromy = stm @ monodromy
+            for field, found in zip(result, (loops[done], tangents[done], monodromy, flown.closest[done])):
+                field[active[done]] = found
+        going = ~done & (sizes < 0.5) & (sizes < np.maximum(3 * before, 1e-6))
+        active, loops, sizes = active[going], (loops + steps)[going], sizes[going]
+        if not len(active):
+            break
+    return result
+
+
+def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """NaN for a singular system, where NumPy would refuse the whole batch."""
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(sides, np.nan)
+        return np.concatenate([_solve_each(matrix[None], side[None]) for matrix, side in zip(matrices, sides)])

@@ -1,0 +1,288 @@
+"""Where each named family begins. All come from the mass ratio alone."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.continuation import continue_from
+from ..core.errors import InputError, SolveError
+from ..flow.propagation import propagate_on_host
+from ..flow.section import Section
+from ..model.libration import libration_point
+from ..model.rtbp import RTBP
+from .bifurcation import branch_start, find_bifurcations
+from .course import DEFAULT_STEP, Course, hill_radius
+from .loops import NODES, SHARES, Loops, Solved, as_loop, nodes_of, sample_loop
+from .tracing import Tracer, as_start, reversed_way
+
+_COLLINEAR, _TRIANGULAR = ("L1", "L2", "L3"), ("L4", "L5")
+# The points at which each family exists, the usual one first. Those with none belong to a primary.
+POINTS: dict[str, tuple[str, ...]] = {
+    "planar": _COLLINEAR,
+    "vertical": _COLLINEAR + _TRIANGULAR,
+    "halo-north": _COLLINEAR,
+    "halo-south": _COLLINEAR,
+    "axial": _COLLINEAR + _TRIANGULAR,
+    "axial-south": _COLLINEAR + _TRIANGULAR,
+    "short": _TRIANGULAR,
+    "long": _TRIANGULAR,
+    "butterfly-north": ("L2",),
+    "butterfly-south": ("L2",),
+    "dragonfly-north": ("L2",),
+    "dragonfly-south": ("L2",),
+    "dro": (),
+    "dpo": (),
+    "lpo-east": (),
+    "lpo-west": (),
+    "resonant-P:Q": (),
+}
+# JPL's own names.
+_ALIASES = {"lyapunov": "planar", "longp": "long", "axial-north": "axial"}
+_RESONANT = re.compile(r"resonant-(\d{1,2}):(\d{1,2})")
+_MOST_TURNS = 9
+_ROUTH = (1 - math.sqrt(23 / 27)) / 2
+_MOST_PARENTS = 1500
+_SCAN_POINTS = 256
+# At this mass ratio the butterflies begin well clear of the smaller primary.
+_ROOMY_MASS_RATIO = 0.01
+_BUTTERFLY_STEPS = 15
+_SMALLEST_CIRCLE = 0.01  # of the Hill radius
+
+
+class Origin(NamedTuple):
+    """A loop and the way on. A `singular` one is an equilibrium or a bifurcation, and is no member itself."""
+
+    start: Solved
+    singular: bool
+    both_ways: bool = False
+
+
+def family_name(kind: str) -> str:
+    """The name in `POINTS`, or a resonant family's with its ratio."""
+    name = str(kind).strip().lower().replace("_", "-")
+    name = _ALIASES.get(name, name)
+    if name not in POINTS and not _RESONANT.fullmatch(name):
+        raise InputError(f"the family must be one of {', '.join(POINTS)}, not {kind!r}")
+    return name
+
+
+def families_at(point: str) -> list[str]:
+    return [name for name, points in POINTS.items() if point in points]
+
+
+def tracer_for(system: RTBP, point: str | None) -> Tracer:
+    """Near a libration point an orbit has no size of its own, so the point's distance from a primary serves."""
+    floor = 0.0 if point is None else min(float(libration_point(system, point).gamma), 0.5)
+    return Tracer(RTBP(system.mu), floor)
+
+
+def find_origin(tracer: Tracer, point: str | None, name: str) -> Origin:
+    if name.endswith("-south"):
+        north = find_origin(tracer, point, family_name(name.replace("-south", "-north")))
+        mirror = as_loop(np.tile([1.0, 1.0, -1.0], (NODES, 2)), 1.0)
+        return north._replace(start=as_start(north.start.value * mirror, north.start.tangent * mirror))
+    if ratio := _RESONANT.fullmatch(name):
+        return Origin(_resonant(tracer, int(ratio[1]), int(ratio[2])), singular=False, both_ways=True)
+    if name in ("dro", "lpo-west"):
+        return Origin(_small_circle(tracer, prograde=name != "dro"), singular=False)
+    if name in ("dpo", "lpo-east"):
+        fold = _prograde_fold(tracer)
+        return Origin(fold if name == "dpo" else reversed_way(fold), singular=False)
+    assert point is not None
+    if name in ("planar", "vertical", "short", "long"):
+        return Origin(_linear_mode(tracer.system, point, name), singular=True)
+    if name == "butterfly-north":
+        return _butterfly(tracer)
+    if name == "dragonfly-north":
+        # At their far end the dragonflies cross y = 0 aslant, so they leave the halo in y, vx or vz.
+        starts = (start for start in _halo_doublings(tracer) if abs(start.tangent[:6]).argmax() % 2)
+        if (start := next(starts, None)) is None:
+            raise SolveError("at this mass ratio the L2 halos lack the doubling that starts the dragonfly family")
+        return Origin(start, singular=True)
+    return Origin(_branch(tracer, point, name), singular=True)
+
+
+def _linear_mode(system: RTBP, point: str, name: str) -> Solved:
+    centre, angles = libration_point(system, point), 2 * np.pi * SHARES
+    if name == "vertical":
+        rate, mode = centre.rates[2], np.array([0, 0, 1 + 0j])
+    else:
+        if point in _TRIANGULAR and system.mu >= _ROUTH:
+            raise InputError(
+                f"{point} has no {name}-period family above Routh's mass ratio {_ROUTH:.5f}: "
+                "its families here are vertical, axial and axial-south"
+            )
+        rate = centre.rates[0 if name == "long" else 1]
+        offsets = [
+            (mass, centre.state[:2] - np.array([x, 0]))
+            for mass, x in ((1 - system.mu, -system.mu), (system.mu, 1 - system.mu))
+        ]
+        xx, xy = np.eye(2)[0] + sum(
+            mass * (3 * offset[0] * offset / (offset @ offset) - np.eye(2)[0]) / (offset @ offset) ** 1.5
+            for mass, offset in offsets
+        )
+        # From the equation of motion in x. The orbit starts on the side away from the smaller primary.
+        mode = np.array([1, -(rate**2 + xx) / (xy + 2j * rate), 0]) * np.sign(offsets[1][1][0])
+    if point in _TRIANGULAR:
+        # Start on the ellipse's minor axis, where the flow is fastest and growth is normal to it.
+        mode = mode * np.exp(-0.5j * np.angle(-mode @ mode))
+    waves = np.exp(1j * angles)[:, None] * np.concatenate([mode, 1j * rate * mode])
+    return as_start(as_loop(np.tile(centre.state, (NODES, 1)), 2 * np.pi / float(rate)), as_loop(waves.real, 0.0))
+
+
+def _branch(tracer: Tracer, point: str, name: str) -> Solved:
+    """The start of a family that leaves another."""
+    if point in _TRIANGULAR:
+        start = _first_branch(tracer, point, "vertical", name, lambda heading: True)
+        # The two halves are mirror images in z, and the northern one rises on average.
+        return start if nodes_of(start.tangent)[:, 2].sum() > 0 else reversed_way(start)
+    # A halo leaves the plane by its height on y = 0, and an axial orbit by its vertical speed there.
+    entry = 2 if name == "halo-north" else 5
+    return _first_branch(tracer, point, "planar", name, lambda heading: abs(heading[:6]).argmax() == entry)
+
+
+def _first_branch(tracer: Tracer, point: str, parent: str, name: str, wanted: Callable[[Loops], bool]) -> Solved:
+    course = Course(tracer, _linear_mode(tracer.system, point, parent), DEFAULT_STEP, _MOST_PARENTS)
+    members, window = iter(course), list[Solved]()
+    while more := list(itertools.islice(members, 6)):
+        window = window[-2:] + more
+        for found in find_bifurcations(tracer.system, tracer, window):
+            if found.kind == "branch" and wanted((start := branch_start(tracer, found)).tangent):
+                return start
+    raise SolveError(f"at this mass ratio no {name} family leaves the {parent} family of {point}, which {course.ended}")
+
+
+def _halo_doublings(tracer: Tracer) -> list[Solved]:
+    halos = list(Course(tracer, _branch(tracer, "L2", "halo-north"), DEFAULT_STEP, _MOST_PARENTS))
+    found = find_bifurcations(tracer.system, tracer, halos)
+    return [branch_start(tracer, each) for each in found if each.kind == "doubling"]
+
+
+def _butterfly(tracer: Tracer) -> Origin:
+    """The halos' doubling among the near-rectilinear orbits, whose period is under half of the first halo's.
+
+    At a small mass ratio that orbit all but hits the point mass. A butterfly is then carried from a larger one.
+    """
+    starts = _halo_doublings(tracer)
+    if starts and starts[-1].value[-1] < 2 * np.pi / libration_point(tracer.system, "L2").rates[1]:
+        return Origin(starts[-1], singular=True)
+    known = tracer_for(RTBP(_ROOMY_MASS_RATIO), "L2")
+    *_, member = Course(known, _halo_doublings(known)[-1], DEFAULT_STEP, _BUTTERFLY_STEPS)
+
+    def resized(loop: Loops, old: float, new: float) -> Loops:
+        # Near the smaller primary all lengths and speeds scale with the Hill radius.
+        centres = [(1 - ratio) * np.eye(6)[0] for ratio in (old, new)]
+        return as_loop(centres[1] + (nodes_of(loop) - centres[0]) * (new / old) ** (1 / 3), loop[-1])
+
+    carried = _carry(tracer, member.value, np.eye(len(member.value))[-1], _ROOMY_MASS_RATIO, resized, "butterfly")
+    return Origin(carried, singular=False, both_ways=True)
+
+
+def _carry(
+    tracer: Tracer, loop: Loops, normal: Loops, ratio: float, guess: Callable[[Loops, float, float], Loops], what: str
+) -> Solved:
+    """A loop of the mass ratio `ratio`, continued to the tracer's on planes with this normal."""
+    goal = float(tracer.system.mu)
+
+    def attempt(state: tuple[float, Solved], step: float) -> tuple[float, Solved] | None:
+        old, near = state
+        new = goal if abs(np.log(goal / old)) <= step else old * np.exp(np.copysign(step, goal - old))
+        guessed = guess(near.value, old, new)
+        found = Tracer(RTBP(new), 0.0).correct(guessed, normal).take(0)
+        return (new, found) if Tracer(RTBP(new), 0.0).length(found.value - guessed, guessed) < 0.1 else None
+
+    for reached, found in continue_from((ratio, as_start(loop, normal)), attempt, longest=1.0, shortest=1e-3):
+        if reached == goal:
+            return found._replace(tangent=found.tangent / tracer.length(found.tangent, found.value))
+    raise SolveError(f"the first {what} orbit could not be carried to this mass ratio")
+
+
+def _corrected(tracer: Tracer, guess: Loops, normal: Loops, what: str) -> Solved:
+    found = tracer.correct(guess, normal).take(0)
+    if not found.converged:
+        raise SolveError(f"at this mass ratio the first {what} did not converge")
+    return found
+
+
+def _small_circle(tracer: Tracer, *, prograde: bool) -> Solved:
+    """Close to the smaller primary the larger barely matters. A prograde orbit starts on its larger-primary side."""
+    mu = float(tracer.system.mu)
+
+    def circle(radius: float) -> Loops:
+        rate = math.sqrt(mu / radius**3) * (1 if prograde else -1) - 1
+        position = radius * (-1 if prograde else 1) * np.exp(2j * np.pi * np.sign(rate) * SHARES)
+        return _planar_loop(1 - mu + position, 1j * rate * position, 2 * np.pi / abs(rate))
+
+    radius = _SMALLEST_CIRCLE * hill_radius(tracer.system)
+    return _corrected(tracer, circle(radius), circle(1.01 * radius) - circle(radius), "circular orbit")
+
+
+def _planar_loop(position: np.ndarray, velocity: np.ndarray, period: float) -> Loops:
+    zero = np.zeros(NODES)
+    return as_loop(np.column_stack([position.real, position.imag, zero, velocity.real, velocity.imag, zero]), period)
+
+
+def _prograde_fold(tracer: Tracer) -> Solved:
+    """Where the eastern low prograde orbits turn into the distant ones, heading for those.
+
+    That family touches no other. A scan at L2's energy finds an eastern orbit: the outermost that
+    crosses y = 0 at a right angle on both sides of the smaller primary.
+    """
+    system, gate = tracer.system, libration_point(tracer.system, "L2")
+    starts = np.zeros((_SCAN_POINTS, 6))
+    starts[:, 0] = 1 - system.mu + gate.gamma * np.linspace(0.3, 0.95, _SCAN_POINTS)
+    starts[:, 4] = np.sqrt(system.jacobi(starts) - gate.jacobi)
+    halves = propagate_on_host(system, starts, np.pi, section=Section("y"))
+    with np.errstate(invalid="ignore"):
+        slants = np.where(halves.state[:, 0] < 1 - system.mu, halves.state[:, 3] / halves.state[:, 4], np.nan)
+        roots = np.flatnonzero((slants[:-1] * slants[1:] < 0) & (abs(np.diff(slants)) < 0.2))
+    if len(roots):
+        inner, outer = (sample_loop(system, starts[row], 2 * halves.time[row]) for row in roots[-1] + np.arange(2))
+        share = slants[roots[-1]] / (slants[roots[-1]] - slants[roots[-1] + 1])
+        before = _corrected(tracer, inner + share * (outer - inner), inner - outer, "low prograde orbit")
+        before = before if tracer.jacobi_slope(before) > 0 else reversed_way(before)
+        for after in Course(tracer, before, DEFAULT_STEP / 2, _MOST_PARENTS):
+            if tracer.jacobi_slope(after) < 0 and (fold := tracer.locate(tracer.jacobi_slope, before, after, 1e-9)):
+                return fold
+            before = after
+    raise SolveError("at this mass ratio no eastern or distant prograde family was found")
+
+
+def _kepler_ellipse(turns: int, months: int, eccentricity: float, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Position and velocity in the rotating frame, as complex numbers, from a periapsis on +x."""
+    axis, motion, e = (months / turns) ** (2 / 3), turns / months, eccentricity
+    times = 2 * np.pi * months * shares
+    mean = motion * times % (2 * np.pi)
+    anomaly: Float[np.ndarray, "n"] = np.full(len(shares), np.pi)
+    for _ in range(20):
+        anomaly = anomaly - (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))
+    minor, spin = math.sqrt(1 - e**2), axis * np.exp(-1j * times)
+    position = spin * (np.cos(anomaly) - e + 1j * minor * np.sin(anomaly))
+    velocity = spin * motion * (-np.sin(anomaly) + 1j * minor * np.cos(anomaly)) / (1 - e * np.cos(anomaly))
+    return position, velocity - 1j * position
+
+
+def _resonant(tracer: Tracer, turns: int, months: int) -> Solved:
+    """A Kepler ellipse that keeps clear of both primaries, carried from a tiny mass ratio up to the true one."""
+    if not (1 <= turns <= _MOST_TURNS and 1 <= months <= _MOST_TURNS and math.gcd(turns, months) == 1):
+        raise InputError(
+            f"a resonance needs numbers from 1 to {_MOST_TURNS} with no common factor, not {turns}:{months}"
+        )
+
+    def clearance(eccentricity: float) -> float:
+        position, _ = _kepler_ellipse(turns, months, eccentricity, np.linspace(0, 1, 2000))
+        # As in JPL's catalogue, an outer orbit's periapsis lies inside the smaller primary's orbit.
+        return min(abs(position - 1).min(), abs(position).min()) if abs(position).min() < 1 else 0.0
+
+    def ellipse(eccentricity: float) -> Loops:
+        return _planar_loop(*_kepler_ellipse(turns, months, eccentricity, SHARES), 2 * np.pi * months)
+
+    eccentricity, mu = max(np.linspace(0.3, 0.95, 27), key=clearance), float(tracer.system.mu)
+    normal = ellipse(eccentricity + 1e-3) - ellipse(eccentricity)
+
+    return _carry(tracer, ellipse(eccentricity), normal, min(mu, 1e-5), lambda loop, old, new: loop, "resonant")

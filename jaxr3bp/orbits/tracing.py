@@ -1,0 +1,146 @@
+"""Following a family of loops from one of its members to its end."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import Tensor
+from ..core.continuation import continue_from
+from ..model.rtbp import RTBP, vector_field
+from .loops import Loops, Solved, as_loop, jacobi_gradient, nodes_of, own_units, solve_loops
+
+_FIRST_STEP = 5e-3
+_SHORTEST_STEP = 3e-4  # as a share of the longest
+_SHARPEST_TURN = 0.3  # radians in one step
+# How far a loop may lie from its prediction, as a share of the step. More may be a jump to another family.
+_FARTHEST = 0.08
+_SAME_TURN = 0.02  # of the way between two loops
+_ROOT_ITERATIONS = 20
+
+
+def hermite(first: Tensor, first_slope: Tensor, last: Tensor, last_slope: Tensor, share: Tensor | float) -> Tensor:
+    """The cubic with these values and slopes at 0 and 1."""
+    rise = last - first
+    bend, twist = 3 * rise - 2 * first_slope - last_slope, first_slope + last_slope - 2 * rise
+    return first + share * (first_slope + share * (bend + share * twist))
+
+
+def as_start(loop: Loops, heading: Loops) -> Solved:
+    """An equilibrium or a bifurcation, where the corrector is singular and the way out has to be given."""
+    return Solved(loop, heading, np.full((6, 6), np.nan), np.full(2, np.nan))
+
+
+def reversed_way(point: Solved) -> Solved:
+    return point._replace(tangent=-point.tangent)
+
+
+class Tracer(NamedTuple):
+    """Pseudo-arclength continuation in each orbit's own units, which are at least `floor`."""
+
+    system: RTBP  # point masses
+    floor: float
+
+    def length(self, change: Loops, at: Loops) -> Float[np.ndarray, "*batch"]:
+        return np.linalg.norm(change / own_units(at, self.floor), axis=-1)
+
+    def correct(self, guesses: Loops, normals: Loops, *, quick: bool = False) -> Solved:
+        """Loops on the planes through the guesses, with tangents of unit length."""
+        guesses, normals = np.atleast_2d(guesses, normals)
+        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor), quick=quick)
+        return found._replace(tangent=found.tangent / self.length(found.tangent, found.value)[:, None])
+
+    def predict(self, before: Solved, after: Solved, share: Float[np.ndarray, "..."] | float) -> Loops:
+        chord = self.length(after.value - before.value, (after.value + before.value) / 2)
+        return np.asarray(hermite(before.value, chord * before.tangent, after.value, chord * after.tangent, share))
+
+    def _extrapolate(self, before: Solved, now: Solved, reach: float) -> Loops:
+        """Slid along the orbit to the phase of `now`, since extrapolation would make any drift of phase grow."""
+        guess = self.predict(before, now, 1 + reach)
+        rates = np.asarray(vector_field(self.system.mu, np.vstack([nodes_of(guess), now.value[:6]])))
+        flow, heading = as_loop(rates[:-1], 0.0), rates[-1]
+        return guess - flow * (heading @ (guess - now.value)[:6]) / (heading @ flow[:6])
+
+    def between(self, before: Solved, after: Solved, shares: Float[np.ndarray, "n"]) -> Solved:
+        """The loops at these shares of the way. Any that lands on another family is NaN."""
+        guesses, chord = self.predict(before, after, shares[:, None]), after.value - before.value
+        found = self.correct(guesses, np.broadcast_to(chord, guesses.shape))
+        near = self.length(found.value - guesses, guesses) < _FARTHEST * self.length(chord, after.value)
+        return found._replace(value=found.value * np.where(near, 1.0, np.nan)[:, None])
+
+    def jacobi_slope(self, point: Solved) -> float:
+        return float(jacobi_gradient(self.system, point.value[:6]) @ point.tangent[:6])
+
+    def locate(self, test: Callable[[Solved], float], before: Solved, after: Solved, tolerance: float) -> Solved | None:
+        """The loop at which `test` changes sign, to `tolerance` as a share of the way, by false position.
+
+        At a bifurcation the corrector may fail. The last loop that it gave then serves, if there is one.
+        """
+        (low, low_value), (high, high_value), found = (0.0, test(before)), (1.0, test(after)), None
+        spread = abs(high_value - low_value)
+        for _ in range(_ROOT_ITERATIONS):
+            share = low + (high - low) * low_value / (low_value - high_value)
+            middle = self.between(before, after, np.array([share])).take(0)
+            if not middle.converged:
+                break
+            found, value = middle, test(middle)
+            if abs(value) < tolerance * spread:
+                break
+            # Anderson and Björck's rule shrinks the end that stays, so that both ends close in.
+            kept = 1 - value / high_value
+            low, low_value = (high, high_value) if kept > 1 else (low, low_value * (kept if kept > 0 else 0.5))
+            high, high_value = share, value
+        return found
+
+    def follow(self, start: Solved, step: float) -> Iterator[Solved]:
+        """The loops after `start`, at most `step` apart, until none converges."""
+
+        def attempt(pair: tuple[Solved | None, Solved], size: float) -> tuple[Solved, Solved] | None:
+            before, now = pair
+            reach = size / float(self.length(now.value - before.value, now.value)) if before else np.inf
+            # A cubic through the last two loops predicts far better than the tangent, but not far ahead.
+            curved = before is not None and reach < 3
+            guess = self._extrapolate(before, now, reach) if before and curved else now.value + size * now.tangent
+            found = self.correct(guess, now.tangent, quick=True).take(0)
+            strayed, turn = self.length(np.array([found.value - guess, found.tangent - now.tangent]), guess)
+            if not strayed < (_FARTHEST if curved else _SHARPEST_TURN) * size:
+                return None
+            return (now, found) if turn < _SHARPEST_TURN else None
+
+        start = start._replace(tangent=start.tangent / self.length(start.tangent, start.value))
+        origin: tuple[Solved | None, Solved] = None, start
+        shortest, found = _SHORTEST_STEP * min(step, 0.1), None
+        # Where multipliers crowd around 1, a bifurcation is not sharp, and only a longer first step gets clear of it.
+        for first in (_FIRST_STEP, np.inf):
+            for _, found in continue_from(origin, attempt, longest=step, shortest=shortest, first=first):
+                yield found
+            if found is not None:
+                return
+
+    def meeting(self, before: Solved, after: Solved) -> Solved | None:
+        """The loop between these two at which the family meets another, and goes on as its own mirror image.
+
+        The Jacobi constant and the period then both turn at that very loop.
+        """
+
+        def turns(first: Solved, last: Solved) -> Float[np.ndarray, "2"]:
+            """The shares of the way at which the slopes of C and of the period vanish."""
+            slopes = np.array([(self.jacobi_slope(each), each.tangent[-1]) for each in (first, last)])
+            return slopes[0] / (slopes[0] - slopes[1])
+
+        if self.jacobi_slope(before) * self.jacobi_slope(after) > 0 or before.tangent[-1] * after.tangent[-1] > 0:
+            return None
+        # The corrector's tangent is noise at the meeting itself, so the test is made on either side of it.
+        first, last = before, after
+        for _ in range(2):
+            sides = self.between(first, last, turns(first, last)[0] + np.array([-0.15, 0.15]))
+            if not sides.converged.all():
+                break
+            first, last = sides.take(0), sides.take(1)
+            if abs(np.diff(turns(first, last))) < _SAME_TURN:
+                break
+        if not abs(np.diff(shares := turns(first, last))) < _SAME_TURN:
+            return None
+        found = self.between(first, last, shares[:1]).take(0)
+        return found._replace(tangent=(first.tangent + last.tangent) / 2) if found.converged else first
