@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Time jaxr3bp, beside heyoka and HITEN. Each measurement runs in a process of its own.
 
-peers      states, STM and normal form against the peers, on one core each (the default)
+peers      states, STM, normal form and a halo family against the peers, on one core each (the default)
+halos      that halo family alone
 dopri      the Taylor path against Dopri8 at equal error, on one core
 job        whole transfers, with an empty cache and with a full one
 reproduce  the paper's report, with an empty cache
@@ -18,7 +19,7 @@ import sys
 import tempfile
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -76,10 +77,15 @@ class Bench:
         return self.run([self.python, "-m", "jaxr3bp", *arguments, "--out", "out", "--quiet"], cache=cache)
 
 
-def peers(bench: Bench) -> Figures:
+PEERS = {"states": "heyoka", "stm": "heyoka", "normal_form": "hiten", "halos": "hiten"}
+
+
+def peers(bench: Bench, works: Iterable[str] = PEERS) -> Figures:
     python, figures = bench.peers_python(), {}
-    bench.ours("workload")
-    for work, peer in (("states", "heyoka"), ("stm", "heyoka"), ("normal_form", "hiten")):
+    if "states" in works:
+        bench.ours("workload")
+    for work in works:
+        peer = PEERS[work]
         figures[f"{work}, {peer}"] = theirs = bench.run([python, WORKERS / "peers.py", work], one_core=True)
         ours = bench.ours(work, one_core=True)
         figures[work] = ours | {"ratio": ours["seconds"] / theirs["seconds"]}
@@ -98,6 +104,7 @@ def job(bench: Bench) -> Figures:
 
 PARTS: dict[str, Callable[[Bench], Figures]] = {
     "peers": peers,
+    "halos": lambda bench: peers(bench, ["halos"]),
     "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
     "job": job,
     "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},

@@ -8,7 +8,7 @@ import tracemalloc
 
 import jax
 import numpy as np
-from timing import DURATION, MU, ORDER, measure
+from timing import DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
 
 import jaxr3bp as r3
 
@@ -75,6 +75,14 @@ def dopri() -> Figures:
     }
 
 
+def halos() -> Figures:
+    """From the mass ratio alone, so with the planar family before it, and with its bifurcations."""
+    system = r3.RTBP(EARTH_MOON_MU)
+    # This step covers the same heights as the peer's family.
+    family, figures = measure(lambda: r3.periodic_family(system, "L1", "halo-north", count=HALOS, step=0.0132), 3)
+    return figures | {"orbits": len(family.orbits), "last_z": float(family.orbits.state[-1, 2])}
+
+
 def rates() -> Figures:
     channel = r3.find_channels(paper_nhim())[0]
     fit = r3.fit_scattering_map(channel)
@@ -118,6 +126,7 @@ if __name__ == "__main__":
         "states": lambda: flow("states"),
         "stm": lambda: flow("stm"),
         "normal_form": lambda: measure(lambda: r3.birkhoff_hamiltonian(SYSTEM, order=ORDER), 5)[1],
+        "halos": halos,
         "dopri": dopri,
         "rates": rates,
         "refine": refine,

@@ -5,7 +5,7 @@ import sys
 import time
 
 import numpy as np
-from timing import DURATION, MU, ORDER, measure
+from timing import DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
 
 
 def flow(name: str) -> dict[str, float]:
@@ -63,5 +63,28 @@ def normal_form() -> dict[str, float]:
     return {"seconds": seconds, "compile_s": warm_up}
 
 
+def halos() -> dict[str, float]:
+    """As HITEN's README grows a family: a third-order seed, then steps in z."""
+    import logging
+
+    from hiten import System
+    from hiten.algorithms.continuation.options import OrbitContinuationOptions
+
+    logging.disable(logging.WARNING)
+    point = System.from_mu(EARTH_MOON_MU).get_libration_point(1)
+
+    def run(count: int) -> tuple[list, float]:
+        started = time.perf_counter()
+        seed = point.create_orbit("halo", amplitude_z=0.05 + 1e-4 * count, zenith="northern")
+        seed.correct()
+        height = seed.initial_state[2]
+        options = OrbitContinuationOptions(target=([height], [height + 2.0]), step=(0.0017,), max_members=count)
+        return seed.generate(options).family, time.perf_counter() - started
+
+    (_, warm_up), (family, seconds) = run(4), run(HALOS)
+    return {"seconds": seconds, "compile_s": warm_up, "orbits": len(family), "last_z": family[-1].initial_state[2]}
+
+
 if __name__ == "__main__":
-    print(json.dumps(normal_form() if sys.argv[1] == "normal_form" else flow(sys.argv[1])))
+    name = sys.argv[1]
+    print(json.dumps(normal_form() if name == "normal_form" else halos() if name == "halos" else flow(name)))

@@ -7,6 +7,8 @@ from typing import Any
 MU = 3.040423398444176e-6
 DURATION = 2.9
 ORDER = 16
+EARTH_MOON_MU = 0.01215058560962404
+HALOS = 100
 
 
 def measure(work: Callable[[], Any], repeats: int) -> tuple[Any, dict[str, float]]:
