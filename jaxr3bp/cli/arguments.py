@@ -7,6 +7,15 @@ from typing import Any, NoReturn
 
 from ..core.version import VERSION
 
+_SYSTEMS = (
+    "sun-earth, sun-earth-jpl, earth-moon, sun-mars, sun-jupiter, jupiter-europa, saturn-enceladus, saturn-titan "
+    "or mars-phobos"
+)
+_FAMILIES = (
+    "planar, vertical, halo-north, halo-south, axial, axial-south, short, long, butterfly-north, butterfly-south, "
+    "dragonfly-north, dragonfly-south, dro, dpo, lpo-east, lpo-west, or resonant-P:Q"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any):
@@ -37,25 +46,34 @@ def cells(text: str) -> tuple[int, int]:
     return int(rings), int(sectors)
 
 
-def _command(commands: Any, name: str, summary: str, *, problem: bool = True) -> argparse.ArgumentParser:
+def _jacobi_convention(group: Any) -> None:
+    group.add_argument(
+        "--jacobi-convention", choices=["jpl", "shifted"], default="jpl", help="shifted adds mu(1 - mu); default jpl"
+    )
+
+
+def _command(
+    commands: Any, name: str, summary: str, *, problem: bool = True, default: str = "the file's"
+) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
     group = parser.add_argument_group(
         "problem (by default the paper's: Sun-Earth L1, shifted C = 3.00088)"
         if problem
-        else "system (by default the file's)"
+        else f"system (by default {default})"
     )
     system = group.add_mutually_exclusive_group()
-    system.add_argument("--system", metavar="NAME", help="sun-earth, earth-moon, sun-jupiter or saturn-titan")
+    system.add_argument("--system", metavar="NAME", help=_SYSTEMS)
     system.add_argument("--mu", type=number, metavar="M", help="mass ratio, in (0, 0.5]")
+    system.add_argument(
+        "--bodies",
+        type=numbers,
+        metavar="GM1,GM2,KM[,R1,R2]",
+        help="your own: two GM in km^3/s^2, their distance and radii in km",
+    )
     if problem:
         group.add_argument("--point", type=str.upper, choices=["L1", "L2"], default="L1")
         group.add_argument("--jacobi", type=number, metavar="C", help="Jacobi constant")
-        group.add_argument(
-            "--jacobi-convention",
-            choices=["jpl", "shifted"],
-            default="jpl",
-            help="shifted adds mu(1 - mu); default jpl",
-        )
+        _jacobi_convention(group)
         group.add_argument("--order", type=int, default=16, metavar="N", help="order of the normal form; default 16")
     running = parser.add_argument_group("running")
     running.add_argument(
@@ -68,6 +86,35 @@ def _command(commands: Any, name: str, summary: str, *, problem: bool = True) ->
     running.add_argument("--devices", type=int, metavar="N", help="shard grids over N devices, or all with 0")
     running.add_argument("--quiet", action="store_true", help="no progress bars")
     return parser
+
+
+def _orbit_commands(commands: Any) -> None:
+    orbit = _command(commands, "orbit", "find one periodic orbit", problem=False, default="sun-earth")
+    family = _command(commands, "family", "list a family of periodic orbits", problem=False, default="sun-earth")
+    for each in (orbit, family):
+        each.add_argument("family", metavar="FAMILY", help=_FAMILIES)
+        each.add_argument(
+            "--point", type=str.upper, choices=["L1", "L2", "L3", "L4", "L5"], help="by default the family's first"
+        )
+    value = orbit.add_mutually_exclusive_group(required=True)
+    value.add_argument("--jacobi", type=number, metavar="C", help="Jacobi constant")
+    value.add_argument("--period", type=number, metavar="T", help="in time units")
+    value.add_argument("--period-days", type=number, metavar="DAYS")
+    value.add_argument("--resonance", metavar="P:Q", help="P revolutions in Q synodic months")
+    value.add_argument("--x-amplitude-km", type=number, metavar="A", help="half of the range in x")
+    value.add_argument("--y-amplitude-km", type=number, metavar="A", help="half of the range in y")
+    value.add_argument("--z-amplitude-km", type=number, metavar="A", help="the greatest |z|")
+    value.add_argument(
+        "--periapsis-km", type=number, metavar="R", help="least distance from the smaller primary's centre"
+    )
+    _jacobi_convention(orbit)
+    orbit.add_argument("--occurrence", type=int, metavar="K", help="which of several such orbits, from 0")
+    orbit.add_argument("--json", action="store_true", help="print JSON")
+    orbit.add_argument("--out", type=Path, metavar="DIR", help="write trajectory.csv and report.html here")
+    family.add_argument("--out", type=Path, metavar="FILE.csv", help="write here, not to standard output")
+    family.add_argument("--count", type=int, metavar="N", help="stop after N orbits")
+    family.add_argument("--step", type=number, default=0.06, help="as a share of an orbit's size; default 0.06")
+    family.add_argument("--stop-at-bodies", action="store_true", help="keep only the first stretch that clears both")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -141,6 +188,7 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["x", "z", "period", "jacobi"],
         help="keep this value of each row; by default the nearest orbit is taken",
     )
+    _orbit_commands(commands)
     for each in (normal_form, homoclinics, heteroclinics, correct):
         each.add_argument("--json", action="store_true", help="print JSON")
     return parser

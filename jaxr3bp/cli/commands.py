@@ -23,6 +23,7 @@ from ..io.maps import read_points
 from ..io.tables import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian
 from ..orbits.periodic import PeriodicOrbit
+from .orbits import list_family, show_orbit
 from .pipeline import Pipeline, chosen_system, note
 from .transfer import output_folder, transfer
 
@@ -40,6 +41,8 @@ def run(arguments: Namespace) -> int:
         "scatter": _scatter,
         "reproduce": _reproduce,
         "correct": _correct,
+        "orbit": show_orbit,
+        "family": list_family,
     }[arguments.command]
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         # A message may quote a path or a name that the terminal's encoding lacks.

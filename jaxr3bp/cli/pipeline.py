@@ -13,14 +13,14 @@ from ..io.cache import cached
 from ..model.libration import libration_point
 from ..model.problem import JACOBI
 from ..model.rtbp import RTBP
-from ..model.systems import SUN_EARTH, named_system, system_with_mass_ratio
+from ..model.systems import SUN_EARTH, named_system, system_from_gm, system_with_mass_ratio
 from ..scattering.fit import fit_scattering_map
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
 
 _WITHOUT_SOLVER = {
     "normal-form": "the normal form integrates no orbit",
-    "correct": "periodic orbits are corrected with the Taylor method",
+    **dict.fromkeys(("correct", "orbit", "family"), "periodic orbits are corrected with the Taylor method"),
 }
 
 
@@ -29,6 +29,11 @@ def note(text: str) -> None:
 
 
 def chosen_system(arguments: argparse.Namespace) -> RTBP | None:
+    if arguments.bodies is not None:
+        if len(arguments.bodies) not in (3, 5):
+            raise InputError("--bodies takes two GM and their distance, and perhaps two radii: 3 or 5 numbers")
+        larger, smaller, distance, *radii = arguments.bodies
+        return system_from_gm(larger, smaller, distance, radii_km=(radii[0], radii[1]) if radii else (0.0, 0.0))
     if arguments.mu is not None:
         return system_with_mass_ratio(arguments.mu)
     return None if arguments.system is None else named_system(arguments.system)

@@ -194,7 +194,9 @@ def _least_norm_solver(
     if not np.isfinite(matrix.data).all():
         return None
     normal, rows = matrix @ matrix.T, np.arange(matrix.shape[0])
-    ridge = np.where(normal.diagonal() > 0, _RIDGE * normal.diagonal(), 1.0) * ((rows < first) | (rows >= len(rows) - last))
+    ridge = np.where(normal.diagonal() > 0, _RIDGE * normal.diagonal(), 1.0) * (
+        (rows < first) | (rows >= len(rows) - last)
+    )
     try:
         factors = splu((normal + scipy.sparse.diags_array(ridge)).tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
     except RuntimeError:

@@ -1,13 +1,20 @@
-"""A transfer for other programs: a summary and a CSV table."""
+"""An orbit for other programs: a summary and a CSV table."""
 
 from typing import Any
 
+import numpy as np
+
 from ..core.arrays import Tensor
+from ..flow.propagation import propagate_on_host
 from ..flow.section import COORDINATES
+from ..model.rtbp import RTBP
 from ..model.sky import describe_model
-from ..transfer.trajectory import Trajectory
+from ..orbits.periodic import PeriodicOrbit
+from ..transfer.trajectory import MAX_ROW_SPACING, Trajectory, coarse_rows
 from .files import PathLike, write_text
 from .tables import format_csv
+
+_FEWEST_ORBIT_ROWS = 201
 
 
 def summarize(trajectory: Trajectory) -> dict[str, Any]:
@@ -53,9 +60,20 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
 
 def write_csv(path: PathLike, trajectory: Trajectory) -> None:
     """The columns segment, t, x, y, z, vx, vy, vz, in full precision."""
-    write_text(
-        path,
-        format_csv(
-            {"segment": trajectory.segment, "t": trajectory.times, **dict(zip(COORDINATES, trajectory.states.T))}
-        ),
-    )
+    _write_rows(path, trajectory.segment, trajectory.times, trajectory.states)
+
+
+def write_orbit_csv(path: PathLike, orbit: PeriodicOrbit) -> None:
+    """One period, in the form of `write_csv`."""
+    period = float(orbit.period)
+    times = np.linspace(0, period, max(_FEWEST_ORBIT_ROWS, int(period / MAX_ROW_SPACING) + 2))
+    while True:
+        states = propagate_on_host(RTBP(orbit.system.mu), orbit.state, times).state
+        if not len(coarse := coarse_rows(orbit.system, times, states)):
+            break
+        times = np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2)
+    _write_rows(path, np.zeros(len(times), dtype=int), times, states)
+
+
+def _write_rows(path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray) -> None:
+    write_text(path, format_csv({"segment": segment, "t": times, **dict(zip(COORDINATES, states.T))}))

@@ -17,7 +17,7 @@ from ..planning.plan import Plan
 from ..tori.nhim import ACTION_SCALE
 
 MAX_ROW_SPACING = 0.05
-# Rows are also this close in the angle seen from the smaller primary, so that fly-bys draw smoothly.
+# Rows are also this close in the angle seen from the nearer primary, so that fly-bys draw smoothly.
 _MAX_ROW_ANGLE = 0.12
 # The action is read only where q and p are this small.
 _NEAR_TORUS = 0.02
@@ -145,6 +145,12 @@ def chain_arcs(chain: Nodes) -> Arcs:
     return Arcs(chain.states[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
 
 
+def coarse_rows(system: RTBP, times: Float[np.ndarray, "rows"], states: Float[np.ndarray, "rows 6"]) -> np.ndarray:
+    """The rows after which the orbit turns too far, as seen from the nearer primary."""
+    rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states).min(axis=1)
+    return np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
+
+
 def tabulate(
     plan: Plan, arcs: Arcs, passage_times: Float[np.ndarray, "stages"], *, refined: bool, solver: Any
 ) -> Trajectory:
@@ -154,8 +160,7 @@ def tabulate(
     times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
     while True:
         states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
-        rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states)[:, 1]
-        coarse = np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
+        coarse = coarse_rows(system, times, states)
         if not len(coarse):
             break
         times, arc = (
