@@ -1,4 +1,4 @@
-"""The hint that makes XLA run the Taylor loop as one native function on a CPU. It changes no result."""
+"""The hint that makes XLA run an integration loop as one native function on a CPU. It changes no result."""
 
 import contextlib
 import functools
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
 NEWEST_TESTED_JAX = (0, 12)
 SWITCH = "JAXR3BP_XLA_HINTS"
@@ -34,7 +35,22 @@ def _metadata_setter() -> Callable[..., Any] | None:
     return set_xla_metadata
 
 
-def one_native_function() -> contextlib.AbstractContextManager[Any]:
-    """A call traced in this block replaces hundreds of kernel launches a step by one."""
-    setter = _metadata_setter() if jax.default_backend() == "cpu" else None
-    return contextlib.nullcontext() if setter is None else setter(**_ONE_NATIVE_FUNCTION)
+def one_native_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, with one kernel launch in place of hundreds a step.
+
+    It must use each of them, because jaxlib 0.10 aborts on a hinted call with an unused argument.
+    """
+
+    @functools.cache
+    def traced(*shapes: jax.ShapeDtypeStruct) -> Any:
+        """Traced apart, so that every program reuses it, and so that the hint reaches no call inside it."""
+        return jax.make_jaxpr(jax.jit(function), return_shape=True)(*shapes)
+
+    def hinted(*arrays: jax.Array) -> Any:
+        jaxpr, shapes = traced(*(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
+        setter = _metadata_setter() if jax.default_backend() == "cpu" else None
+        with contextlib.nullcontext() if setter is None else setter(**_ONE_NATIVE_FUNCTION):
+            results = jaxpr_as_fun(jaxpr)(*arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return hinted

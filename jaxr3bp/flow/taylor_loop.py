@@ -2,13 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import Tensor, namespace
@@ -59,18 +58,12 @@ def integrate(
     packed: Float[Array, "lanes constants"],
 ) -> Outcome:
     """The columns are the initial coordinates, and then mu if there are seven."""
-    inputs = jnp.column_stack([states, durations, packed])
-    jaxpr, shapes = _traced_call(order, columns, inputs.shape)
-    # The call takes a single array, because jaxlib 0.10 aborts on a hinted call with an unused argument.
-    with one_native_function():
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)(inputs))
+    return _native(order, columns)(jnp.column_stack([states, durations, packed]))
 
 
 @functools.cache
-def _traced_call(order: int, columns: int, shape: tuple[int, ...]) -> Any:
-    """Traced apart, so that every program reuses it, and so that the hint reaches no call inside it."""
-    call = jax.jit(functools.partial(_integrate, order, columns))
-    return jax.make_jaxpr(call, return_shape=True)(jax.ShapeDtypeStruct(shape, float))
+def _native(order: int, columns: int) -> Callable[[Array], Outcome]:
+    return one_native_function(functools.partial(_integrate, order, columns))
 
 
 def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants"]) -> Outcome:
