@@ -14,7 +14,7 @@ from support import ROOT, close, scipy_flow
 
 import jaxr3bp as r3
 from jaxr3bp.io.oem_message import Segment, format_message
-from jaxr3bp.model.dates import format_dates, parse_epoch
+from jaxr3bp.model.dates import format_dates, parse_date
 from jaxr3bp.model.sky import orientation
 from jaxr3bp.paper.transfer_report import describe_problem
 
@@ -64,7 +64,7 @@ def misses_between_rows(message, orbit):
     times = orbit.times[rows] + steps[rows] / 2
     rotating = scipy_flow(mu, orbit.states[rows], steps[rows] / 2)[:, :3] - [1 - mu, 0, 0]
     inertial = Rotation.from_rotvec(np.outer(times, [0, 0, 1])).apply(rotating)
-    expected = UNITS.length_km * inertial @ orientation(UNITS, parse_epoch(EPOCH.isot)).axes.T
+    expected = UNITS.length_km * inertial @ orientation(UNITS, parse_date(EPOCH.isot)).axes.T
     dates = getattr(EPOCH + TimeDelta(times * UNITS.time_s, format="sec"), message.states[0].epoch.scale)
     return np.linalg.norm([message(date).position for date in dates] - expected, axis=1)
 
@@ -97,10 +97,10 @@ def test_short_segments_get_rows_from_the_flow(orbit, written, form):
 
 def test_utc_counts_leap_seconds():
     # TT - UTC was 68.184 s in 2016, and 69.184 s after it. TDB - TT was then under 0.1 ms.
-    et = parse_epoch("2017-01-01T00:01:08.684") + np.array([-1.0, 0.0, 1.0])
+    et = parse_date("2017-01-01T00:01:08.684") + np.array([-1.0, 0.0, 1.0])
     dates = format_dates(et + 1e-3, "UTC")
     assert [date[:21] for date in dates] == ["2016-12-31T23:59:59.5", "2016-12-31T23:59:60.5", "2017-01-01T00:00:00.5"]
-    et = np.linspace(parse_epoch("1972-06-01"), parse_epoch("2099-01-01"), 50)
+    et = np.linspace(parse_date("1972-06-01"), parse_date("2099-01-01"), 50)
     for system in ("TDB", "UTC"):
         read = Time(format_dates(et, system), scale=system.lower()).tdb
         close((read - Time("2000-01-01T12:00:00", scale="tdb")).sec, et, 2e-6)
@@ -112,7 +112,7 @@ def degrees_between(first, second):
 
 def test_primaries_point_as_in_the_sky():
     def axes_and_earth(system, date):
-        et = parse_epoch(date)
+        et = parse_date(date)
         axes = orientation(system.units, et).axes
         close(axes.T @ axes, np.eye(3), 1e-14)
         close(np.linalg.det(axes), 1, 1e-14)
@@ -141,7 +141,7 @@ def test_every_system_has_a_standard_frame(orbit, written, system, centre):
     first = message.states[0]
     assert (first.frame, first.center) == ("EME2000", centre) and "Moon is absent" not in comments(text)
     # The orbit starts near L1, towards the larger primary.
-    assert degrees_between(-first.position, orientation(system.units, parse_epoch(EPOCH.isot)).axes[:, 0]) < 20
+    assert degrees_between(-first.position, orientation(system.units, parse_date(EPOCH.isot)).axes[:, 0]) < 20
 
 
 def test_text_is_ascii(orbit, written):
@@ -168,7 +168,7 @@ def test_sun_earth_results_say_that_the_moon_is_absent(orbit, written):
         ({"form": "stk"}, "'standard' or 'gmat'"),
         ({"form": "gmat", "epoch": "1960-01-01"}, "reaches 1960-01-01"),
         ({"form": "gmat", "epoch": "2099-01-01"}, "reaches 2101"),
-        ({"epoch": "2030-01-01T00:00:00Z"}, "no time zone"),
+        ({"epoch": "2030-01-01T00:00:00+02:00"}, "no time zone"),
     ],
 )
 def test_bad_requests_leave_the_old_file(orbit, tmp_path, options, message):

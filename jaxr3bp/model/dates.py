@@ -1,29 +1,88 @@
 """Dates. A moment is held as `et`: seconds of TDB past J2000, which is 2000-01-01T12:00:00 TDB."""
 
 import datetime
+import re
 from collections.abc import Sequence
 
 import erfa
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ..core.arrays import as_number
 from ..core.errors import InputError
 
+Date = str | float
+
 DEFAULT_EPOCH = "2030-01-01T00:00:00"
+DAY = erfa.DAYSEC
+_SUFFIX = re.compile(r"(.*?)\s*(TDB|UTC|Z|\+00:00)?", re.IGNORECASE | re.DOTALL)
+_JULIAN = re.compile(r"JD\s*(\d{1,9})(\.\d*)?", re.IGNORECASE)
+_LEAP_SECOND = re.compile(r"(\d\d:\d\d:)60")
 _J2000 = datetime.datetime(2000, 1, 1, 12)
 # Before 1972 UTC had no leap seconds, and its second was not the SI second.
 _FIRST_UTC_YEAR, _LAST_YEAR = 1972, 9999
 
 
-def parse_epoch(epoch: str) -> float:
-    """The `et` of an ISO date in TDB."""
-    try:
-        moment = datetime.datetime.fromisoformat(epoch)
-    except (ValueError, TypeError):
-        raise InputError(f"the epoch must be an ISO date such as {DEFAULT_EPOCH}, not {epoch!r}") from None
-    if moment.tzinfo is not None or not 1000 <= moment.year <= 5000:
-        raise InputError(f"the epoch is a TDB date with no time zone, in the years 1000 to 5000, not {epoch!r}")
-    return (moment - _J2000).total_seconds()
+def parse_date(date: Date) -> float:
+    """A date as `et`, the time of an `Ephemeris`: seconds of TDB past J2000.
+
+    Args:
+        date: An ISO date, which is in TDB unless it ends in "UTC" or "Z". Or a Julian date such as "JD 2462460.7",
+            likewise. A number is an `et` already. Leap seconds come from ERFA's table, with none after its last.
+
+    Raises:
+        InputError: For any other text, a year outside 1000 to 5000, or UTC before 1972.
+
+    >>> parse_date("2000-01-02"), round(parse_date("2000-01-01T12:00:00 UTC"), 3)
+    (43200.0, 64.184)
+    """
+    if not isinstance(date, str):
+        if isinstance(date, datetime.date):
+            return parse_date(date.isoformat())
+        return as_number(date, f"a date that is no ISO date such as {DEFAULT_EPOCH}")
+    text, suffix = _SUFFIX.fullmatch(date.strip()).groups()  # type: ignore[union-attr]
+    scale = "UTC" if (suffix or "TDB").upper() != "TDB" else "TDB"
+    if julian := _JULIAN.fullmatch(text):
+        parts = float(julian[1]), float(julian[2] or 0)
+        _check_year(2000 + (sum(parts) - erfa.DJ00) / erfa.DJY, scale, date)
+    else:
+        leap = _LEAP_SECOND.search(text) if scale == "UTC" else None
+        try:
+            moment = datetime.datetime.fromisoformat(_LEAP_SECOND.sub(r"\g<1>59", text) if leap else text)
+        except ValueError:
+            raise InputError(f"a date must be an ISO date such as {DEFAULT_EPOCH}, not {date!r}") from None
+        if moment.tzinfo is not None:
+            raise InputError(f"a date has no time zone: it is in TDB, or ends in UTC, and {date!r} does neither")
+        _check_year(moment.year, scale, date)
+        if scale == "TDB":
+            return (moment - _J2000).total_seconds()
+        seconds = moment.second + bool(leap) + moment.microsecond / 1e6
+        *parts, status = erfa.ufunc.dtf2d(scale, *moment.timetuple()[:5], seconds)
+        if status > 1:
+            raise InputError(f"UTC had no leap second at {date!r}")
+    if scale == "UTC":
+        parts = erfa.taitt(*erfa.ufunc.utctai(*parts)[:2])
+        parts = erfa.tttdb(*parts, erfa.dtdb(*parts, 0.0, 0.0, 0.0, 0.0))
+    return float((parts[0] - erfa.DJ00) * erfa.DAYSEC + parts[1] * erfa.DAYSEC)
+
+
+def _check_year(year: float, scale: str, date: str) -> None:
+    first = _FIRST_UTC_YEAR if scale == "UTC" else 1000
+    if not first <= year < 5001:
+        raise InputError(f"a date in {scale} must lie in the years {first} to 5000, not {date!r}")
+
+
+def format_date(et: float, time_system: str = "TDB") -> str:
+    """The inverse of `parse_date`.
+
+    Args:
+        et: Seconds of TDB past J2000.
+        time_system: "TDB" or "UTC", which ends the text.
+
+    Returns:
+        An ISO date, to the microsecond.
+    """
+    return f"{format_dates([as_number(et, 'et')], time_system)[0]} {time_system}"
 
 
 def julian_date(et: ArrayLike) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
