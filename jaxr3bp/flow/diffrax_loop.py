@@ -84,14 +84,14 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
     inputs, rebuild = parameters(dynamics, job.start, columns)
 
     def varied(function: Callable[..., Array], time: Array, point: _Point) -> tuple[Array, Array]:
-        """`function(dynamics, t, state)`, and its derivative in each column."""
+        """`function(dynamics, start, state, time)`, and its derivative in each column."""
 
         def at(state: Array, inputs: Array) -> tuple[Array, Array]:
             moved, start = rebuild(inputs)
-            return (function(moved, start + time, state),) * 2
+            return (function(moved, start, state, time),) * 2
 
         if not columns.state:
-            value = function(dynamics, job.start + time, point.state)
+            value = function(dynamics, job.start, point.state, time)
             return value, jnp.zeros((len(value), 0))
         by_state, value = jax.jacfwd(at, has_aux=True)(point.state, inputs)
         slopes = (by_state[:, :, None] * point.sensitivity).sum(axis=1)
@@ -110,6 +110,11 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         falling = gauges.value.approach * stride < -_FLAT * gauges.distance
         return Events(section_side, jnp.ones(bodies), jnp.where(falling & ~landed, -direction, 0.0))
 
+    def weighed(point: _Point) -> _Point:
+        units = dynamics.error_units()
+        by_column = np.append(units, np.ones(len(inputs)))[: point.sensitivity.shape[1]]
+        return _Point(point.state / units, point.sensitivity * (by_column / units[:, None]))
+
     term, controller = diffrax.ODETerm(rates), diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance)
     stepper = _prepared(solver, controller)
     error_order = stepper.error_order(term)
@@ -124,7 +129,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         error = jax.tree.map(lambda leaf: jnp.where(result == diffrax.RESULTS.successful, leaf, jnp.inf), error)
         error = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, leaf), error)
         accurate, before, after, _, controller_state, _ = controller.adapt_step_size(
-            time, end, point, moved, None, error, error_order, now.controller_state
+            time, end, weighed(point), weighed(moved), None, weighed(error), error_order, now.controller_state
         )
         # No shorter step exists, so a jump in the force is passed as it is.
         shortest = abs(step) <= 16 * np.finfo(float).eps * jnp.maximum(abs(time), 1e-3 * abs(now.stride))

@@ -14,7 +14,10 @@ from jaxtyping import Array, Float
 from ..core.arrays import Tensor
 from ..core.batching import pointwise
 from ..core.errors import InputError
+from ..model.ephemeris import Ephemeris
 from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
+
+_EPHEMERIS_UNITS = np.repeat([1e5, 1.0], 3)
 
 
 class Columns(NamedTuple):
@@ -36,18 +39,25 @@ class Dynamics(NamedTuple):
         leaves = [next(arrays) if leaf is None else leaf for leaf in self.skeleton.leaves]
         return jax.tree.unflatten(self.skeleton.structure, leaves)
 
-    def field(self, t: Float[Tensor, ""], state: Float[Array, "6"]) -> Float[Array, "6"]:
+    def field(self, t: Float[Tensor, ""], state: Float[Tensor, "6"], later: Tensor | float = 0.0) -> Float[Array, "6"]:
+        """At the time `t` + `later`."""
         model, args = self._whole()
-        rate = jnp.asarray(model(t, state, args))
+        if type(model) is Ephemeris:
+            return jnp.asarray(model.rate(t, later, state))
+        rate = jnp.asarray(model(t + later, state, args))
         if rate.shape != (6,) or jnp.iscomplexobj(rate):
             raise InputError(
                 f"{type(model).__name__}(t, state, args) must give 6 real rates, not {rate.dtype}{list(rate.shape)}"
             )
         return rate.astype(float)
 
-    def distances(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "bodies"]:
+    def error_units(self) -> Float[np.ndarray, "6"]:
+        """What counts as one in an absolute error. In plain km, a tolerance would ask for less than rounding."""
+        return _EPHEMERIS_UNITS if isinstance(owner_of_bodies(self._whole()[0]), Ephemeris) else np.ones(6)
+
+    def distances(self, t: Array, state: Float[Array, "6"], later: Array | float = 0.0) -> Float[Array, "bodies"]:
         owner = owner_of_bodies(self._whole()[0])
-        return jnp.zeros(0) if owner is None else jnp.sqrt((owner.separations(t, state) ** 2).sum(axis=-1))
+        return jnp.zeros(0) if owner is None else jnp.sqrt((owner.separations(t + later, state) ** 2).sum(axis=-1))
 
 
 @jax.tree_util.register_static

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, namespace, to_device
 from ..core.errors import InputError
-from ..model.protocol import Model, is_plain_rtbp
+from ..model.ephemeris import Ephemeris
+from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
 from ..model.rtbp import RTBP
 from . import kernels
 from .derivatives import differentiable_run
@@ -77,7 +78,8 @@ def propagate(
         A `Flow`, with a status for each orbit.
 
     Raises:
-        InputError: For a wrong shape or option, or for `Taylor()` with a model other than the RTBP.
+        InputError: For a wrong shape or option, for `Taylor()` with a model other than the RTBP, or for a
+            date outside an `Ephemeris`.
 
     >>> flow = propagate(RTBP(0.01), [0.5, 0, 0, 0, 0.9, 0], [1.0, -1.0])
     >>> flow.state.shape, flow.ok.tolist()
@@ -125,6 +127,8 @@ def propagate_on_host(
         dynamics, radii = _POINT_MASSES._replace(arrays=[system.mu]), system.radii
     else:
         dynamics, radii = split(system, args), as_float(radii_of(system), "the model's radii")
+        if isinstance(sky := owner_of_bodies(system), Ephemeris):
+            sky.planets.require_dates(starts, starts + times)
     level, settings = _settings(**options)
     job = Job(states, times, starts, level, namespace(radii).maximum(radii, _SMALLEST_RADIUS), settings)
     run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run

@@ -15,7 +15,7 @@ from ..core.arrays import absolute, as_number
 from ..core.errors import InputError
 from .rtbp import RTBP, Units
 
-_AU_KM = 149_597_870.7
+AU_KM = 149_597_870.7
 _SUN_RADIUS_KM = 695_700.0
 _SYNODIC_MONTH_DAYS, _SIDEREAL_MONTH_DAYS = 29.530589, 27.321662
 
@@ -27,20 +27,20 @@ def _time_unit(period_days: float) -> float:
 # The mass ratio counts the Moon with the Earth, as Delshams, Gidea and Roldan do.
 SUN_EARTH = RTBP(
     3.040423398444176e-6,
-    Units(_AU_KM, _time_unit(365.256363), (_SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
+    Units(AU_KM, _time_unit(365.256363), (_SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
 )
 EARTH_MOON = RTBP(
     0.01215058560962404, Units(389703.264829278, 382981.289129055, (6378.137, 1737.1), "earth-moon", ("Earth", "Moon"))
 )
 SUN_JUPITER = RTBP(
-    9.537e-4, Units(5.2026 * _AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
+    9.537e-4, Units(5.2026 * AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
 )
 SATURN_TITAN = RTBP(
     2.366393158331484e-4,
     Units(1195677.151917583, 212238.2726842311, (60268.0, 2574.7), "saturn-titan", ("Saturn", "Titan")),
 )
 SUN_EARTH_JPL = RTBP(
-    3.0542e-6, Units(_AU_KM, 5022635.34820215, (_SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
+    3.0542e-6, Units(AU_KM, 5022635.34820215, (_SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
 )
 SUN_MARS = RTBP(
     3.227154996101724e-7,

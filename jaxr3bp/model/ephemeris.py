@@ -1,0 +1,199 @@
+"""The real solar system as a model: point masses at the positions of a JPL ephemeris."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device, to_host
+from ..core.errors import InputError
+from .dates import Date, parse_date
+from .kernel import read_kernel
+from .planets import Planets
+from .rotating import RotatingFrame, rotating_frame
+from .rtbp import RTBP
+from .systems import AU_KM, EARTH_MOON
+
+# In km³/s², from the notes in JPL's DE440 kernel (Park, Folkner, Williams and Boggs 2021).
+DE440_GM = {
+    "earth": 398600.435507,
+    "sun": 132712440041.279419,
+    "moon": 4902.800118,
+    "mercury": 22031.868551,
+    "venus": 324858.592,
+    "mars": 42828.375816,
+    "jupiter": 126712764.1,
+    "saturn": 37940584.8418,
+    "uranus": 5794556.4,
+    "neptune": 6836527.10058,
+    "pluto": 975.5,
+}
+DEFAULT_BODIES = tuple(body for body in DE440_GM if body != "pluto")
+
+
+class Ephemeris(eqx.Module):
+    """The real solar system, as a model that `propagate` and `Chain` take. It needs the `ephemeris` extra.
+
+    States are geocentric, in ICRF axes, km and km/s. The time is `et`: seconds of TDB past J2000. Each body is a point
+    mass that pulls on the Earth too. The surfaces of the Earth and the Moon stop an orbit, and `closest` gives the
+    distances to their centres in that order. All is differentiable in the state, the date, `gm` and the pressure.
+
+    Args:
+        kernel: The path of a planetary SPK file. By default JPL's DE440, which covers 1550 to 2650.
+        bodies: Those that pull, besides the Earth. By default the Sun, the Moon and the planets from "mercury" to
+            "neptune", each at the barycentre of its system. There is also "pluto".
+        radiation_pressure: A push away from the Sun, in m/s² at 1 AU. It falls with the square of the distance,
+            and there is no shadow.
+        gm: Values in km³/s² for any of the bodies by name, in place of DE440's.
+        span: The first and last date to load from the kernel. By default all of it.
+
+    Raises:
+        InputError: If the extra is missing, the kernel cannot be read or lacks a body, or a value is not valid.
+
+    >>> from jaxr3bp import parse_date
+    >>> round(float(np.linalg.norm(Ephemeris().state_of("moon", parse_date("2030-01-01"))[:3])), -3)
+    365000.0
+    """
+
+    planets: Planets
+    gm: Float[Tensor, "bodies"]
+    radiation_pressure: Float[Tensor, ""]
+    bodies: tuple[str, ...] = eqx.field(static=True)  # the Earth first
+
+    def __init__(
+        self,
+        kernel: str | os.PathLike[str] | Planets | None = None,
+        *,
+        bodies: Sequence[str] = DEFAULT_BODIES,
+        radiation_pressure: ArrayLike = 0.0,
+        gm: Mapping[str, ArrayLike] | None = None,
+        span: tuple[Date, Date] | None = None,
+    ):
+        self.bodies = _chosen_bodies(bodies)
+        given = {str(name).lower(): value for name, value in (gm or {}).items()}
+        if unused := given.keys() - set(self.bodies):
+            raise InputError(f"gm names {min(unused)!r}, which is not among the bodies: {', '.join(self.bodies)}")
+        masses = [_amount(given.get(body, DE440_GM[body]), f"the gm of {body}") for body in self.bodies]
+        self.gm = namespace(masses).stack(masses)
+        self.radiation_pressure = _amount(radiation_pressure, "radiation_pressure")
+        dates = None if span is None else _dates(span)
+        if isinstance(kernel, Planets):
+            self.planets = kernel if dates is None else kernel.cut(*dates)
+        else:
+            self.planets = read_kernel(kernel, dates)
+        self.planets.weights([*self.bodies, "sun", "moon"], "earth")  # raises if the kernel lacks one
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last `et` covered."""
+        return self.planets.span
+
+    @property
+    def radii(self) -> Float[np.ndarray, "2"]:
+        """Of the Earth and the Moon, in km."""
+        assert EARTH_MOON.units is not None
+        return np.array(EARTH_MOON.units.radii_km)
+
+    def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
+        rate = self.rate(self._et(t), 0.0, as_float(state, "state", width=6))
+        # A model that adds a force to a JAX state expects a JAX array, also outside a transformation.
+        return to_device(rate) if isinstance(state, Array) else rate
+
+    def rate(
+        self, start: Tensor, elapsed: Tensor | float, state: Float[Tensor, "*batch 6"]
+    ) -> Float[Tensor, "*batch 6"]:
+        """The field at the date `start` + `elapsed`. Rounded to one float, that date would shake the Moon by 0.1 mm."""
+        gm, pressure, state = to_host((self.gm, self.radiation_pressure, state))
+        others = [*self.bodies[1:], *["sun"][: "sun" not in self.bodies]]
+        places = self.planets.positions(others, start, elapsed)
+        xp, position = namespace(places, state, gm, pressure), state[..., :3]
+        towards = _inverse_square(places - position[..., None, :])
+        tides = (towards - _inverse_square(places))[..., : len(gm) - 1, :]
+        push = pressure * (AU_KM**2 / 1000) * towards[..., others.index("sun"), :]
+        acceleration = (gm[1:, None] * tides).sum(axis=-2) - gm[0] * _inverse_square(position) - push
+        return xp.concatenate(xp.broadcast_arrays(state[..., 3:], acceleration), axis=-1)
+
+    def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
+        """The vectors from the Earth's and the Moon's centre to each state, in km."""
+        position = to_host(as_float(state, "state", width=6))[..., None, :3]
+        return position - self.planets.positions(["earth", "moon"], self._et(t))
+
+    def state_of(self, body: str, et: ArrayLike, *, centre: str = "earth") -> Float[Array, "*batch 6"]:
+        """A body's geometric state in ICRF axes, km and km/s.
+
+        Args:
+            body: "sun", "earth", "moon", a planet, "earth-moon-barycentre" or "solar-system-barycentre".
+            et: Seconds of TDB past J2000.
+            centre: Any of the same, from which the state is measured.
+
+        Raises:
+            InputError: For an unknown body, or a date outside the kernel.
+        """
+        names, dates = (str(body).lower(), str(centre).lower()), self._et(et)
+        parts = [self.planets.positions(names[:1], dates, centre=names[1], derivative=order) for order in (0, 1)]
+        return to_device(namespace(parts).concatenate(parts, axis=-1)[..., 0, :])
+
+    def to_rotating(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> Float[Array, "*batch 6"]:
+        """Geocentric states as those of a circular problem, in the frame that turns and pulsates with the real bodies.
+
+        Args:
+            system: A Sun–Earth or Earth–Moon system. The smaller primary of Sun–Earth is the Earth–Moon barycentre.
+            state: In ICRF axes, km and km/s.
+            et: Seconds of TDB past J2000, which broadcast against the states.
+
+        Returns:
+            Positions in units of the bodies' distance at that date, and their rates for each radian turned.
+
+        Raises:
+            InputError: For any other system, or a date outside the kernel.
+        """
+        frame, states = self._frame(system, state, et)
+        return to_device(frame.rotating(states))
+
+    def from_rotating(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> Float[Array, "*batch 6"]:
+        """The inverse of `to_rotating`, with the same arguments. It gives km and km/s."""
+        frame, states = self._frame(system, state, et)
+        return to_device(frame.geocentric(states))
+
+    def _frame(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> tuple[RotatingFrame, Float[Tensor, "*batch 6"]]:
+        states, dates = to_host(as_float(state, "state", width=6)), self._et(et)
+        try:
+            np.broadcast_shapes(states.shape[:-1], dates.shape)
+        except ValueError:
+            raise InputError(f"states {states.shape} and dates {dates.shape} do not broadcast together") from None
+        return rotating_frame(self.planets, system, dates), states
+
+    def _et(self, et: ArrayLike) -> Float[Tensor, "*batch"]:
+        dates = finite(et, "et")
+        self.planets.require_dates(dates)
+        return dates
+
+
+def _inverse_square(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:
+    squares = (vectors**2).sum(axis=-1, keepdims=True)
+    return vectors * (1 / (squares * namespace(squares).sqrt(squares)))
+
+
+def _chosen_bodies(bodies: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(bodies, str):
+        raise InputError(f'bodies must be a list of names, such as ["sun", "moon"], not the one string {bodies!r}')
+    names = {str(body).lower() for body in bodies}
+    if unknown := names - DE440_GM.keys():
+        raise InputError(f"unknown body {min(unknown)!r}: choose from {', '.join(DE440_GM)}")
+    return tuple(body for body in DE440_GM if body in names or body == "earth")
+
+
+def _amount(value: ArrayLike, name: str) -> Float[Tensor, ""]:
+    amount = finite(value, name)
+    if amount.shape != () or not (is_traced(amount) or amount >= 0):
+        raise InputError(f"{name} must be one number, zero or more, not {value}")
+    return amount
+
+
+def _dates(span: tuple[Date, Date]) -> tuple[float, float]:
+    if isinstance(span, str) or np.shape(span) != (2,) or not parse_date(span[0]) < parse_date(span[1]):
+        raise InputError(f"span must be two dates, the earlier first, not {span!r}")
+    return parse_date(span[0]), parse_date(span[1])
