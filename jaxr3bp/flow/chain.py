@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core.arrays import Tensor, as_float, as_number, finite, is_traced, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError
-from ..model.protocol import Model
+from ..model.ephemeris import Ephemeris
+from ..model.protocol import Model, owner_of_bodies
 from .propagation import DEFAULT_TOLERANCE, Flow, propagate_on_host
-from .shooting import Condition, Nodes, shoot
+from .shooting import Condition, Nodes, node_units, shoot
 
 
 class Flight(NamedTuple):
@@ -120,6 +121,7 @@ class Chain(eqx.Module):
         last: Condition | ArrayLike | None = None,
         free_times: bool = True,
         length: float | None = None,
+        duration: float | None = None,
     ) -> "Chain":
         """The nearest chain with no gaps, by Newton's method. It keeps the burns and the first time.
 
@@ -128,8 +130,10 @@ class Chain(eqx.Module):
                 must vanish. By default nothing.
             last: The same for the last node.
             free_times: Whether the other times may move.
-            length: The change of a coordinate that counts as much as one time unit. By default the nodes' median
+            length: The change of a coordinate that counts as much as `duration`. By default the nodes' median
                 distance from the nearest body.
+            duration: By default one time unit. In an `Ephemeris` it is the time in which the nodes' median speed
+                covers `length`. Velocities count in `length` / `duration`.
 
         Returns:
             A chain whose gaps are under 2e-9 of `length`, and mostly at rounding error.
@@ -144,14 +148,19 @@ class Chain(eqx.Module):
         if length is None:
             distances = self._flow(nodes, times, times).closest
             length = float(np.median(distances.min(axis=1))) if distances.size else 1.0
-        if as_number(length, "length") <= 0:
-            raise InputError(f"length must be positive, not {length}")
+        if duration is None:
+            in_seconds = isinstance(owner_of_bodies(self.model), Ephemeris)
+            duration = length / float(np.median(lengths(nodes[:, 3:]))) if in_seconds else 1.0
+        if min(as_number(length, "length"), as_number(duration, "duration")) <= 0:
+            raise InputError(f"length must be positive, and so must duration, not {length} and {duration}")
+        units = node_units(length, duration)[:6]
         closed = shoot(
             self.model,
             Nodes(nodes, np.diff(times), times[0]),
             length=length,
-            first=_as_condition(first, "first", length),
-            last=_as_condition(last, "last", length),
+            duration=duration,
+            first=_as_condition(first, "first", units),
+            last=_as_condition(last, "last", units),
             joint=_Burn(burns) if burns.any() else None,
             free_times=free_times,
             **self._options,
@@ -173,16 +182,16 @@ class Chain(eqx.Module):
 
 class _AtState(eqx.Module):
     state: Float[Tensor, "6"]
-    length: Float[Tensor, ""]
+    units: Float[Tensor, "6"]
 
     def __call__(self, t: Float[Array, ""], state: Float[Array, "6"]) -> Float[Array, "6"]:
-        return jnp.subtract(state, self.state) / self.length
+        return jnp.subtract(state, self.state) / self.units
 
 
-def _as_condition(given: Condition | ArrayLike | None, name: str, length: float) -> Condition | None:
+def _as_condition(given: Condition | ArrayLike | None, name: str, units: np.ndarray) -> Condition | None:
     if given is None or callable(given):
         return given
     state = finite(given, name)
     if state.shape != (6,):
         raise InputError(f"{name} must be a function of (t, state), or one state, not an array of shape {state.shape}")
-    return _AtState(state, np.asarray(length))
+    return _AtState(state, units)

@@ -86,11 +86,17 @@ def _joint_slopes(joint: Joint, state: Array) -> tuple[Array, Array]:
     return joint(state), jax.jacfwd(joint)(state)
 
 
+def node_units(length: float, duration: float) -> Float[np.ndarray, "7"]:
+    """For a node's state, and then for its clock."""
+    return np.append(np.repeat([length, length / duration], 3), duration)
+
+
 def shoot(
     model: Model,
     nodes: Nodes,
     *,
     length: float,
+    duration: float = 1.0,
     first: Condition | None = None,
     last: Condition | None = None,
     joint: Joint | None = None,
@@ -100,12 +106,12 @@ def shoot(
 ) -> Nodes:
     """Move the nodes until `joint` takes each arc's end to the next node, and both conditions vanish.
 
-    States are weighed in units of `length`. `rough` asks only for that tolerance, and gives up early.
-    The options are those of `propagate`. Cost and memory are linear in the number of nodes.
+    States and times are weighed in units of `length` and `duration`. `rough` asks only for that tolerance, and
+    gives up early. The options are those of `propagate`. Cost and memory are linear in the number of nodes.
     """
     converged, accepted = (rough, rough) if rough else (_CONVERGED, _ACCEPTED)
     # Where the date does not matter, a change of one duration shifts all later times at no cost.
-    by_durations = is_plain_rtbp(model)
+    by_durations, units = is_plain_rtbp(model), node_units(length, duration)
 
     def attempt(nodes: Nodes) -> _Trial:
         times, states = nodes.times, nodes.states
@@ -118,13 +124,13 @@ def shoot(
             _linearised_condition(first, times[0], states[0]),
             _linearised_condition(last, times[-1], states[-1]),
         )
-        gaps = (joints.value - states[1:]) / length
+        gaps = (joints.value - states[1:]) / units[:6]
         return _Trial(nodes, flow, head, joints, tail, np.concatenate([head.value, gaps.ravel(), tail.value]))
 
     def moved(nodes: Nodes, step: Float[np.ndarray, "nodes 7"]) -> Nodes:
-        states, clocks = step[:, :6], step[:, 6]
+        states, clocks = step[:, :6] * units[:6], step[:, 6] * duration
         longer = clocks[:-1] if by_durations else np.diff(clocks)
-        return Nodes(nodes.states + length * states, nodes.durations + longer, nodes.start)
+        return Nodes(nodes.states + states, nodes.durations + longer, nodes.start)
 
     now = attempt(nodes)
     _check_guess(now)
@@ -132,7 +138,7 @@ def shoot(
         for _ in range(_ROUGH_ITERATIONS if rough else _MAX_ITERATIONS):
             if not now.miss > converged:
                 break
-            matrix = _jacobian(model, options.get("args"), now, length, by_durations, free_times)
+            matrix = _jacobian(model, options.get("args"), now, units, by_durations, free_times)
             solve = _least_norm_solver(matrix, len(now.first.value), len(now.last.value))
             if solve is None:
                 break
@@ -163,27 +169,28 @@ def _check_guess(guess: _Trial) -> None:
 
 
 def _jacobian(
-    model: Model, args: Any, now: _Trial, length: float, by_durations: bool, free_times: bool
+    model: Model, args: Any, now: _Trial, units: Float[np.ndarray, "7"], by_durations: bool, free_times: bool
 ) -> scipy.sparse.csr_array:
     """Each node has seven columns: its state, then its clock, which is its arc's duration or its own time."""
     times, states, stm = now.nodes.times, now.nodes.states, np.asarray(now.flow.stm)
     arcs = len(stm)
-    end_rates = now.joints.by_state @ rates_of(model, args, times[1:], now.flow.state)[..., None] / length
+    end_rates = now.joints.by_state @ rates_of(model, args, times[1:], now.flow.state)[..., None]
     own, following = np.zeros((2, arcs, 6, 7))
     own[..., :6], following[..., :6] = now.joints.by_state @ stm, -np.eye(6)
     head, tail = np.zeros((len(now.first.value), arcs + 1, 7)), np.zeros((len(now.last.value), arcs + 1, 7))
-    head[:, 0, :6], tail[:, -1, :6] = length * now.first.by_state, length * now.last.by_state
+    head[:, 0, :6], tail[:, -1, :6] = now.first.by_state, now.last.by_state
     if free_times and by_durations:
         own[..., 6:] = end_rates
         tail[:, :-1, 6] = np.asarray(now.last.by_time)[:, None]
     elif free_times:
-        start_rates = rates_of(model, args, times[:-1], states[:-1])[..., None] / length
+        start_rates = rates_of(model, args, times[:-1], states[:-1])[..., None]
         # The first node keeps its date.
         own[1:, :, 6:], following[..., 6:] = -(own[..., :6] @ start_rates)[1:], end_rates
         tail[:, -1, 6] = now.last.by_time
-    blocks, columns = np.stack([own, following], axis=1).reshape(-1, 6, 7), (np.arange(arcs)[:, None] + [0, 1]).ravel()
+    blocks = np.stack([own, following], axis=1).reshape(-1, 6, 7) * (units / units[:6, None])
+    columns = (np.arange(arcs)[:, None] + [0, 1]).ravel()
     middle = scipy.sparse.bsr_array((blocks, columns, 2 * np.arange(arcs + 1)), shape=(6 * arcs, 7 * arcs + 7))
-    parts = head.reshape(-1, 7 * arcs + 7), middle, tail.reshape(-1, 7 * arcs + 7)
+    parts = (head * units).reshape(-1, 7 * arcs + 7), middle, (tail * units).reshape(-1, 7 * arcs + 7)
     return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
 
 
