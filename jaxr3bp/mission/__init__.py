@@ -1,0 +1,1 @@
+"""Everything in the ephemeris: orbits, transfers and station-keeping."""

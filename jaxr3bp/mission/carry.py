@@ -1,0 +1,169 @@
+"""Carrying a periodic orbit or a torus of the circular problem into the ephemeris."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import cumulative_simpson
+from scipy.spatial import KDTree
+
+from ..core.arrays import as_number, finite, lengths
+from ..core.concrete import require_concrete
+from ..core.errors import InputError, SolveError
+from ..flow.chain import Chain
+from ..model.dates import Date, parse_date
+from ..model.ephemeris import Ephemeris
+from ..model.frames import Frame, convert
+from ..model.protocol import require_plain_rtbp
+from ..model.rotating import real_pair, rotating_frame
+from ..model.rtbp import RTBP
+from ..orbits.course import hill_radius
+from ..orbits.periodic import PeriodicOrbit
+from ..tori.nhim import NHIM
+from .orbit import TOLERANCE, EphemerisOrbit, rows_of
+
+_MOST_NODES = 200_000
+_FEWEST_NODES = 7  # in a revolution
+_NODE_SPACING = 0.3  # radians of the primaries' turn, at most
+# A node that passes its body this much faster than the median node would have to follow each slip in time.
+_HURRIED = 3.0
+_FARTHEST = 0.5  # from the circular problem's orbit, as a share of its distance from the nearer primary
+_BOUND = 0.6  # in Hill radii: the median distance within which the smaller body alone rules an orbit
+_TRACK_LAPS, _TRACK_POINTS = 50, 2003
+
+
+class _Pattern(NamedTuple):
+    """An orbit of the circular problem, as a function of its time."""
+
+    system: RTBP
+    period: float
+    states: Callable[[np.ndarray], np.ndarray]
+
+
+def to_ephemeris(
+    orbit: PeriodicOrbit | NHIM,
+    *,
+    epoch: Date,
+    revolutions: float = 1,
+    model: Ephemeris | None = None,
+    action: float | None = None,
+    phases: tuple[float, float] | None = None,
+) -> EphemerisOrbit:
+    """A ballistic orbit in the real solar system that follows a periodic orbit or a torus of the circular problem.
+
+    Args:
+        orbit: One periodic orbit, or an `NHIM`, of a Sun–Earth or an Earth–Moon system.
+        epoch: The date of the first row, as `parse_date` takes it.
+        revolutions: How many periods to follow, or turns of φ_p on a torus. It need not be whole.
+        model: The forces, by default `Ephemeris()`.
+        action: Which torus of an `NHIM` to follow.
+        phases: Its (φ_p, φ_v) at the epoch, in radians. By default both are zero.
+
+    Returns:
+        An `EphemerisOrbit` with no burn, which starts near `orbit.state`.
+
+    Raises:
+        InputError: For a system with no ephemeris, an orbit through a body, or dates outside the kernel.
+        SolveError: If no real orbit is found near this one.
+    """
+    require_concrete("to_ephemeris", orbit, model)
+    pattern, model, start = _pattern(orbit, action, phases), Ephemeris() if model is None else model, parse_date(epoch)
+    pair = real_pair(pattern.system)
+    if not isinstance(model, Ephemeris) or {"sun-earth": "sun", "earth-moon": "moon"}[pair] not in model.bodies:
+        raise InputError(f"the model must be an Ephemeris with both bodies of {pair}")
+    if (laps := as_number(revolutions, "revolutions")) <= 0:
+        raise InputError(f"revolutions must be positive, not {revolutions}")
+    angles = _node_angles(pattern, laps)
+    nodes = pattern.states(angles)
+    distances = np.median(np.asarray(pattern.system.distances(nodes)), axis=0)
+    bound = distances[1] < _BOUND * hill_radius(pattern.system)
+    # A small orbit keeps its own, faster clock.
+    pace = min(1.0, distances.min() / float(np.median(lengths(nodes[:, 3:]))))
+    assert pattern.system.units is not None
+    length, duration = distances.min() * pattern.system.units.length_km, pace * pattern.system.units.time_s
+    guess = (_rigid_guess if bound else _pulsating_guess)(model, pattern.system, start, angles, nodes)
+    advice = "try fewer revolutions, or another date"
+    try:
+        closed = guess.close(length=length, duration=duration)
+    except SolveError as error:
+        raise SolveError(f"no orbit of the ephemeris was found near this one ({error}): {advice}") from None
+    found = np.asarray(model.to_rotating(pattern.system, closed.nodes, closed.times))
+    # Nodes may slide along the orbit, which is no straying.
+    track = pattern.states(np.linspace(0, min(laps, _TRACK_LAPS) * pattern.period, _TRACK_POINTS))
+    if (strayed := KDTree(track[:, :3]).query(found[:, :3])[0].max() / distances.min()) > _FARTHEST:
+        raise SolveError(
+            f"the nearest orbit of the ephemeris strays from this one by {strayed:.0%} of its distance from the "
+            f"primary: {advice}"
+        )
+    if isinstance(orbit, NHIM):
+        return EphemerisOrbit(model, pattern.system, *rows_of(closed), orbit, np.full(2, action, dtype=float))
+    return EphemerisOrbit(model, pattern.system, *rows_of(closed))
+
+
+def _pattern(orbit: PeriodicOrbit | NHIM, action: float | None, phases: tuple[float, float] | None) -> _Pattern:
+    if isinstance(orbit, NHIM):
+        if action is None:
+            raise InputError("an NHIM holds many tori: give the action of one")
+        torus, angles = (
+            as_number(action, "action"),
+            finite(np.zeros(2) if phases is None else np.asarray(phases), "phases"),
+        )
+        if angles.shape != (2,):
+            raise InputError(f"phases must be two angles, not {phases!r}")
+        return _Pattern(
+            orbit.system,
+            float(orbit.turn_time(torus)),
+            lambda times: np.asarray(orbit.state(torus, *orbit.inner_flow(torus, angles[0], angles[1], times))),
+        )
+    if not isinstance(orbit, PeriodicOrbit) or np.shape(orbit.period) != () or not orbit.converged:
+        raise InputError("to_ephemeris takes an NHIM, or one periodic orbit that has converged")
+    if action is not None or phases is not None:
+        raise InputError("action and phases choose a torus of an NHIM, and a periodic orbit has neither")
+    system, period = require_plain_rtbp(orbit.system, "to_ephemeris"), float(orbit.period)
+    real_pair(system)
+    if (np.asarray(orbit.closest()) <= system.radii).any():
+        raise InputError("this orbit passes through a body, so it cannot be flown in the ephemeris")
+    return _Pattern(system, period, lambda times: np.asarray(orbit.states(times / period)))
+
+
+def _node_angles(pattern: _Pattern, laps: float) -> Float[np.ndarray, "nodes"]:
+    """Evenly spaced times of the circular problem, less those in a close pass."""
+    # An odd count keeps nodes off the half period, where symmetric orbits make their closest pass.
+    count = max(_FEWEST_NODES, math.ceil(pattern.period / _NODE_SPACING)) | 1
+    if count * laps > _MOST_NODES:
+        raise InputError(f"{laps:g} revolutions need over {_MOST_NODES:,} nodes: ask for fewer")
+    angles = np.linspace(0, laps * pattern.period, math.ceil(count * laps) + 1)
+    states = pattern.states(angles)
+    haste = lengths(states[:, 3:]) / np.asarray(pattern.system.distances(states)).min(axis=1)
+    calm = haste < _HURRIED * max(np.median(haste), 1.0)
+    calm[[0, -1]] = True
+    return angles[calm]
+
+
+def _pulsating_guess(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+    """An orbit that both bodies shape swells with their distance, and keeps step with their turning."""
+    dates = _dates_at(model, system, start, angles)
+    return Chain(model, model.from_rotating(system, nodes, dates), dates, tolerance=TOLERANCE)
+
+
+def _rigid_guess(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+    """An orbit bound to the smaller body keeps its size in km, and its period in seconds."""
+    assert system.units is not None
+    dates = start + angles * system.units.time_s
+    model.planets.require_dates(dates)
+    frame = rotating_frame(model.planets, system, dates)
+    axes = frame.matrix[:, :3, :3] / lengths(frame.matrix[:, :3, :3])[..., None]
+    inertial = convert(system, nodes, 0.0, target=Frame("inertial", "smaller", "km")).reshape(-1, 2, 3) @ axes
+    return Chain(model, frame.origin + inertial.reshape(-1, 6), dates, tolerance=TOLERANCE)
+
+
+def _dates_at(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray) -> Float[np.ndarray, "nodes"]:
+    """When the real bodies have turned by these angles."""
+    assert system.units is not None
+    unit = system.units.time_s
+    model.planets.require_dates(start, start + 0.97 * angles[-1] * unit)
+    dates = np.linspace(start, min(start + (angles[-1] * 1.02 + 0.5) * unit, model.span[1]), int(20 * angles[-1]) + 20)
+    turned = cumulative_simpson(rotating_frame(model.planets, system, dates).rate, x=dates, initial=0)
+    return np.interp(angles, turned, dates, right=start + (angles[-1] * 1.02 + 0.5) * unit)

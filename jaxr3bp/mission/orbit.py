@@ -1,0 +1,192 @@
+"""`EphemerisOrbit`: an orbit in the real solar system, as rows that follow from one another by the flow."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..core.arrays import Tensor, lengths, namespace, to_device, to_host, within
+from ..core.errors import InputError, SolveError
+from ..flow.chain import Chain
+from ..flow.propagation import Flow, propagate_on_host
+from ..model.dates import DAY
+from ..model.ephemeris import Ephemeris
+from ..model.rtbp import RTBP, SECONDS_PER_YEAR
+from ..normal_form.birkhoff import Polar
+from ..tori.level import ACTION_SCALE
+from ..tori.nhim import NHIM
+
+# Rounding in the Sun's pull, on the craft less on the Earth, is not far below this.
+TOLERANCE = 1e-13
+# Rows this close, in units of the time to pass a body, interpolate to centimetres.
+_ROW_SHARE = 0.1
+_FEWEST_ROWS = 9  # of a segment, so that any reader can interpolate it
+_TURN_SAMPLES = 360
+# In units of γ. Inside it an orbit has left the libration point for the Earth.
+INNER_ZONE = 0.55
+
+
+class Actions(NamedTuple):
+    planar: Float[Tensor, "*batch"]  # J_p
+    vertical: Float[Tensor, "*batch"]  # I
+
+
+class Flyby(NamedTuple):
+    """One pass through the Earth's neighbourhood, by its nearest rows."""
+
+    et: float
+    earth_km: float  # from the centre
+    moon_et: float
+    moon_km: float
+
+
+class EphemerisOrbit(eqx.Module):
+    """An orbit in an `Ephemeris`. Each row follows from the one before by the flow, unless `segment` changes.
+
+    A new segment begins at each burn, with the same date and position. Rows are at most a day apart, and closer near
+    the Earth and the Moon.
+
+    Attributes:
+        model: The forces.
+        system: The circular problem that the orbit came from, which names its rotating frame.
+        et: Each row's seconds of TDB past J2000.
+        states: Geocentric, in ICRF axes, km and km/s.
+        segment: Counts the burns so far.
+        nhim: The tori of a transfer or of a carried torus, and otherwise None.
+        tori: The actions I that were asked for at the start and at the end, or None.
+    """
+
+    model: Ephemeris
+    system: RTBP
+    et: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    segment: Int[np.ndarray, "rows"]
+    nhim: NHIM | None = None
+    tori: Float[np.ndarray, "2"] | None = None
+
+    @property
+    def years(self) -> Float[Tensor, ""]:
+        """From the first row to the last."""
+        return (self.et[-1] - self.et[0]) / SECONDS_PER_YEAR
+
+    @property
+    def burn_et(self) -> Float[np.ndarray, "burns"]:
+        return self.et[1:][np.diff(self.segment) > 0]
+
+    @property
+    def burns(self) -> Float[np.ndarray, "burns 3"]:
+        """Each change of velocity, in km/s."""
+        return np.diff(self.states[:, 3:], axis=0)[np.diff(self.segment) > 0]
+
+    @property
+    def delta_v_m_s(self) -> float:
+        return 1000 * float(lengths(self.burns).sum())
+
+    def states_at(self, et: ArrayLike) -> Float[Array, "*batch 6"]:
+        """The states at any dates of the orbit, each flown from the row before it, and so after a burn.
+
+        Raises:
+            InputError: For an `et` before the first row or after the last.
+        """
+        wanted = within(et, self.et[0], self.et[-1], "the et", "the orbit")
+        xp = namespace(wanted, self.et, self.states)
+        rows = xp.searchsorted(self.et, wanted, side="right") - 1
+        return to_device(fly(self.model, xp.asarray(self.states)[rows], xp.asarray(self.et)[rows], wanted).state)
+
+    def rotating(self) -> Float[Array, "rows 6"]:
+        """The rows in the rotating frame and the units of `system`."""
+        return self.model.to_rotating(self.system, self.states, self.et)
+
+    def chain(self) -> Chain:
+        """The rows as a `Chain`, whose `fly` gives the gaps from row to row and the closest approaches."""
+        kept = np.append(np.diff(self.segment) == 0, True)
+        burns = np.diff(self.states[:, 3:], axis=0, prepend=0) * np.diff(self.segment, prepend=0)[:, None]
+        return Chain(self.model, self.states[kept], self.et[kept], burns[kept][1:], tolerance=TOLERANCE)
+
+    def actions(self, et: ArrayLike | None = None) -> Actions:
+        """J_p and I at these dates, by default at the rows, through the inverse normal form. Out of its reach, NaN.
+
+        Raises:
+            InputError: If the orbit has no `nhim`.
+        """
+        polar = self.coordinates(et)
+        return to_device(Actions(polar.planar_action, ACTION_SCALE * polar.vertical_action))
+
+    def coordinates(self, et: ArrayLike | None = None) -> Polar:
+        if self.nhim is None:
+            raise InputError("this orbit did not come from a normal form's tori, so it has no actions")
+        rotating = self.rotating() if et is None else self.model.to_rotating(self.system, self.states_at(et), et)
+        return Polar.from_cartesian(self.nhim.normal_form.coordinates(to_host(rotating)))
+
+    def end_turns(self) -> Float[np.ndarray, "2 samples"]:
+        """Dates spread evenly over the first whole turn, and over the last."""
+        if self.nhim is None or self.tori is None:
+            raise InputError("this orbit did not come from a normal form's tori, so it has no actions")
+        first, last = np.minimum(turn_seconds(self.nhim, self.tori), self.et[-1] - self.et[0])
+        shares = (np.arange(_TURN_SAMPLES) + 0.5) / _TURN_SAMPLES
+        return np.stack([self.et[0] + first * shares, self.et[-1] - last * shares[::-1]])
+
+    def end_actions(self) -> Actions:
+        """The time means of J_p and I over the first whole turn and over the last, each of shape (2,)."""
+        return to_device(Actions(*(np.asarray(action).mean(axis=1) for action in self.actions(self.end_turns()))))
+
+    def flybys(self) -> list[Flyby]:
+        """A transfer's passes by the Earth, in order. Other orbits have none."""
+        if self.nhim is None or self.system.units is None:
+            return []
+        distances = lengths(np.asarray(self.model.separations(self.et, self.states)))
+        inside = np.flatnonzero(distances[:, 0] < INNER_ZONE * self.nhim.gamma * self.system.units.length_km)
+        passes = []
+        for rows in np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1) if len(inside) else []:
+            earth, moon = rows[distances[rows].argmin(axis=0)]
+            passes.append(Flyby(*map(float, (self.et[earth], distances[earth, 0], self.et[moon], distances[moon, 1]))))
+        return passes
+
+
+def turn_seconds(nhim: NHIM, actions: ArrayLike) -> Float[np.ndarray, "*batch"]:
+    assert nhim.system.units is not None
+    return np.asarray(nhim.turn_time(actions)) * nhim.system.units.time_s
+
+
+def fly(model: Ephemeris, states: Tensor, starts: Tensor, ends: Tensor, *, stm: bool = False) -> Flow:
+    return propagate_on_host(model, states, ends - starts, start_time=starts, stm=stm, tolerance=TOLERANCE)
+
+
+def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "*batch"]:
+    """The distance from the Earth or the Moon over the speed past it, whichever is less, in seconds."""
+    relative = np.stack([states, states - np.asarray(model.state_of("moon", et))])
+    distances = lengths(relative[..., :3])
+    # At the top of a fall the speed is zero, and the time of the fall counts.
+    falls = np.sqrt(distances**3 / (np.asarray(model.gm)[0] * np.array([1.0, 1 / 81.3]).reshape(2, *[1] * et.ndim)))
+    return np.minimum(distances / lengths(relative[..., 3:]), falls).min(axis=0)
+
+
+def rows_of(chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"], Int[np.ndarray, "rows"]]:
+    """The `et`, the states and the segment of rows along a closed chain in an ephemeris."""
+    model, times, burns = chain.model, np.asarray(chain.times), np.asarray(chain.burns)
+    assert isinstance(model, Ephemeris)
+    cuts, parts = [0, *(np.flatnonzero(burns[:-1].any(axis=1)) + 1), len(times) - 1], []
+    for number, (first, last) in enumerate(zip(cuts, cuts[1:])):
+        piece = Chain(model, chain.nodes[first : last + 1], times[first : last + 1], tolerance=TOLERANCE)
+        et, states = _segment_rows(model, piece)
+        if last != cuts[-1]:
+            states[-1, 3:] -= burns[last - 1]
+        parts.append((et, states, np.full(len(et), number)))
+    et, states, segment = (np.concatenate(part) for part in zip(*parts))
+    return et, states, segment
+
+
+def _segment_rows(model: Ephemeris, chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
+    first, last = float(chain.times[0]), float(chain.times[-1])
+    # A hair under a day, so that rounding leaves no pair of rows over it.
+    et = np.linspace(first, last, max(math.ceil((last - first) / (DAY - 1e-3)) + 1, _FEWEST_ROWS))
+    states = np.array(chain.states(et))
+    while np.isfinite(states).all():
+        allowed = _ROW_SHARE * passing_times(model, et, states)
+        if not len(wide := np.flatnonzero(np.diff(et) > np.minimum(allowed[:-1], allowed[1:]))):
+            return et, states
+        middles = (et[wide] + et[wide + 1]) / 2
+        et, states = np.insert(et, wide + 1, middles), np.insert(states, wide + 1, chain.states(middles), axis=0)
+    raise SolveError("the orbit cannot be flown between its nodes")
