@@ -1,0 +1,202 @@
+"""A ballistic transfer between two tori, planned in the ephemeris itself."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import as_number, within
+from ..core.concrete import require_concrete
+from ..core.errors import InputError, SolveError
+from ..core.progress import progress
+from ..flow.chain import Chain
+from ..model.dates import Date, format_date, parse_date
+from ..model.ephemeris import Ephemeris
+from ..model.rotating import real_pair
+from ..tori.level import ACTION_SCALE
+from ..tori.nhim import NHIM
+from .landing import Ends, Lander, Nodes, burn_freedom, lay_nodes
+from .orbit import TOLERANCE, EphemerisOrbit, fly, rows_of
+from .returns import ON_TORUS, Legs, Returns, Scanner
+from .scout import Scales, make_sky, scout_stms
+
+# The Moon's inclined orbit gives every orbit some vertical motion, so a smaller action has no steady mean.
+_LEAST_ACTION = 0.01
+_ROUGH_TOLERANCE, _FINE_TOLERANCE = 1e-7, 1e-11
+_ACTION_TOLERANCE = 0.005
+_SHORTEST_SPAN = 20.0  # in time units: the kernel must reach this far, or the search has no room
+_BURN_WINDOW = 1.0  # between the two turns of a transfer by burns alone
+# The scout sees distances at its stages only, and the landing moves them.
+_ALTITUDE_MARGIN = 1.01
+
+
+class _Effort(NamedTuple):
+    planar_phases: int
+    vertical_phases: int
+    departures: int  # in each scan
+    passes: int  # by the Earth in one jump, at most
+    beam: int  # the returns that go on to the next jump
+    landings: int  # tried after each jump
+    jumps: int
+
+
+_EFFORTS = _Effort(32, 8, 96, 1, 150, 80, 3), _Effort(80, 12, 128, 2, 1000, 150, 6)
+
+
+def ephemeris_transfer(
+    nhim: NHIM,
+    start: float,
+    target: float,
+    *,
+    epoch: Date,
+    model: Ephemeris | None = None,
+    delta_v_m_s: float = 0.0,
+    min_altitude_km: float = 0.0,
+) -> EphemerisOrbit:
+    """An orbit in the real solar system that spends a whole turn on one torus, and ends with a whole turn on another.
+
+    The Moon's pull during a few fly-bys of the Earth does the work. The search chooses the start phases, tries the
+    fewest jumps first, and widens by itself. It takes a few minutes.
+
+    Args:
+        nhim: The tori of Sun–Earth L1 or L2 at one energy.
+        start: The action I of the first torus.
+        target: That of the last.
+        epoch: The date of the first row, as `parse_date` takes it.
+        model: The forces, by default `Ephemeris()`. They must include the Sun and the Moon.
+        delta_v_m_s: The most that burns may add up to. They are spent only where they make the transfer shorter.
+        min_altitude_km: The least height above the Earth and the Moon.
+
+    Returns:
+        An `EphemerisOrbit`. Over its first and its last turn, the means of J_p and I are those of the tori.
+
+    Raises:
+        InputError: For another system, an action outside the NHIM, or dates outside the kernel.
+        SolveError: If even the widest search lands nothing.
+    """
+    require_concrete("ephemeris_transfer", nhim, model)
+    if real_pair(nhim.system) != "sun-earth":
+        raise InputError(
+            "transfers in the ephemeris are for sun-earth: the Moon's eccentric orbit shakes the Earth-Moon tori too "
+            "much for their actions to hold. Stay in the circular problem, or carry one orbit with to_ephemeris"
+        )
+    model = Ephemeris() if model is None else model
+    if type(model) is not Ephemeris or not {"sun", "moon"} <= set(model.bodies):
+        raise InputError(
+            "the model of a transfer must be a plain Ephemeris, with the Sun and the Moon among its bodies"
+        )
+    asked = np.array([as_number(start, "start"), as_number(target, "target")])
+    tori = np.asarray(within(asked, _LEAST_ACTION, 0.99 * nhim.max_action, "the action", "the tori of the ephemeris"))
+    if tori[0] == tori[1]:
+        raise InputError(f"the start and the target are both I = {start:g}: to_ephemeris gives an orbit on that torus")
+    budget, altitude = as_number(delta_v_m_s, "delta_v_m_s"), as_number(min_altitude_km, "min_altitude_km")
+    if min(budget, altitude) < 0:
+        raise InputError(f"delta_v_m_s and min_altitude_km must be zero or more, not {budget:g} and {altitude:g}")
+    units = nhim.system.units
+    assert units is not None
+    scales = Scales(model, parse_date(epoch), float(nhim.gamma) * units.length_km, units.time_s)
+    model.planets.require_dates(scales.et(np.array([0.0, _SHORTEST_SPAN])))
+    search = _Search(scales, nhim, tori, budget, model.radii + altitude)
+    for effort in _EFFORTS:
+        if (orbit := search.run(effort)) is not None:
+            return orbit
+    hint = "a lower least altitude, " if altitude else ""
+    raise SolveError(
+        f"no transfer from I = {start:g} to {target:g} landed from {format_date(scales.epoch)[:10]}, among "
+        f"{search.seen} returns with up to {effort.jumps} jumps: "
+        f"try {hint}another date, a budget for burns, or a lower C"
+    )
+
+
+class _Search:
+    def __init__(self, scales: Scales, nhim: NHIM, tori: np.ndarray, budget_m_s: float, lowest_km: np.ndarray):
+        self._scales, self._nhim, self._tori, self._lowest_km = scales, nhim, tori, lowest_km
+        self._budget = budget_m_s / (1000 * scales.units[3])
+        self._sky = make_sky(scales, nhim, lowest_km * _ALTITUDE_MARGIN)
+        self._scanner, self._turns = Scanner(self._sky, scales, nhim), np.asarray(nhim.turn_time(tori))
+        self._ends = Ends(scales, nhim.normal_form, np.column_stack([nhim.planar_action(tori), tori / ACTION_SCALE]))
+        self.seen = 0
+
+    def run(self, effort: _Effort) -> EphemerisOrbit | None:
+        row, column = np.divmod(np.arange(effort.vertical_phases * effort.planar_phases), effort.planar_phases)
+        vertical = row / effort.vertical_phases
+        # Each row is shifted, so that no two starts leave on the same day of the Moon.
+        planar = (column + vertical) / effort.planar_phases
+        beam = self._scanner.starts(self._tori[0], 2 * np.pi * planar, 2 * np.pi * vertical)
+        if self._budget and (orbit := self._best(self._by_burns_alone(beam))) is not None:
+            return orbit
+        with progress("jumps", effort.jumps, "jump") as bar:
+            for _ in range(effort.jumps):
+                found = self._scanner.jump(beam, effort.departures, effort.passes)
+                self.seen += len(found.arrival)
+                nearest = self._scanner.sharpen(found.take(np.argsort(self._misses(found))[: effort.landings]))
+                if (orbit := self._best(nearest)) is not None:
+                    return orbit
+                beam = self._scanner.sharpen(found.take(np.argsort(self._promise(found))[: effort.beam]))
+                bar.update()
+        return None
+
+    def _by_burns_alone(self, starts: Returns) -> Returns:
+        some = starts.take(np.linspace(0, len(starts.arrival), min(8, len(starts.arrival)), endpoint=False).astype(int))
+        some = some._replace(arrival=some.arrival + self._turns[0] + _BURN_WINDOW)
+        return some.take(self._least_burns(some) < self._budget)
+
+    def _radius_misses(self, found: Returns) -> Float[np.ndarray, "orbits 2"]:
+        """From the target, in the planar and the vertical √(2J)."""
+        actions = np.column_stack([found.planar, found.vertical / ACTION_SCALE])
+        return np.sqrt(2 * actions) - np.sqrt(2 * self._ends.actions[1])
+
+    def _least_burns(self, found: Returns) -> Float[np.ndarray, "orbits"]:
+        """About half of the vertical burn that mends the miss, by linear theory."""
+        return np.abs(self._radius_misses(found)[:, 1]) * 0.7
+
+    def _misses(self, found: Returns) -> Float[np.ndarray, "orbits"]:
+        """A small change in the date of a fly-by mends the energy, so the planar miss counts less."""
+        return np.hypot(*(self._radius_misses(found) * [0.2, 1.0]).T)
+
+    def _promise(self, found: Returns) -> Float[np.ndarray, "orbits"]:
+        """Low for a return from which one more jump may land, and soon."""
+        return np.hypot(*(self._radius_misses(found) * [0.15, 1.0]).T) + 0.003 * found.arrival
+
+    def _best(self, found: Returns) -> EphemerisOrbit | None:
+        """The shortest orbit that lands."""
+        for row in np.argsort(found.arrival):
+            one = found.take(row)
+            nodes = self._land(one.legs, float(one.arrival), self._least_burns(found)[row] < self._budget)
+            if nodes is not None and (orbit := self._polish(nodes)) is not None:
+                return orbit
+        return None
+
+    def _land(self, legs: Legs, arrival: float, may_burn: bool) -> Nodes | None:
+        nodes = lay_nodes(self._sky, legs, self._turns, arrival)
+        flyer = functools.partial(scout_stms, self._sky)
+        lander = Lander(self._ends, nodes, flyer, self._scanner.inverse, _ROUGH_TOLERANCE)
+        landed = lander.land(nodes)
+        if landed is None and may_burn:
+            landed = lander.land_with_burns(nodes)
+        if landed is None or landed.delta_v > self._budget:
+            return None
+        return landed if lander.hyperbolic_parts(landed).max() < 2 * ON_TORUS else None
+
+    def _polish(self, nodes: Nodes) -> EphemerisOrbit | None:
+        """The same orbit in the whole model, if it keeps all that was promised."""
+        scales, nhim = self._scales, self._nhim
+
+        def flyer(states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            flow = fly(scales.model, scales.geocentric(states, starts), scales.et(starts), scales.et(ends), stm=True)
+            return scales.local(np.asarray(flow.state), ends), np.asarray(flow.stm) * scales.units / scales.units[
+                :, None
+            ]
+
+        lander = Lander(self._ends, nodes, flyer, nhim.normal_form.inverse, _FINE_TOLERANCE)
+        landed = lander.land(nodes, burn_freedom(nodes) if nodes.delta_v else None)
+        if landed is None or landed.delta_v > self._budget:
+            return None
+        states, burns = scales.geocentric(landed.states, landed.times), landed.burns * scales.units[3:]
+        chain = Chain(scales.model, states, scales.et(landed.times), burns, tolerance=TOLERANCE)
+        if not (np.asarray(chain.fly().closest) >= self._lowest_km).all():
+            return None
+        orbit = EphemerisOrbit(scales.model, nhim.system, *rows_of(chain), nhim, self._tori)
+        means = np.column_stack(orbit.end_actions()) / [1, ACTION_SCALE]
+        return orbit if (np.abs(means / self._ends.actions - 1) < _ACTION_TOLERANCE).all() else None
