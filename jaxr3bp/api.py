@@ -10,11 +10,20 @@ from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
 from .flow.section import Section
+from .io.ephemeris_reader import read_ephemeris
 from .io.export import summarize, write_csv
 from .io.jpl import Catalogue, read_catalogue
 from .io.maps import read_samples
 from .io.oem import write_oem
+from .io.spk import write_spk
 from .io.storage import load, save
+from .io.track import Track
+from .mission.carry import to_ephemeris
+from .mission.keeping import StationKeeping, station_keeping
+from .mission.orbit import EphemerisOrbit
+from .mission.transfer import ephemeris_transfer
+from .model.dates import format_date, parse_date
+from .model.ephemeris import Ephemeris
 from .model.frames import Frame, convert
 from .model.libration import libration_point
 from .model.perturbed import BicircularProblem, EllipticRTBP
@@ -73,6 +82,8 @@ __all__ = [
     "Controls",
     "EARTH_MOON",
     "EllipticRTBP",
+    "Ephemeris",
+    "EphemerisOrbit",
     "Family",
     "Flight",
     "Flow",
@@ -97,7 +108,9 @@ __all__ = [
     "ScatteringMap",
     "Section",
     "SolveError",
+    "StationKeeping",
     "Status",
+    "Track",
     "Trajectory",
     "Units",
     "action_gain",
@@ -110,11 +123,13 @@ __all__ = [
     "delta_v_curve",
     "divided_differences",
     "drift_orbit",
+    "ephemeris_transfer",
     "family_through",
     "find_channels",
     "find_connections",
     "fit_scattering_map",
     "flip_frame",
+    "format_date",
     "interpolate_scattering_map",
     "iterate_map",
     "kam_curve",
@@ -122,6 +137,7 @@ __all__ = [
     "libration_point",
     "load",
     "optimize_plan",
+    "parse_date",
     "periodic_family",
     "periodic_orbit",
     "phase_shift",
@@ -131,6 +147,7 @@ __all__ = [
     "propagate",
     "pseudo_orbit",
     "read_catalogue",
+    "read_ephemeris",
     "read_samples",
     "refine",
     "resonances",
@@ -138,12 +155,15 @@ __all__ = [
     "sample_map",
     "save",
     "show_progress",
+    "station_keeping",
     "summarize",
     "system_from_gm",
+    "to_ephemeris",
     "to_momenta",
     "to_velocities",
     "twist",
     "use_devices",
     "write_csv",
     "write_oem",
+    "write_spk",
 ]

@@ -1,6 +1,7 @@
 """From the bytes of a table to its lines, cells and numbers."""
 
 import codecs
+import contextlib
 import csv
 import math
 import re
@@ -12,12 +13,14 @@ from ..core.errors import InputError
 from .files import PathLike, read_bytes
 
 MAX_BYTES = 2**28
+ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # how a zip, an old workbook and a gzip begin
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]* encoding=["']([\w-]+)""")
 # Fortran writes D for E, and drops the letter from a three-digit exponent.
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 
@@ -42,7 +45,7 @@ def parse_number(text: str) -> float | None:
 
 def read_text(path: PathLike) -> Text:
     content = read_bytes(path, MAX_BYTES)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if content.startswith(ARCHIVES):
         raise InputError(f"{path} is a workbook or an archive: save it as CSV")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     head = content[:200]
@@ -53,6 +56,9 @@ def read_text(path: PathLike) -> Text:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding} text") from None
+        if declared := _XML_ENCODING.match(content):
+            with contextlib.suppress(LookupError, UnicodeError):
+                return Text(content.decode(declared[1].decode()), False)
         # Whatever the code page, its digits and column names read the same.
         text, is_guessed = content.decode("cp1252", errors="replace"), True
     return Text(text.replace("\ufeff", "").rstrip("\x1a\x00"), is_guessed)

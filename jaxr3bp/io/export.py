@@ -7,18 +7,33 @@ import numpy as np
 from ..core.arrays import Tensor
 from ..flow.propagation import propagate_on_host
 from ..flow.section import COORDINATES
+from ..mission.orbit import EphemerisOrbit
 from ..model.rtbp import RTBP
 from ..model.sky import describe_model
 from ..orbits.periodic import PeriodicOrbit
 from ..transfer.trajectory import MAX_ROW_SPACING, Trajectory, coarse_rows
+from .ephemeris_export import check_rows, summarize_orbit
 from .files import PathLike, write_text
 from .tables import format_csv
 
 _FEWEST_ORBIT_ROWS = 201
 
 
-def summarize(trajectory: Trajectory) -> dict[str, Any]:
-    """The figures of a transfer. Those in physical units are None for a system that has none."""
+def summarize(trajectory: Trajectory | EphemerisOrbit) -> dict[str, Any]:
+    """The figures of a transfer, or of an orbit in the real solar system, which is flown again to measure its gaps.
+
+    Args:
+        trajectory: A `Trajectory` or an `EphemerisOrbit`.
+
+    Returns:
+        Plain values for JSON, with the units in their keys, which docs/file-formats.md lists. A figure that does
+        not exist is None, such as one in physical units for a system that has none.
+
+    Raises:
+        InputError: If the rows of an `EphemerisOrbit` are not valid.
+    """
+    if isinstance(trajectory, EphemerisOrbit):
+        return summarize_orbit(trajectory)
     plan, units = trajectory.plan, trajectory.plan.nhim.system.units
     problem = plan.nhim.problem
 
@@ -58,9 +73,22 @@ def summarize(trajectory: Trajectory) -> dict[str, Any]:
     }
 
 
-def write_csv(path: PathLike, trajectory: Trajectory) -> None:
-    """The columns segment, t, x, y, z, vx, vy, vz, in full precision."""
-    _write_rows(path, trajectory.segment, trajectory.times, trajectory.states)
+def write_csv(path: PathLike, trajectory: Trajectory | EphemerisOrbit) -> None:
+    """Write the columns segment, t, x, y, z, vx, vy, vz, in full precision.
+
+    Args:
+        path: The file to write. It is replaced only once the new one is whole.
+        trajectory: A `Trajectory`, in the units of its problem. Or an `EphemerisOrbit`, which has `et` for t:
+            seconds of TDB past J2000, with geocentric ICRF states in km and km/s.
+
+    Raises:
+        InputError: If the rows of an `EphemerisOrbit` are not valid.
+    """
+    if isinstance(trajectory, EphemerisOrbit):
+        check_rows(trajectory)
+        _write_rows(path, trajectory.segment, trajectory.et, trajectory.states, clock="et")
+    else:
+        _write_rows(path, trajectory.segment, trajectory.times, trajectory.states)
 
 
 def write_orbit_csv(path: PathLike, orbit: PeriodicOrbit) -> None:
@@ -75,5 +103,5 @@ def write_orbit_csv(path: PathLike, orbit: PeriodicOrbit) -> None:
     _write_rows(path, np.zeros(len(times), dtype=int), times, states)
 
 
-def _write_rows(path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray) -> None:
-    write_text(path, format_csv({"segment": segment, "t": times, **dict(zip(COORDINATES, states.T))}))
+def _write_rows(path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray, clock: str = "t") -> None:
+    write_text(path, format_csv({"segment": segment, clock: times, **dict(zip(COORDINATES, states.T))}))

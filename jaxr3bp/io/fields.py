@@ -41,6 +41,12 @@ class Kind(NamedTuple):
     derive: Callable[[Any, "Reader"], dict[str, Any]] | None = None
     # Whether the constructor takes exactly the fields. Most compute theirs, and are passed over.
     construct: bool = False
+    # Makes the object from its fields, where neither the constructor nor setting them would.
+    build: Callable[..., Any] | None = None
+    # Given the object, it returns the one to store in its place.
+    trim: Callable[[Any], Any] | None = None
+    # The first version of the format that has this kind.
+    version: int = 1
 
 
 class Reader:
@@ -86,7 +92,8 @@ class Reader:
         place = Place(self, path, {})
         values = {name: field.read(node[name], place.inside(f".{name}")) for name, field in kind.fields.items()}
         try:
-            result = kind.cls(**values) if kind.construct else _with_fields(object.__new__(kind.cls), values)
+            build = kind.cls if kind.construct else kind.build
+            result = build(**values) if build else _with_fields(object.__new__(kind.cls), values)
             if kind.check:
                 kind.check(result)
             if kind.derive and self._rebuilds is not None:
@@ -136,7 +143,7 @@ ASCENDING = Rule("finite and in order", lambda values: np.isfinite(values).all()
 class Array:
     """`shape` is written as in jaxtyping, and an axis has one length throughout its record.
 
-    `holds` is "float64", "integers", or "real numbers" for a field that users may fill with any of them.
+    `holds` is "float64", "integers", "flags", or "real numbers" for a field that users may fill with any of them.
     """
 
     shape: str
@@ -165,7 +172,7 @@ class Array:
         return _scalar(node) if _is_real(_scalar(node)) else place.refuse("numbers", node)
 
     def _check_layout(self, layout: Layout, place: Place) -> None:
-        kinds = {"float64": "f", "integers": "iu", "real numbers": "fiu"}[self.holds]
+        kinds = {"float64": "f", "integers": "iu", "flags": "b", "real numbers": "fiu"}[self.holds]
         if layout.dtype.kind not in kinds or (self.holds == "float64" and layout.dtype.itemsize != 8):
             raise Damage(f"{place.path} must hold {self.holds}, not {layout.dtype}")
         axes, known = self.shape.split(), dict(place.sizes)

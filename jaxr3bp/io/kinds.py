@@ -2,17 +2,26 @@
 
 These names are the format. A change to them needs a new FORMAT_VERSION and a migration in `load`.
 To store a new class, add one `Kind`: to RESULTS if `save` should take it, and otherwise to PARTS.
+Its `version` is the new FORMAT_VERSION, so that an older release asks for an upgrade.
 """
 
 import math
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from ..connections.channel import Channel
 from ..connections.jumps import make_route
+from ..core.errors import InputError
+from ..mission.keeping import StationKeeping
+from ..mission.orbit import EphemerisOrbit
+from ..model.dates import DAY
+from ..model.ephemeris import DE440_GM, Ephemeris
 from ..model.libration import libration_point
+from ..model.planets import Link, Planets
 from ..model.problem import Problem
+from ..model.rotating import real_pair
 from ..model.rtbp import RTBP, Units
 from ..normal_form.birkhoff import MAX_ORDER, BirkhoffHamiltonian, NormalForm
 from ..orbits.periodic import PeriodicOrbit
@@ -23,6 +32,7 @@ from ..scattering.ssm import AnnulusSeries, ScatteringMap
 from ..tori.nhim import NHIM
 from ..transfer.trajectory import Trajectory
 from .archive import Damage
+from .ephemeris_export import check_rows
 from .fields import (
     ANY,
     ASCENDING,
@@ -50,6 +60,8 @@ PROBLEM_KEYS = ("mu", "point", "jacobi", "order")
 _MASS_RATIO = Rule("in (0, 0.5]", lambda mu: (mu > 0) & (mu <= 0.5))
 _POSITIVE_OR_NAN = Rule("positive, or NaN", lambda values: np.isnan(values) | (values > 0))
 _NOT_NEGATIVE_OR_NAN = Rule("zero or more, or NaN", lambda values: np.isnan(values) | (values >= 0))
+# Of planets before and after a stored orbit, so that it can be corrected or flown on.
+_MARGIN_S = 60 * DAY
 _POINT, _ORDER = Text("L1", "L2"), Whole(2, MAX_ORDER)
 
 
@@ -113,6 +125,49 @@ def _check_trajectory(orbit: Trajectory) -> None:
     stages, passages = len(orbit.plan.word) + 1, len(orbit.actions)
     _require(passages == stages, f"the plan has {stages} stages, and the orbit has {passages}")
     _require(len(orbit.times) >= 2, "there must be two rows or more")
+
+
+def _check_planets(planets: Planets) -> None:
+    (records, terms, _), (first, last) = planets.bits.shape, planets.span
+    counted = sum(link.count for link in planets.links)
+    _require(records and terms, "the series have no terms")
+    _require(counted == records, f"the links count {counted} records, and the table has {records}")
+    _require(len({link.target for link in planets.links}) == len(planets.links), "two links give one body")
+    _require(first < last, "the span is empty")
+    for link in planets.links:
+        covered = link.start <= first and last <= link.start + link.count * link.length
+        _require(covered, f"the records of body {link.target} do not cover the span")
+
+
+def _check_ephemeris(model: Ephemeris) -> None:
+    ordered = tuple(body for body in DE440_GM if body in model.bodies or body == "earth")
+    _require(model.bodies == ordered, f"the bodies must be the tuple {ordered}")
+    _require(len(model.gm) == len(ordered), f"there are {len(ordered)} bodies, and {len(model.gm)} values of gm")
+    model.planets.weights([*model.bodies, "sun", "moon"], "earth")  # raises if the links lack one
+
+
+def _check_ephemeris_orbit(orbit: EphemerisOrbit) -> None:
+    check_rows(orbit)
+    real_pair(orbit.system)
+    orbit.model.planets.require_dates(orbit.et)
+    _require((orbit.nhim is None) == (orbit.tori is None), "nhim and tori must come together")
+    _require(orbit.nhim is None or orbit.nhim.system.mu == orbit.system.mu, "the nhim is of another system")
+
+
+def _with_own_dates(orbit: EphemerisOrbit) -> EphemerisOrbit:
+    """The orbit with only the planets' records that it needs: kilobytes, of a kernel's hundred megabytes."""
+    check_rows(orbit)
+    if not isinstance(orbit.model, Ephemeris):
+        raise InputError(f"cannot store an orbit in a {type(orbit.model).__name__}: only the plain Ephemeris is stored")
+    orbit.model.planets.require_dates(orbit.et)
+    planets = orbit.model.planets.cut(float(orbit.et[0]) - _MARGIN_S, float(orbit.et[-1]) + _MARGIN_S)
+    return eqx.tree_at(lambda each: each.model.planets, orbit, planets)
+
+
+def _check_keeping(runs: StationKeeping) -> None:
+    _require(len(runs.lost), "there are no runs")
+    _require((np.isnan(runs.delta_v_m_s) == runs.lost).all(), "the cost must be NaN for the lost runs, and no others")
+    _require(np.isfinite(runs.deviation_km)[~runs.lost].all(), "a run that was not lost must have a deviation")
 
 
 RESULTS = {
@@ -216,6 +271,33 @@ RESULTS = {
         {"system": Record("system"), "state": _own("*batch 6", ANY), "period": _own("*batch", _POSITIVE_OR_NAN)},
         derive=lambda orbit, reader: {"start_time": None},
     ),
+    "ephemeris_orbit": Kind(
+        EphemerisOrbit,
+        {
+            "model": Record("ephemeris"),
+            "system": Record("system"),
+            "et": Array("rows", ASCENDING),
+            "states": Array("rows 6"),
+            "segment": Array("rows", ASCENDING, "integers"),
+            "nhim": Maybe(Record("nhim")),
+            "tori": Maybe(_own("2", NOT_NEGATIVE)),
+        },
+        _check_ephemeris_orbit,
+        trim=_with_own_dates,
+        version=2,
+    ),
+    "station_keeping": Kind(
+        StationKeeping,
+        {
+            "delta_v_m_s": Array("runs", _NOT_NEGATIVE_OR_NAN),
+            "lost": Array("runs", ANY, "flags"),
+            "deviation_km": Array("runs", _NOT_NEGATIVE_OR_NAN),
+            "burn_et": Array("burns", ASCENDING),
+        },
+        _check_keeping,
+        construct=True,
+        version=2,
+    ),
 }
 PARTS = {
     "system": Kind(RTBP, {"mu": Array("", _MASS_RATIO), "units": Maybe(Record("units"))}),
@@ -265,13 +347,52 @@ PARTS = {
             "margin": Number(),
         },
     ),
+    "ephemeris": Kind(
+        Ephemeris,
+        {
+            "planets": Record("planets"),
+            "gm": Array("bodies", NOT_NEGATIVE),
+            "radiation_pressure": Array("", NOT_NEGATIVE),
+            "bodies": Many(Text(*DE440_GM)),
+        },
+        _check_ephemeris,
+        version=2,
+    ),
+    "planets": Kind(
+        Planets,
+        {
+            "coefficients": Array("records terms 3"),
+            "links": Many(Record("link")),
+            "span": Pair(Number(), Number()),
+            "name": Text(),
+        },
+        _check_planets,
+        build=Planets.of,
+        version=2,
+    ),
+    "link": Kind(
+        Link,
+        {
+            "centre": Whole(),
+            "target": Whole(),
+            "start": Number(),
+            "length": Number(Rule("finite and positive", lambda length: 0 < length < math.inf)),
+            "count": Whole(1),
+        },
+        construct=True,
+        version=2,
+    ),
 }
 KINDS = RESULTS | PARTS
 
 
 def describe(result: Any) -> dict[str, Any]:
     """Those of PROBLEM_KEYS that apply to a result."""
-    if isinstance(result, PeriodicOrbit):
+    if isinstance(result, StationKeeping):
+        return {}
+    if isinstance(result, EphemerisOrbit) and result.nhim is not None:
+        return describe(result.nhim)
+    if isinstance(result, PeriodicOrbit | EphemerisOrbit):
         return {"mu": float(result.system.mu)}
     if isinstance(result, NormalForm):
         return {"mu": float(result.system.mu), "point": result.point, "order": result.order}

@@ -1,4 +1,4 @@
-"""A transfer of the circular problem as a CCSDS Orbit Ephemeris Message."""
+"""A transfer of the circular problem, or an orbit in the real solar system, as a CCSDS Orbit Ephemeris Message."""
 
 import math
 from collections.abc import Iterator
@@ -8,10 +8,12 @@ from jaxtyping import Float
 
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
-from ..model.dates import DEFAULT_EPOCH, format_dates, parse_epoch
+from ..mission.orbit import EphemerisOrbit
+from ..model.dates import DEFAULT_EPOCH, format_dates, parse_date
 from ..model.rtbp import RTBP, Units
 from ..model.sky import describe_model, orientation
 from ..transfer.trajectory import Trajectory
+from .ephemeris_export import describe_forces, segments_of
 from .files import PathLike, write_text
 from .oem_message import FEWEST_ROWS, Segment, check_form, format_message
 
@@ -21,24 +23,44 @@ _SAME_MOMENT_S = 1e-3
 _Rows = tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]
 
 
-def write_oem(path: PathLike, trajectory: Trajectory, *, epoch: str = DEFAULT_EPOCH, form: str = "standard") -> None:
-    """Write a CCSDS Orbit Ephemeris Message in km and km/s, in EME2000, centred on the smaller primary.
+def write_oem(
+    path: PathLike, trajectory: Trajectory | EphemerisOrbit, *, epoch: str | None = None, form: str = "standard"
+) -> None:
+    """Write a CCSDS Orbit Ephemeris Message in km and km/s. Each segment is a block with the same rows.
 
-    Each segment of the trajectory is a block with the same rows. One too short to interpolate gets more.
+    A `Trajectory` is in EME2000, centred on the smaller primary, and a segment too short to interpolate gets more rows.
+    An `EphemerisOrbit` is in the ICRF, centred on the Earth. For GMAT the same numbers are called EME2000.
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        trajectory: A transfer whose system has `Units`.
-        epoch: The ISO date of t = 0, in TDB for either form. The primaries of a named system then have about
-            their real direction.
+        trajectory: A transfer whose system has `Units`, or an `EphemerisOrbit`.
+        epoch: The ISO date of t = 0, in TDB for either form, by default 2030-01-01. The primaries of a named system
+            then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
         form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
             version 1.0, in UTC, with Lagrange interpolation.
 
     Raises:
-        InputError: If the system has no units, the epoch or the form is not valid, or a file for GMAT would
-            reach outside 1972 to February 2100.
+        InputError: If the system has no units, the epoch or the form is not valid, an `EphemerisOrbit` is given
+            an epoch, or a file for GMAT would reach outside 1972 to February 2100.
     """
-    system, start = trajectory.plan.nhim.system, parse_epoch(epoch)
+    if not isinstance(trajectory, EphemerisOrbit):
+        write_text(path, _circular_message(trajectory, DEFAULT_EPOCH if epoch is None else epoch, form))
+    elif epoch is None:
+        write_text(path, _ephemeris_message(trajectory, form))
+    else:
+        raise InputError("an EphemerisOrbit has its own dates: leave epoch out, or compute the orbit for that epoch")
+
+
+def _ephemeris_message(orbit: EphemerisOrbit, form: str) -> str:
+    segments, comments, frame = segments_of(orbit), describe_forces(orbit.model), "ICRF"
+    if form == "gmat":
+        frame = "EME2000"
+        comments.append("The axes are the ICRF's, called EME2000 for GMAT. The frame bias of 23 mas is not applied.")
+    return format_message(segments, centre="EARTH", frame=frame, name="ORBIT", comments=comments, form=form)
+
+
+def _circular_message(trajectory: Trajectory, epoch: str, form: str) -> str:
+    system, start = trajectory.plan.nhim.system, parse_date(epoch)
     check_form(form, start)
     units = system.units
     if units is None:
@@ -60,8 +82,7 @@ def write_oem(path: PathLike, trajectory: Trajectory, *, epoch: str = DEFAULT_EP
         if form == "gmat":
             centre = "EARTH"
             comments.append("GMAT takes only a body as the centre, so EARTH stands for the Earth-Moon barycentre.")
-    text = format_message(segments, centre=centre, frame="EME2000", name="TRANSFER", comments=comments, form=form)
-    write_text(path, text)
+    return format_message(segments, centre=centre, frame="EME2000", name="TRANSFER", comments=comments, form=form)
 
 
 def _smooth_pieces(trajectory: Trajectory, same_moment: float) -> Iterator[_Rows]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..model.dates import format_dates, last_leap_second, parse_epoch
+from ..model.dates import format_dates, last_leap_second, parse_date
 
 DEGREE = 7
 # Lagrange's method takes this many rows, and so does Orekit for Hermite's.
@@ -41,7 +41,7 @@ def check_form(form: str, et: float) -> None:
     if not isinstance(form, str) or form not in FORMS:
         raise InputError(f"the OEM form must be {' or '.join(map(repr, FORMS))}, not {form!r}")
     first, last = _GMAT_DATES
-    if form == "gmat" and not parse_epoch(first) <= et <= parse_epoch(last):
+    if form == "gmat" and not parse_date(first) <= et <= parse_date(last):
         raise InputError(
             f"an OEM file for GMAT must lie between {first[:10]} and {last[:10]}, "
             f"and this one reaches {format_dates([et])[0][:10]}: choose another epoch, or the standard form"
@@ -72,7 +72,7 @@ def format_message(
         comments = [*comments, f"UTC assumes no leap second after {last_leap_second()}."]
     lines = [
         f"CCSDS_OEM_VERS = {version}",
-        *(f"COMMENT {line}" for comment in comments for line in _COMMENT_WRAPPER.wrap(_ascii(comment))),
+        *(f"COMMENT {line}" for comment in comments for line in _COMMENT_WRAPPER.wrap(printable(comment))),
         f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = jaxr3bp",
     ]
@@ -111,13 +111,13 @@ def _check_segments(segments: Sequence[Segment]) -> None:
 
 
 def _keyword(key: str, value: str) -> str:
-    text = _ascii(value.upper())
+    text = printable(value.upper())
     if not 0 < len(text) <= 200:
         raise InputError(f"an OEM file's {key} needs 1 to 200 characters, not {value!r}")
     return f"{key} = {text}"
 
 
-def _ascii(text: str) -> str:
+def printable(text: str) -> str:
     """One line of printable ASCII. Accents are dropped, and other characters are written as escapes."""
     letters = unicodedata.normalize("NFKD", " ".join(text.split()))
     return "".join(letter for letter in letters if not unicodedata.combining(letter)).encode("unicode_escape").decode()

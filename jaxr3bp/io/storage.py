@@ -10,13 +10,14 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.version import VERSION
+from ..model.ephemeris import Ephemeris
 from .archive import Archive, Damage
 from .fields import Many, Place, Reader, Record, Whole
 from .files import PathLike, atomic_file, read_bytes
 from .kinds import KINDS, PROBLEM_KEYS, RESULTS, describe
 
 FORMAT = "jaxr3bp"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**31
 
 CONVENTIONS = {
@@ -24,6 +25,7 @@ CONVENTIONS = {
     "jacobi": "JPL: C = 2 Omega - v^2, without mu (1 - mu)",
     "action": "I = 1000 J_v, in local coordinates scaled by gamma",
 }
+_EPHEMERIS_CONVENTIONS = {"ephemeris": "geocentric ICRF states in km and km/s; et in seconds of TDB past J2000"}
 
 _KIND_NAMES = {kind.cls: name for name, kind in KINDS.items()}
 # What zipfile, NumPy and json raise on bytes that are not what they expect.
@@ -55,9 +57,14 @@ def _rebuild_limit(file_size: int) -> int:
 def save(path: PathLike, result: Any) -> None:
     """Store a result, or a list of results of one problem, at `path`.
 
-    An interrupted write leaves the old file whole. What `load` would refuse raises `InputError`.
+    An `EphemerisOrbit` takes along the planets of its own dates and of 60 days on either side, so that it opens
+    without the kernel. An interrupted write leaves the old file whole. What `load` would refuse raises `InputError`.
     """
     for item in _items(result):
+        if isinstance(item, Ephemeris):
+            raise InputError(
+                "cannot store an Ephemeris by itself: make it again from its kernel, or store an EphemerisOrbit in it"
+            )
         if _KIND_NAMES.get(type(item)) not in RESULTS:
             names = ", ".join(kind.cls.__name__ for kind in RESULTS.values())
             raise InputError(f"cannot store a {type(item).__name__}: only {names}, or a list of them")
@@ -68,12 +75,14 @@ def save(path: PathLike, result: Any) -> None:
         problem = _shared_problem(result)
     except Damage as error:
         raise InputError(f"cannot store this result: {error}") from None
+    # The oldest version that has these kinds, so that earlier releases open all that they can.
+    version = max((KINDS[_KIND_NAMES[type(item)]].version for item in _items(result)), default=1)
     metadata = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": version,
         "written_by": VERSION,
         **problem,
-        "conventions": CONVENTIONS,
+        "conventions": CONVENTIONS | (_EPHEMERIS_CONVENTIONS if version > 1 else {}),
         "content": content,
     }
     text = json.dumps(metadata)
@@ -140,7 +149,8 @@ def _read_metadata(archive: Archive, limit: int) -> Any:
 
 
 def _items(result: Any) -> list[Any]:
-    return list(result) if isinstance(result, list | tuple) else [result]
+    # Some results are named tuples.
+    return list(result) if isinstance(result, list | tuple) and type(result) not in _KIND_NAMES else [result]
 
 
 def _shared_problem(result: Any) -> dict[str, Any]:
@@ -158,6 +168,8 @@ def _shared_problem(result: Any) -> dict[str, Any]:
 
 def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) -> Any:
     if kind := _KIND_NAMES.get(type(value)):
+        if trim := KINDS[kind].trim:
+            value = trim(value)
         return {"kind": kind} | {field: _encode(getattr(value, field), arrays, names) for field in KINDS[kind].fields}
     if isinstance(value, list):
         return {"list": [_encode(item, arrays, names) for item in value]}
@@ -169,7 +181,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) ->
         arrays[name] = np.asarray(value)
         return {"array": name}
     if callable(value):
-        raise InputError(f"cannot store a result of {type(value).__name__}: only the plain RTBP is stored")
+        plain = "Ephemeris" if isinstance(value, Ephemeris) else "RTBP"
+        raise InputError(f"cannot store a result of {type(value).__name__}: only the plain {plain} is stored")
     return {"scalar": value.item()} if isinstance(value, np.generic) else value
 
 

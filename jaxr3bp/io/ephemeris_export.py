@@ -1,0 +1,127 @@
+"""What the exports say of an orbit in the real solar system: its pieces, its forces and its figures."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import lengths
+from ..core.concrete import require_concrete
+from ..core.errors import InputError
+from ..mission.orbit import EphemerisOrbit
+from ..model.dates import DAY, format_dates
+from ..model.ephemeris import DE440_GM, Ephemeris
+from .oem_message import Segment
+
+
+def check_rows(orbit: EphemerisOrbit) -> None:
+    """Refuse rows that break the promises of the class, whose constructor checks none."""
+    require_concrete("writing an orbit", orbit)
+    et, states, segment = (np.asarray(part) for part in (orbit.et, orbit.states, orbit.segment))
+    if et.ndim != 1 or len(et) < 2 or states.shape != (len(et), 6) or segment.shape != et.shape:
+        raise InputError("an orbit needs two rows or more, each with an et, a state and a segment")
+    if not (np.isfinite(et).all() and np.isfinite(states).all()):
+        raise InputError("the orbit holds a number that is not finite")
+    steps, burns = np.diff(et), np.diff(segment)
+    if segment[0] != 0 or not np.isin(burns, (0, 1)).all():
+        raise InputError("the orbit's segment must start at 0, and rise by one at each burn")
+    if len(wrong := np.flatnonzero(np.where(burns, steps != 0, steps <= 0))):
+        raise InputError(f"the orbit's et must rise, and repeat only at a burn: see row {wrong[0] + 2}")
+
+
+def segments_of(orbit: EphemerisOrbit) -> list[Segment]:
+    check_rows(orbit)
+    cuts = np.flatnonzero(np.diff(orbit.segment)) + 1
+    parts = (np.split(np.asarray(part, dtype=float), cuts) for part in (orbit.et, orbit.states))
+    return [Segment(*pair) for pair in zip(*parts)]
+
+
+def describe_forces(model: Ephemeris) -> list[str]:
+    """Sentences from which a reader can build the same model."""
+    changed = [
+        f"{body} {gm!r}" for body, gm in zip(model.bodies, np.asarray(model.gm).tolist()) if gm != DE440_GM[body]
+    ]
+    pressure = float(model.radiation_pressure)
+    return [
+        f"Point masses at the positions of {model.planets.name}: {', '.join(model.bodies)}.",
+        "Each planet but the Earth is the barycentre of its system.",
+        f"GM as in DE440, but in km^3/s^2: {', '.join(changed)}." if changed else "GM as in DE440.",
+        f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with no shadow." if pressure else "No radiation pressure.",
+    ]
+
+
+def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:
+    check_rows(orbit)
+    model, units, flight = orbit.model, orbit.system.units, orbit.chain().fly()
+    start, end = float(orbit.et[0]), float(orbit.et[-1])
+    gaps_m, closest = 1000 * np.asarray(flight.gap_sizes), np.asarray(flight.closest).min(axis=0)
+    burns = zip(orbit.burn_et.tolist(), (1000 * lengths(orbit.burns)).tolist())
+    summary = {
+        "model": "ephemeris",
+        "model_note": " ".join(describe_forces(model)),
+        "kernel": model.planets.name,
+        "bodies": list(model.bodies),
+        "radiation_pressure": float(model.radiation_pressure),
+        "system": units and units.name,
+        "mu": float(orbit.system.mu),
+        "epoch": _date(start),
+        "epoch_utc": _utc(start),
+        "end_date": _date(end),
+        "start_et": start,
+        "end_et": end,
+        "years": float(orbit.years),
+        "days": (end - start) / DAY,
+        "delta_v_m_s": orbit.delta_v_m_s,
+        "burns": [{"date": _date(et), "et": et, "m_s": size} for et, size in burns],
+        "segments": int(orbit.segment[-1]) + 1,
+        "rows": len(orbit.et),
+        "max_gap_m": _number(gaps_m[:, 0].max()),
+        "velocity_gaps_m_s": _number(gaps_m[:, 1].sum()),
+        "closest_earth_km": _number(closest[0]),
+        "closest_moon_km": _number(closest[1]),
+    }
+    return summary | _on_tori(orbit)
+
+
+def _on_tori(orbit: EphemerisOrbit) -> dict[str, Any]:
+    if orbit.nhim is None:
+        return {}
+    problem, measured, flybys = orbit.nhim.problem, orbit.end_actions(), orbit.flybys()
+    assert orbit.tori is not None  # `end_actions` has refused an orbit without
+    ends = {
+        "{}_action": measured.vertical,
+        "{}_planar_action": measured.planar,
+        "planned_{}_action": orbit.tori,
+        "planned_{}_planar_action": orbit.nhim.planar_action(orbit.tori),
+    }
+    return {
+        "point": problem.point,
+        "jacobi": problem.jacobi,
+        "order": problem.order,
+        **{
+            key.format(end): _number(value)
+            for key, pair in ends.items()
+            for end, value in zip(("start", "end"), np.asarray(pair))
+        },
+        "jumps": len(flybys),
+        "flybys": [
+            {"date": _date(et), "earth_km": earth_km, "moon_date": _date(moon_et), "moon_km": moon_km}
+            for et, earth_km, moon_et, moon_km in flybys
+        ],
+    }
+
+
+def _number(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _date(et: float) -> str:
+    return format_dates([et])[0]
+
+
+def _utc(et: float) -> str | None:
+    try:
+        return format_dates([et], "UTC")[0] + "Z"
+    except InputError:
+        return None

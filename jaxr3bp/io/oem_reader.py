@@ -1,0 +1,192 @@
+"""Reading a CCSDS Orbit Ephemeris Message, in its keyword form or in XML."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.errors import InputError
+from ..model.planets import BODY_NUMBERS
+from .cells import parse_number, split_lines
+from .timescales import day_number, to_et
+from .track import Rows, centre_of, from_ecliptic
+
+_EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")
+_ECLIPTIC = ("ECLIPJ2000", "J2000_ECLIPTIC")
+_PLANETS = ("mercury", "venus", "earth", "mars", "jupiter", "saturn", "uranus", "neptune", "pluto")
+_CENTRES = {
+    **{planet: 100 * number + 99 for number, planet in enumerate(_PLANETS, 1)},
+    **{f"{planet} barycentre": number for number, planet in enumerate(_PLANETS, 1)},
+    **{name.replace("-", " "): number for name, number in BODY_NUMBERS.items() if name not in _PLANETS},
+    **{"luna": 301, "emb": 3, "ssb": 0},
+}
+_REQUIRED = ("OBJECT_NAME", "CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
+_SPAN = ("START_TIME", "STOP_TIME", "USEABLE_START_TIME", "USEABLE_STOP_TIME")
+_OPTIONAL = ("OBJECT_ID", "REF_FRAME_EPOCH", "INTERPOLATION", "INTERPOLATION_DEGREE", *_SPAN)
+_XML_UNITS = {"X": "km", "Y": "km", "Z": "km", "X_DOT": "km/s", "Y_DOT": "km/s", "Z_DOT": "km/s"}
+_DATE = re.compile(r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))T([01]\d|2[0-3]):([0-5]\d):((?:[0-5]\d|60)(?:\.\d*)?)Z?", re.I)
+# The metadata may give a date to fewer digits than the rows do.
+_SPAN_SLACK_S, _SAME_DATE_S = 1.0, 1e-6
+
+
+class _Block(NamedTuple):
+    place: str
+    metadata: dict[str, str]
+    rows: list[tuple[str, list[str]]]  # where each stands, and its cells
+
+
+def is_oem(text: str) -> bool:
+    return bool(re.search(r"CCSDS_OEM_VERS|<(\w+:)?oem[\s>]", text, re.IGNORECASE))
+
+
+def read_oem(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[Rows]]:
+    """The object's name and its blocks. Doubts that do not stop the reading are added to `remarks`."""
+    blocks = list(_xml_blocks(text)) if text.lstrip().startswith("<") else _keyword_blocks(text)
+    if not blocks:
+        raise InputError("it has no block of states")
+    for block in blocks:
+        if missing := [key for key in _REQUIRED if not block.metadata.get(key)]:
+            raise InputError(f"{block.place}: the metadata lack {', '.join(missing)}")
+    # Without a line end, the last number of a file that stops early may have lost digits.
+    unfinished = None if text.rstrip(" \t").endswith(("\n", "\r", ">")) else blocks[-1]
+    chosen = _chosen(blocks, body)
+    parts = [_rows(block, remarks, block is unfinished) for block in chosen]
+    if not any(len(part.et) for part in parts):
+        raise InputError("it has no row between USEABLE_START_TIME and USEABLE_STOP_TIME")
+    return chosen[0].metadata["OBJECT_NAME"], [part for part in parts if len(part.et)]
+
+
+def _chosen(blocks: list[_Block], body: str | int | None) -> list[_Block]:
+    objects = [(block.metadata["OBJECT_NAME"].upper(), block.metadata.get("OBJECT_ID", "").upper()) for block in blocks]
+    found = {each for each in objects if body is None or str(body).strip().upper() in each}
+    listed = ", ".join(f"{name} ({number})" if number else name for name, number in dict.fromkeys(objects))
+    if len(found) != 1:
+        raise InputError(f"it holds {listed}" + (": choose one with body=" if found else f", and no body {body!r}"))
+    return [block for block, each in zip(blocks, objects) if each in found]
+
+
+def _keyword_blocks(text: str) -> list[_Block]:
+    blocks: list[_Block] = []
+    section = "header"
+    for number, line in enumerate(map(str.strip, split_lines(text)), 1):
+        place, word = f"line {number}", line.upper()
+        key, equals, value = (part.strip() for part in line.partition("="))
+        key = key.upper()
+        if not line or word.startswith(("COMMENT", "```")):
+            continue
+        if key == "CCSDS_OEM_VERS" and section in ("header", "data"):
+            _check_version(value)
+            section = "header"
+        elif word == "META_START" and section in ("header", "data"):
+            blocks.append(_Block(f"the block on {place}", {}, []))
+            section = "META"
+        elif word == "COVARIANCE_START" and section == "data":
+            section = "COVARIANCE"
+        elif word == f"{section}_STOP":
+            section = "data"
+        elif section == "META" and equals:
+            _add_keyword(blocks[-1], key, value, place)
+        elif section == "META" or word == "META_START":
+            raise InputError(f"{place}: {section}_STOP must come before {line[:40]!r}")
+        elif section == "data":
+            blocks[-1].rows.append((place, line.split()))
+        elif section == "header" and (word == "META_STOP" or _DATE.match(line)):
+            raise InputError(f"{place}: META_START must come before {line[:40]!r}")
+    if section in ("META", "COVARIANCE"):
+        raise InputError(f"it is cut off: {section}_STOP is missing")
+    return blocks
+
+
+def _xml_blocks(text: str) -> Iterator[_Block]:
+    # Entities could blow a small file up, and the standard has no use for them.
+    if "<!DOCTYPE" in text:
+        raise InputError("an OEM in XML has no DOCTYPE: remove it")
+    try:
+        root = ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"its XML is not valid: {error}") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    for message in root.iter("oem"):
+        _check_version(message.get("version", ""))
+        for number, segment in enumerate(message.iter("segment"), 1):
+            block = _Block(f"segment {number}", {}, [])
+            for entry in segment.iterfind("metadata/*"):
+                if entry.tag != "COMMENT":
+                    _add_keyword(block, entry.tag, (entry.text or "").strip(), block.place)
+            for row, state in enumerate(segment.iter("stateVector"), 1):
+                place = f"segment {number}, state {row}"
+                for entry in state:
+                    if (unit := _XML_UNITS.get(entry.tag)) and entry.get("units", unit).lower() != unit:
+                        raise InputError(f"{place}: {entry.tag} must be in {unit}, not {entry.get('units')}")
+                block.rows.append((place, [state.findtext(tag, "").strip() for tag in ("EPOCH", *_XML_UNITS)]))
+            yield block
+
+
+def _check_version(version: str) -> None:
+    if not re.fullmatch(r"[123](\.\d+)?", version):
+        raise InputError(f"OEM version {version[:40]!r} is not supported: only 1.0 to 3.0 are")
+
+
+def _add_keyword(block: _Block, key: str, value: str, place: str) -> None:
+    # A keyword that is passed over might have changed the meaning of the rows.
+    if key not in (*_REQUIRED, *_OPTIONAL):
+        raise InputError(f"{place}: {key[:40]!r} is no keyword of an OEM's metadata")
+    if block.metadata.setdefault(key, value) != value:
+        raise InputError(f"{place}: {key} is given twice")
+
+
+def _rows(block: _Block, remarks: list[str], unfinished: bool) -> Rows:
+    frame, centre = block.metadata["REF_FRAME"].upper(), block.metadata["CENTER_NAME"]
+    if frame not in (*_EQUATORIAL, *_ECLIPTIC):
+        raise InputError(f"{block.place}: the frame {frame} is not supported: use ICRF, EME2000 or ECLIPJ2000")
+    words = " ".join(re.split(r"[\s_-]+", centre.lower().replace("center", "centre")))
+    origin = centre_of(_CENTRES.get(words), centre)
+    if not block.rows:
+        raise InputError(f"{block.place} has no states")
+    states = np.array([_state(place, cells) for place, cells in block.rows])
+    system = block.metadata["TIME_SYSTEM"].upper()
+    et = _dates([(place, cells[0]) for place, cells in block.rows], system)
+    if len(early := np.flatnonzero(np.diff(et) <= 0)):
+        raise InputError(f"{block.rows[early[0] + 1][0]}: the date is no later than the one before")
+    span = {
+        key: _dates([(f"{block.place}, {key}", date)], system)[0] for key in _SPAN if (date := block.metadata.get(key))
+    }
+    if et[-1] < span.get("STOP_TIME", -np.inf) - _SPAN_SLACK_S:
+        if unfinished:
+            raise InputError(f"it is cut off on {block.rows[-1][0]}, before its STOP_TIME")
+        remarks.append(f"{block.rows[-1][0]}: the rows end before STOP_TIME, so some may be missing")
+    first, last = span.get("USEABLE_START_TIME", -np.inf), span.get("USEABLE_STOP_TIME", np.inf)
+    kept = (et >= first - _SAME_DATE_S) & (et <= last + _SAME_DATE_S)
+    return Rows(et[kept], from_ecliptic(states[kept]) if frame in _ECLIPTIC else states[kept], origin)
+
+
+def _state(place: str, cells: list[str]) -> list[float]:
+    if len(cells) not in (7, 10):
+        raise InputError(f"{place}: a row needs a date and 6 or 9 numbers, not {' '.join(cells)[:60]!r}")
+    numbers = []
+    for cell in cells[1:]:
+        if "," in cell or (number := parse_number(cell)) is None:
+            raise InputError(f"{place}: {cell[:40]!r} is not a finite number with a decimal point")
+        numbers.append(number)
+    return numbers[:6]
+
+
+def _dates(dates: list[tuple[str, str]], system: str) -> Float[np.ndarray, "rows"]:
+    days, seconds = zip(*(_day_and_seconds(place, text) for place, text in dates))
+    return to_et(np.array(days), np.array(seconds), system)
+
+
+def _day_and_seconds(place: str, text: str) -> tuple[int, float]:
+    if match := _DATE.fullmatch(text):
+        year, month, day, day_of_year, hour, minute = (int(part or 1) for part in match.groups()[:6])
+        with contextlib.suppress(ValueError, OverflowError):
+            date = datetime.date(year, month, day) + datetime.timedelta(day_of_year - 1)
+            if date.year == year and (float(match[7]) < 60 or (hour, minute) == (23, 59)):
+                return day_number(date), 3600 * hour + 60 * minute + float(match[7])
+    raise InputError(f"{place}: {text[:40]!r} is not a date such as 2030-01-31T00:00:00 or 2030-031T00:00:00")

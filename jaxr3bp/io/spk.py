@@ -1,0 +1,67 @@
+"""An orbit in the real solar system as a SPICE kernel."""
+
+import contextlib
+import tempfile
+import textwrap
+from pathlib import Path
+
+from ..core.arrays import as_count
+from ..core.errors import InputError
+from ..core.extras import ephemeris_extra
+from ..core.version import VERSION
+from ..mission.orbit import EphemerisOrbit
+from ..model.planets import BODY_NUMBERS
+from .ephemeris_export import describe_forces, segments_of
+from .files import PathLike, atomic_file
+from .oem_message import Segment, printable
+
+DEGREE = 11
+_WINDOW = (DEGREE + 1) // 2  # each row gives a value and a slope
+
+
+def write_spk(path: PathLike, orbit: EphemerisOrbit, *, body: int = -999) -> None:
+    """Write a SPICE kernel of the orbit about the Earth (399), in J2000, which is SPICE's name for the ICRF.
+
+    Each segment of the orbit is one of type 13 with the same rows, which SPICE interpolates by Hermite's method.
+    At the date of a burn SPICE gives the state after it. No kernel is loaded or unloaded.
+
+    Args:
+        path: The file to write. It is replaced only once the new one is whole.
+        orbit: From `to_ephemeris` or `ephemeris_transfer`.
+        body: The craft's NAIF number, which is negative.
+
+    Raises:
+        InputError: If the `ephemeris` extra is missing, the number is not valid, the orbit is of the circular
+            problem, or a segment has too few rows to interpolate.
+        OSError: If the file cannot be written.
+    """
+    if not isinstance(orbit, EphemerisOrbit):
+        raise InputError(f"write_spk takes an EphemerisOrbit, not a {type(orbit).__name__}: use to_ephemeris first")
+    number, segments = as_count(body, "body, the NAIF number of a craft,", -(2**31), -1), segments_of(orbit)
+    for index, segment in enumerate(segments):
+        if len(segment.et) < _WINDOW:
+            raise InputError(f"an SPK segment needs {_WINDOW} rows or more, and segment {index} has {len(segment.et)}")
+    comments = [f"Written by jaxr3bp {VERSION}.", *describe_forces(orbit.model)]
+    lines = [line for comment in comments for line in textwrap.wrap(printable(comment), 78)]
+    # SPICE makes its own file, and takes only a short name for it.
+    with atomic_file(path) as stream, tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "orbit.bsp"
+        _write_kernel(draft, number, segments, lines)
+        stream.write(draft.read_bytes())
+
+
+def _write_kernel(path: Path, body: int, segments: list[Segment], comments: list[str]) -> None:
+    spice = ephemeris_extra("spiceypy")
+    try:
+        with contextlib.ExitStack() as stack:
+            handle = spice.spkopn(str(path), "jaxr3bp", sum(len(line) + 1 for line in comments) + 1)
+            # Unlike `spkcls`, this also closes a file that has no segment yet.
+            stack.callback(spice.dafcls, handle)
+            spice.dafac(handle, comments)
+            for index, (et, states) in enumerate(segments):
+                name = f"jaxr3bp segment {index}"
+                spice.spkw13(
+                    handle, body, BODY_NUMBERS["earth"], "J2000", et[0], et[-1], name, DEGREE, len(et), states, et
+                )
+    except spice.SpiceyError as error:
+        raise OSError(f"SPICE could not write the kernel: {error.long or error.short}") from None

@@ -1,0 +1,166 @@
+"""Reading one body from a SPICE kernel. The file is opened but never loaded, so the user's kernels play no part."""
+
+import contextlib
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..core.errors import InputError
+from ..core.extras import ephemeris_extra
+from ..model.dates import format_dates
+from ..model.ephemeris import Ephemeris
+from .files import PathLike
+from .track import CENTRES, Rows, Track, centre_of, from_ecliptic, joined
+
+_J2000, _ECLIPJ2000 = 1, 17
+_TYPES_WITH_ROWS = (9, 13)
+_STEP_S, _FEWEST_STEPS, _MOST_STEPS = 3600.0, 8, 100_000
+_SUMMARY_BYTES = 40
+
+
+class _Segment(NamedTuple):
+    descriptor: Float[np.ndarray, "5"]
+    body: int
+    centre: int
+    frame: int
+    type: int
+    first: float
+    last: float
+    begin: int  # the addresses of its data, in words from 1
+    end: int
+
+
+class _Coverage(NamedTuple):
+    """A body's spans in order of time, each with the segment that counts there: the last in the file."""
+
+    first: Float[np.ndarray, "spans"]
+    last: Float[np.ndarray, "spans"]
+    segment: Int[np.ndarray, "spans"]
+
+    def spans_at(self, et: Float[np.ndarray, "rows"], name: str) -> Int[np.ndarray, "rows"]:
+        before, after = np.searchsorted(self.last, et), np.searchsorted(self.first, et, side="right") - 1
+        if len(outside := et[before > after]):
+            first, last = (date[:19] for date in format_dates([self.first[0], self.last[-1]]))
+            gaps = ", with gaps" if (self.first[1:] > self.last[:-1]).any() else ""
+            raise InputError(f"it has no state of {name} at et = {outside[0]:.3f}: it covers {first} to {last}{gaps}")
+        return np.where(self.segment[before] > self.segment[after], before, after)
+
+
+def is_spice_file(head: bytes) -> bool:
+    return head.startswith((b"DAF/", b"NAIF/DAF", b"DAFETF"))
+
+
+def read_spk(
+    path: PathLike, head: bytes, body: str | int | None, et: Float[np.ndarray, "rows"] | None, model: Ephemeris | None
+) -> Track:
+    if head.startswith(b"DAFETF"):
+        raise InputError("it is in SPICE's transfer format: convert it with NAIF's tobin")
+    if not head.startswith((b"DAF/SPK", b"NAIF/DAF")):
+        raise InputError(f"it is a SPICE kernel of the kind {head[:8].decode('ascii', 'replace').strip()}, not an SPK")
+    spice = ephemeris_extra("spiceypy")
+    try:
+        with contextlib.ExitStack() as stack:
+            # SPICE counts how often a file is opened, so closing it leaves one that the user has loaded open.
+            handle = spice.dafopr(os.fspath(path))
+            stack.callback(spice.dafcls, handle)
+            return _Kernel(spice, handle, os.path.getsize(path)).track(body, et, model)
+    except spice.SpiceyError as error:
+        raise InputError(f"SPICE cannot read it: {error.short} {error.long}") from None
+
+
+class _Kernel:
+    def __init__(self, spice: Any, handle: int, size: int):
+        self.spice, self.handle = spice, handle
+        self.segments: list[_Segment] = []
+        if tuple(spice.dafhsf(handle)) != (2, 6):
+            raise InputError("it is a SPICE file, but not an SPK")
+        spice.dafbfs(handle)
+        while spice.daffna():
+            descriptor = spice.dafgs()[:5]
+            self.segments.append(segment := _Segment(descriptor, *spice.spkuds(descriptor)))
+            # A damaged list of segments can run in a circle.
+            fits = 0 < segment.begin <= segment.end <= size // 8 and len(self.segments) * _SUMMARY_BYTES < size
+            if not (fits and math.isfinite(segment.last - segment.first)):
+                raise InputError(f"it is cut off or damaged, at segment {len(self.segments)}")
+        self.segments = [segment for segment in self.segments if segment.first < segment.last]
+        if not self.segments:
+            raise InputError("it has no segment that lasts any time")
+
+    def track(self, body: str | int | None, et: Float[np.ndarray, "rows"] | None, model: Ephemeris | None) -> Track:
+        number = self._chosen(body)
+        name, coverage = self._name(number), self._coverage(number)
+        if et is None:
+            step = max(_STEP_S, (coverage.last - coverage.first).sum() / _MOST_STEPS)
+            parts = [self._own_rows(self.segments[index], first, last, step) for first, last, index in zip(*coverage)]
+            return joined(name, parts, model)
+        spans = coverage.spans_at(et, name)
+        parts = [self._rows(self.segments[coverage.segment[span]], et[spans == span]) for span in np.unique(spans)]
+        states = np.empty((len(et), 6))
+        states[np.argsort(spans, kind="stable")] = joined(name, parts, model).states
+        return Track(et, states, spans, name)
+
+    def _name(self, number: int) -> str:
+        name = self.spice.bodc2s(number)
+        return name if name == str(number) else f"{name} ({number})"
+
+    def _chosen(self, body: str | int | None) -> int:
+        bodies = list(dict.fromkeys(segment.body for segment in self.segments))
+        if body is None:
+            # A craft's kernel often carries the planets that it needs.
+            found = [number for number in bodies if number < 0] or bodies
+        else:
+            wanted = str(body).strip().upper()
+            found = [
+                each for each in bodies if wanted in (str(each), self.spice.bodc2s(each).upper(), self._name(each))
+            ]
+        if len(found) != 1:
+            listed = ", ".join(map(self._name, bodies[:30]))
+            raise InputError(f"it holds {listed}" + (": choose one with body=" if found else f", and no body {body!r}"))
+        return found[0]
+
+    def _coverage(self, body: int) -> _Coverage:
+        own = {index: (each.first, each.last) for index, each in enumerate(self.segments) if each.body == body}
+        edges = np.unique(list(own.values()))
+        owner = np.full(len(edges) - 1, -1)
+        for index, span in own.items():
+            owner[slice(*np.searchsorted(edges, span))] = index
+        cuts = np.flatnonzero(np.diff(owner, prepend=-2, append=-2))
+        covered = owner[cuts[:-1]] >= 0
+        return _Coverage(edges[cuts[:-1]][covered], edges[cuts[1:]][covered], owner[cuts[:-1]][covered])
+
+    def _own_rows(self, segment: _Segment, first: float, last: float, step: float) -> Rows:
+        """The stored rows between these dates, or else a regular sampling. Both ends are rows."""
+        if segment.type not in _TYPES_WITH_ROWS:
+            return self._rows(
+                segment, np.linspace(first, last, max(math.ceil((last - first) / step), _FEWEST_STEPS) + 1)
+            )
+        count = self.spice.dafgda(self.handle, segment.end, segment.end)[0]
+        if not 0 < 7 * count < segment.end - segment.begin:
+            raise InputError(f"it is damaged: a segment claims {count:g} rows")
+        stored = self.spice.dafgda(self.handle, segment.begin + 6 * int(count), segment.begin + 7 * int(count) - 1)
+        return self._rows(segment, np.union1d(stored[(stored > first) & (stored < last)], [first, last]))
+
+    def _rows(self, segment: _Segment, et: Float[np.ndarray, "rows"], passed: tuple[int, ...] = ()) -> Rows:
+        if segment.frame not in (_J2000, _ECLIPJ2000):
+            frame = self.spice.frmnam(segment.frame) or f"number {segment.frame}"
+            raise InputError(f"the frame {frame} is not supported: use J2000 or ECLIPJ2000")
+        states = np.array([self.spice.spkpvn(self.handle, segment.descriptor, date)[1] for date in et])
+        if not np.isfinite(states).all():
+            raise InputError(f"it is damaged: a state of {self._name(segment.body)} is not finite")
+        states = from_ecliptic(states) if segment.frame == _ECLIPJ2000 else states
+        centre = segment.centre
+        if centre in CENTRES or centre in passed or all(each.body != centre for each in self.segments):
+            return Rows(et, states, centre_of(centre, self._name(centre)))
+        # The ephemeris lacks this centre, such as Jupiter itself, but the file gives it from another.
+        coverage, origins = self._coverage(centre), set()
+        spans = coverage.spans_at(et, self._name(centre))
+        for span in np.unique(spans):
+            rows = self._rows(self.segments[coverage.segment[span]], et[spans == span], (*passed, centre))
+            states[spans == span] += rows.states
+            origins.add(rows.centre)
+        if len(origins) > 1:
+            raise InputError(f"it gives {self._name(centre)} from {' and '.join(sorted(origins))}: read fewer dates")
+        return Rows(et, states, origins.pop())

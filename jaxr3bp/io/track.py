@@ -1,0 +1,81 @@
+"""`Track`, and the way to it from a file's own centre, axes and light time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import erfa
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..core.arrays import lengths
+from ..core.errors import InputError
+from ..model.ephemeris import Ephemeris
+from ..model.planets import BODY_NUMBERS, SOLAR_SYSTEM_BARYCENTRE
+
+# By NAIF number. Mercury and Venus have no moons, and those of Mars move it by 0.2 m.
+CENTRES = {number: name for name, number in BODY_NUMBERS.items()} | {199: "mercury", 299: "venus", 499: "mars"}
+_LIGHT_KM_S = erfa.CMPS / 1000
+# Horizons and SPICE both turn the ICRF about x by the IAU's obliquity of 1976.
+_TO_ECLIPTIC = erfa.rx(84381.448 * erfa.DAS2R, np.eye(3))
+
+
+class Track(NamedTuple):
+    """The rows of an ephemeris file, as geometric states from the Earth's centre in ICRF axes.
+
+    Attributes:
+        et: Each row's seconds of TDB past J2000.
+        states: In km and km/s.
+        segment: Counts the file's blocks or segments from 0. Never interpolate across a change of it.
+        name: The object, as the file calls it.
+    """
+
+    et: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    segment: Int[np.ndarray, "rows"]
+    name: str
+
+
+class Rows(NamedTuple):
+    """States in km and km/s, still from the file's own centre."""
+
+    et: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    centre: str  # as an `Ephemeris` names it
+    delayed: bool = False  # whether each is the object when its light left it, less the centre when that arrives
+
+
+def centre_of(number: int | None, name: str) -> str:
+    """The `Ephemeris`'s name for the centre that a file calls `name`."""
+    if number in CENTRES:
+        return CENTRES[number]
+    if number is not None and number % 100 == 99 and number // 100 in range(5, 10):
+        raise InputError(
+            f"the centre {name} is the planet itself, and the ephemeris has only the barycentre of its system: "
+            f"ask for states from that barycentre (body {number // 100}), the Sun or the Earth"
+        )
+    raise InputError(f"the centre {name} is not in the ephemeris: ask for states from the Earth, the Moon or the Sun")
+
+
+def from_ecliptic(states: Float[np.ndarray, "rows 6"]) -> Float[np.ndarray, "rows 6"]:
+    return (states.reshape(-1, 2, 3) @ _TO_ECLIPTIC).reshape(-1, 6)
+
+
+def joined(name: str, parts: Sequence[Rows], model: Ephemeris | None) -> Track:
+    """One segment for each part. The default model is loaded only if a part needs it."""
+    et, states = zip(*(_geocentric(part, model) for part in parts))
+    segment = np.repeat(np.arange(len(parts)), [len(part.et) for part in parts])
+    return Track(np.concatenate(et), np.concatenate(states), segment, name)
+
+
+def _geocentric(rows: Rows, model: Ephemeris | None) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
+    if rows.centre == "earth" and not rows.delayed:
+        return rows.et, rows.states
+    model = Ephemeris() if model is None else model
+    if not rows.delayed:
+        return rows.et, rows.states + np.asarray(model.state_of(rows.centre, rows.et))
+    # Light runs straight in the barycentre's frame. Horizons gives the plain difference of the two velocities there,
+    # and not the rate of the delayed position.
+    sent = rows.et - lengths(rows.states[:, :3]) / _LIGHT_KM_S
+    centre = np.asarray(model.state_of(rows.centre, rows.et, centre=SOLAR_SYSTEM_BARYCENTRE))
+    earth = np.asarray(model.state_of("earth", sent, centre=SOLAR_SYSTEM_BARYCENTRE))
+    return sent, rows.states + (centre - earth)
