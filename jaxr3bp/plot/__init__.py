@@ -11,6 +11,7 @@ from .maps import (
     phase_shift,
     twist,
 )
+from .mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
 from .periodic import manifold_tubes, stability
 from .sections import poincare_map
 from .space import connection_curves, connection_ends, connections, family, orbits, tori
@@ -20,17 +21,21 @@ from .zero_velocity import zero_velocity_curves
 __all__ = [
     "action_gain",
     "action_history",
+    "actions_by_date",
     "connection_curves",
     "connection_ends",
     "connections",
     "delta_v_curve",
     "drift_orbit",
+    "ephemeris_orbit",
     "family",
+    "flyby",
     "fourier_decay",
     "height",
     "image_curves",
     "inner_shift",
     "invariant_curves",
+    "keeping_cost",
     "manifold_tubes",
     "omega",
     "orbits",

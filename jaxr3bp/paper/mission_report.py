@@ -1,0 +1,100 @@
+"""The report of an orbit or a transfer in the ephemeris."""
+
+from typing import Any
+
+from ..io.export import summarize
+from ..mission.keeping import StationKeeping
+from ..mission.orbit import EphemerisOrbit
+from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
+from ..plot.page import Page
+from ..plot.transfers import action_history, trajectory
+from ..transfer.trajectory import Trajectory
+
+
+def mission_report(
+    orbit: EphemerisOrbit,
+    summary: dict[str, Any],
+    title: str,
+    *,
+    circular: Trajectory | str | None = None,
+    keeping: StationKeeping | None = None,
+) -> str:
+    """A self-contained HTML page. `circular` is the circular problem's transfer, or the reason why there is none."""
+    page, pressure = Page(title), summary["radiation_pressure"]
+    push = f" Sunlight pushes with {pressure:g} m/s² at 1 AU." if pressure else ""
+    bodies = ", ".join(body.capitalize() for body in summary["bodies"])
+    page.paragraph(f"Point masses at the positions of {summary['kernel']}: {bodies}.{push}")
+    rows = [
+        ["First row", summary["epoch"]],
+        ["Years", summary["years"]],
+        ["Δv in m/s", summary["delta_v_m_s"]],
+        ["Least distance from the Earth's centre, km", f"{summary['closest_earth_km']:,.0f}"],
+        ["Least distance from the Moon's centre, km", f"{summary['closest_moon_km']:,.0f}"],
+        ["Largest gap from row to row, m", summary["max_gap_m"]],
+    ]
+    page.table(["", "Value"], rows, "The orbit.", digits=3)
+    if summary["burns"]:
+        page.table(["Date", "m/s"], [[burn["date"], burn["m_s"]] for burn in summary["burns"]], "Its burns.", digits=3)
+
+    page.heading("Both frames")
+    frame = "In the frame that turns and pulsates with the two bodies"
+    page.figure("rotating", f"{frame}.", ephemeris_orbit, orbit, spatial=True)
+    for view in ("xy", "yz"):
+        page.figure(f"rotating-{view}", f"{frame}, on the {view} plane.", ephemeris_orbit, orbit, view=view)
+    page.figure("inertial", "From the Earth, in ICRF axes.", ephemeris_orbit, orbit, frame="inertial", view="xy")
+    if orbit.nhim is not None:
+        _add_actions(page, orbit, summary)
+    if circular is not None:
+        _add_comparison(page, summary, circular)
+    if keeping is not None:
+        _add_keeping(page, keeping, summary["station_keeping"])
+    return page.html()
+
+
+def _add_actions(page: Page, orbit: EphemerisOrbit, summary: dict[str, Any]) -> None:
+    if summary["flybys"]:
+        page.heading("The Moon at each fly-by")
+    for index, each in enumerate(summary["flybys"]):
+        caption = f"Fly-by {index + 1}, {each['earth_km']:,.0f} km from the Earth's centre on {each['date'][:10]}"
+        page.figure(f"flyby-{index}", f"{caption}.", flyby, orbit, index)
+        page.figure(f"flyby-{index}-side", f"{caption}, from the side.", flyby, orbit, index, view="xz")
+    page.heading("The two actions")
+    names = "action", "planar_action"
+    rows = [
+        [label, *(summary[f"{kind}{end}_{name}"] for name in names for kind in ("", "planned_"))]
+        for end, label in (("start", "First turn"), ("end", "Last turn"))
+    ]
+    page.table(["", "Mean I", "Torus's I", "Mean J_p", "Torus's J_p"], rows, "Means over one whole turn.", digits=5)
+    page.figure("vertical", "The vertical action, where the normal form reaches.", actions_by_date, orbit)
+    page.figure("planar", "The planar action.", actions_by_date, orbit, planar=True)
+
+
+def _add_comparison(page: Page, summary: dict[str, Any], circular: Trajectory | str) -> None:
+    page.heading("The circular problem, for comparison")
+    if isinstance(circular, str):
+        page.paragraph(f"There is no such transfer to show: {circular}.")
+        return
+    other = summarize(circular)
+    rows = [
+        ["Years", summary["years"], other["years"]],
+        ["Fly-bys", len(summary["flybys"]), len(other["word"])],
+        ["Δv in m/s", summary["delta_v_m_s"], other["delta_v_m_s"]],
+        ["Last action I", summary["end_action"], other["end_action"]],
+    ]
+    caption = "Only the ephemeris's time includes a whole turn on each torus."
+    page.table(["", "Ephemeris", "Circular problem"], rows, caption, digits=4)
+    page.paragraph(other["model_note"])
+    page.figure("circular", "The circular problem's transfer.", trajectory, circular, spatial=True)
+    page.figure("circular-action", "Its action.", action_history, circular)
+
+
+def _add_keeping(page: Page, keeping: StationKeeping, figures: dict[str, Any]) -> None:
+    page.heading("Station-keeping")
+    page.paragraph(
+        f"{figures['runs']} flights with {len(keeping.burn_et)} burns each, and errors of "
+        f"{figures['position_error_km']:g} km, {figures['velocity_error_m_s']:g} m/s and "
+        f"{100 * figures['burn_error']:g}% of each burn. {keeping.share_lost:.1%} were lost."
+    )
+    costs = figures["delta_v_m_s_a_year"]
+    page.table(["Percentile", "m/s a year"], list(costs.items()), "The cost of those that were not.", digits=3)
+    page.figure("keeping", "The cost of each flight.", keeping_cost, keeping)

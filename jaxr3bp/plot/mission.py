@@ -1,0 +1,130 @@
+"""Figures of orbits in the ephemeris."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates as date_axis
+
+from ..core.arrays import as_count
+from ..core.errors import InputError
+from ..mission.keeping import StationKeeping
+from ..mission.orbit import EphemerisOrbit
+from ..model.dates import DAY, format_date
+from ..model.rotating import real_pair
+from ..model.rtbp import RTBP, Units
+from .style import ACTION, BLUE, GREEN, GREY, ORANGE, Space, axes, legend
+
+_FLYBY_DAYS = 8
+_MOON_DAYS = 2
+# `Space` measures from x = 1 - mu, in thousands of length units.
+_GEOCENTRIC = RTBP(0.5, Units(1.0, 1.0, bodies=("", "Earth")))
+
+
+def ephemeris_orbit(orbit: EphemerisOrbit, ax: Any = None, *, frame: str = "rotating", view: str | None = None) -> Any:
+    """An orbit of the ephemeris, with a transfer's first and last turns picked out.
+
+    Args:
+        orbit: From `to_ephemeris` or `ephemeris_transfer`.
+        ax: The axes, by default new ones.
+        frame: "rotating" is that of the orbit's system, from the smaller primary and at the bodies' mean distance.
+            "inertial" is ICRF, from the Earth.
+        view: "xyz", "xy", "xz" or "yz".
+
+    Returns:
+        The axes.
+    """
+    if frame not in ("rotating", "inertial"):
+        raise InputError(f'the frame must be "rotating" or "inertial", not {frame!r}')
+    moon = np.asarray(orbit.model.state_of("moon", orbit.et))
+    if frame == "rotating":
+        space, states = Space(orbit.system, ax, view), np.asarray(orbit.rotating())
+        moon = np.asarray(orbit.model.to_rotating(orbit.system, moon, orbit.et))
+    else:
+        space, shift = Space(_GEOCENTRIC, ax, view), 0.5 * np.eye(6)[0]
+        states, moon = orbit.states + shift, moon + shift
+    if frame == "inertial" or real_pair(orbit.system) == "sun-earth":
+        space.draw(moon[orbit.et < orbit.et[0] + 30 * DAY], color=GREEN, linewidth=0.6, label="Moon")
+    if orbit.tori is None or orbit.tori[0] == orbit.tori[1]:
+        space.draw(states, color=BLUE, linewidth=0.6)
+    else:
+        first, last = orbit.end_turns()
+        space.draw(states, color=GREY, linewidth=0.8)
+        space.draw(states[orbit.et <= first[-1]], color=BLUE, label="first turn")
+        space.draw(states[orbit.et >= last[0]], color=ORANGE, label="last turn")
+    if len(burns := np.flatnonzero(np.diff(orbit.segment))):
+        space.draw(states[burns, None], "^", color="black", markersize=5, label="burn")
+    space.mark_primary()
+    legend(space.ax, 5)
+    return space.ax
+
+
+def flyby(orbit: EphemerisOrbit, index: int = 0, ax: Any = None, *, view: str | None = "xy") -> Any:
+    """One fly-by of a transfer in the rotating frame, with the Moon on the days around its closest approach.
+
+    Args:
+        orbit: From `ephemeris_transfer`.
+        index: Which of its `flybys()`, from 0.
+        ax: The axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz".
+
+    Returns:
+        The axes.
+    """
+    if not (passes := orbit.flybys()):
+        raise InputError("this orbit has no fly-by")
+    chosen, space = passes[as_count(index, "the fly-by's index", 0, len(passes) - 1)], Space(orbit.system, ax, view)
+
+    def rotating(body: str, et: np.ndarray) -> np.ndarray:
+        return np.asarray(orbit.model.to_rotating(orbit.system, orbit.model.state_of(body, et), et))
+
+    states, nearest = np.asarray(orbit.rotating()), np.searchsorted(orbit.et, chosen.moon_et)
+    moon = rotating("moon", chosen.moon_et + DAY * np.linspace(-_MOON_DAYS, _MOON_DAYS, 41))
+    shown = abs(2 * orbit.et - chosen.et - chosen.moon_et) < abs(chosen.et - chosen.moon_et) + 2 * _FLYBY_DAYS * DAY
+    space.draw(rotating("moon", chosen.et + DAY * np.linspace(-15, 15, 121)), color=GREY, linewidth=0.4)
+    space.draw(moon, color=GREEN, linewidth=2)
+    space.draw(states[shown], color=BLUE, label="spacecraft")
+    space.draw(states[nearest], "o", color=BLUE, markersize=4)
+    label = f"Moon, {chosen.moon_km:,.0f} km away on {format_date(chosen.moon_et)[:10]}"
+    space.draw(moon[len(moon) // 2], "o", color=GREEN, markersize=6, label=label)
+    space.mark_primary()
+    legend(space.ax)
+    return space.ax
+
+
+def actions_by_date(orbit: EphemerisOrbit, ax: Any = None, *, planar: bool = False) -> Any:
+    """An action against the date, wherever the normal form reaches, beside the values of the tori that were asked for.
+
+    Args:
+        orbit: A transfer, or a torus carried into the ephemeris.
+        ax: The axes, by default new ones.
+        planar: Draw J_p in place of I.
+
+    Returns:
+        The axes.
+    """
+    values = np.asarray(orbit.actions()[0 if planar else 1])
+    assert orbit.nhim is not None and orbit.tori is not None
+    ax = axes(ax, xlabel="date [TDB]", ylabel="planar action $J_p$ [local units]" if planar else ACTION)
+    dates = np.datetime64("2000-01-01T12:00:00") + orbit.et.astype("timedelta64[s]")
+    # Towards the edge of its reach the series is still finite, but no longer right.
+    polar = orbit.coordinates()
+    ax.plot(dates, np.where(np.hypot(polar.q, polar.p) < 0.2, values, np.nan), color="black", linewidth=1)
+    levels = orbit.nhim.planar_action(orbit.tori) if planar else orbit.tori
+    for level, colour, name in zip(levels, (BLUE, ORANGE), ("start torus", "target torus")):
+        ax.axhline(level, color=colour, linewidth=0.8, linestyle="--", label=name)
+    for number, each in enumerate(orbit.flybys()):
+        ax.axvline(dates[np.searchsorted(orbit.et, each.et)], color=GREY, linewidth=0.8, label="_" * number + "fly-by")
+    ax.xaxis.set_major_formatter(date_axis.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    legend(ax)
+    return ax
+
+
+def keeping_cost(result: StationKeeping, ax: Any = None) -> Any:
+    """A histogram of the yearly Δv of the runs of `station_keeping` that were not lost. It returns the axes."""
+    ax = axes(ax, xlabel="station-keeping [m/s a year]", ylabel=f"runs ({result.share_lost:.1%} lost)")
+    if not result.lost.all():
+        ax.hist(result.delta_v_m_s[~result.lost], bins=30, color=BLUE)
+        for percent, style in ((50, "-"), (99, "--")):
+            ax.axvline(float(result.percentiles(percent)), color="black", linestyle=style, label=f"{percent}%")
+        legend(ax)
+    return ax
