@@ -1,8 +1,10 @@
 #!/usr/bin/env python3
-"""Time jaxr3bp, beside heyoka and HITEN. Each measurement runs in a process of its own.
+"""Time jaxr3bp, beside heyoka, HITEN and ASSIST. Each measurement runs in a process of its own.
 
 peers      states, STM, normal form and a halo family against the peers, on one core each (the default)
 halos      that halo family alone
+assist     half-year arcs in DE440 against ASSIST at equal error, on one core each
+ephemeris  cold transfers in DE440 on five dates, and station-keeping on the last
 dopri      the Taylor path against Dopri8 at equal error, on one core
 job        whole transfers, with an empty cache and with a full one
 reproduce  the paper's report, with an empty cache
@@ -39,7 +41,7 @@ class Bench:
             self.python = subprocess.check_output([ROOT / "scripts" / "environment"], text=True).strip()
 
     def peers_python(self) -> str:
-        if self._peers_python or (find_spec("heyoka") and find_spec("hiten")):
+        if self._peers_python or all(map(find_spec, ("heyoka", "hiten", "assist"))):
             return self._peers_python or sys.executable
         python = ROOT / ".venv-peers" / "bin" / "python"
         if not python.exists():
@@ -92,6 +94,30 @@ def peers(bench: Bench, works: Iterable[str] = PEERS) -> Figures:
     return figures
 
 
+def assist(bench: Bench) -> Figures:
+    bench.ours("quiet_arcs")
+    theirs = bench.run([bench.peers_python(), WORKERS / "peers.py", "arcs"], one_core=True)
+    ours = bench.ours("arcs", theirs["error_m"], one_core=True)
+    return {"ephemeris arcs, assist": theirs, "ephemeris_arcs": ours | {"ratio": ours["seconds"] / theirs["seconds"]}}
+
+
+EPOCHS = ("2030-01-01", "2030-03-15", "2030-05-27", "2030-08-08", "2030-10-20")
+
+
+def ephemeris(bench: Bench) -> Figures:
+    """The circular problem's transfer in the report does not depend on the date, so only the first run makes it."""
+    figures = {}
+    for epoch in EPOCHS:
+        flags = ["--model", "ephemeris", "--epoch", epoch, *["--no-comparison"] * (epoch != EPOCHS[0])]
+        timing = bench.command("transfer", *flags, cache=epoch)
+        summary = json.loads((bench.scratch / "out" / "summary.json").read_text())
+        names = [f"{end}_{action}" for end in ("start", "end") for action in ("action", "planar_action")]
+        error = max(abs(summary[name] / summary[f"planned_{name}"] - 1) for name in names)
+        kept = {key: summary[key] for key in ("years", "jumps", "delta_v_m_s", "closest_moon_km", "max_gap_m")}
+        figures[f"ephemeris transfer, {epoch}"] = timing | kept | {"action_error": error}
+    return figures | {"station-keeping, 1000 runs": bench.ours("keeping", "out")}
+
+
 def job(bench: Bench) -> Figures:
     return {
         "dijkstra, no refinement, cold": bench.command("transfer", "--planner", "dijkstra", "--no-refine", cache="a"),
@@ -105,6 +131,8 @@ def job(bench: Bench) -> Figures:
 PARTS: dict[str, Callable[[Bench], Figures]] = {
     "peers": peers,
     "halos": lambda bench: peers(bench, ["halos"]),
+    "assist": assist,
+    "ephemeris": ephemeris,
     "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
     "job": job,
     "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},
@@ -118,7 +146,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="any of the parts above, or all")
     parser.add_argument("--json", action="store_true")
-    parser.add_argument("--peers-python", help="a Python with heyoka and HITEN; by default they go in .venv-peers")
+    parser.add_argument("--peers-python", help="a Python with the peers; by default they go in .venv-peers")
     arguments = parser.parse_args()
     parts = list(PARTS) if "all" in arguments.parts else arguments.parts or ["peers"]
     if unknown := set(parts) - set(PARTS):

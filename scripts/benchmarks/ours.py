@@ -8,7 +8,7 @@ import tracemalloc
 
 import jax
 import numpy as np
-from timing import DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
+from timing import ARC_DAYS, DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
 
 import jaxr3bp as r3
 
@@ -83,6 +83,38 @@ def halos() -> Figures:
     return figures | {"orbits": len(family.orbits), "last_z": float(family.orbits.state[-1, 2])}
 
 
+def quiet_arcs() -> Figures:
+    """1,024 states of an orbit that stays near L1 in the ephemeris, each with its own date."""
+    orbit = r3.to_ephemeris(paper_nhim(), action=4.0, epoch="2030-01-01", revolutions=4)
+    et = orbit.et[0] + np.linspace(0, 365 * 86400, 1024)
+    np.save("arcs.npy", np.column_stack([et, orbit.states_at(et)]))
+    return {}
+
+
+def arcs(allowed_m: float) -> Figures:
+    """At the loosest tolerance whose largest error, against our tightest, is within the peer's."""
+    model, table = r3.Ephemeris(), np.load("arcs.npy")
+
+    def ends(tolerance: float, rows: slice = slice(None)) -> np.ndarray:
+        options = {"start_time": table[rows, 0], "tolerance": tolerance}
+        return np.asarray(r3.propagate(model, table[rows, 1:], ARC_DAYS * 86400, **options).state[:, :3])
+
+    some = slice(None, None, 16)
+    exact = ends(1e-16, some)
+    for tolerance in 10.0 ** -np.arange(9, 15.5, 0.5):
+        if (error := 1000 * np.linalg.norm(ends(tolerance, some) - exact, axis=1).max()) <= allowed_m:
+            break
+    found, figures = measure(lambda: ends(tolerance), 2)
+    apart = np.median(np.linalg.norm(found - np.load("peer-arcs.npy"), axis=1))
+    return {"seconds": figures["seconds"], "tolerance": tolerance, "error_m": error, "median_km_from_peer": apart}
+
+
+def keeping(folder: str) -> Figures:
+    orbit = r3.load(f"{folder}/transfer.npz")
+    result, figures = measure(lambda: r3.station_keeping(orbit, runs=1000), 1)
+    return figures | dict(zip(("m_s_50", "m_s_90", "m_s_99"), result.percentiles())) | {"lost": result.share_lost}
+
+
 def rates() -> Figures:
     channel = r3.find_channels(paper_nhim())[0]
     fit = r3.fit_scattering_map(channel)
@@ -127,6 +159,9 @@ if __name__ == "__main__":
         "stm": lambda: flow("stm"),
         "normal_form": lambda: measure(lambda: r3.birkhoff_hamiltonian(SYSTEM, order=ORDER), 5)[1],
         "halos": halos,
+        "quiet_arcs": quiet_arcs,
+        "arcs": lambda: arcs(float(sys.argv[2])),
+        "keeping": lambda: keeping(sys.argv[2]),
         "dopri": dopri,
         "rates": rates,
         "refine": refine,

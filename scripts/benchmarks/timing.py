@@ -9,6 +9,7 @@ DURATION = 2.9
 ORDER = 16
 EARTH_MOON_MU = 0.01215058560962404
 HALOS = 100
+ARC_DAYS = 182.625
 
 
 def measure(work: Callable[[], Any], repeats: int) -> tuple[Any, dict[str, float]]:
