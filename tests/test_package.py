@@ -19,16 +19,19 @@ import jaxr3bp as r3
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PUBLIC = """
 AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel Connection Controls EARTH_MOON
-EllipticRTBP Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold MARS_PHOBOS MapSamples NHIM NormalForm
-Path PeriodicOrbit Plan RTBP SATURN_ENCELADUS SATURN_TITAN SUN_EARTH SUN_EARTH_JPL SUN_JUPITER SUN_MARS ScatteringMap
-Section SolveError Status Taylor Trajectory Units action_gain birkhoff_hamiltonian check_theorem connection_curves
-convert correct_orbit deepen delta_v_curve divided_differences drift_orbit family_through find_channels find_connections
-fit_scattering_map flip_frame interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point
-load optimize_plan paper periodic_family periodic_orbit phase_shift phase_shift_bounds plan_transfer plot
-poincare_section propagate pseudo_orbit read_catalogue read_samples refine resonances resonant_orbits sample_map save
-show_progress summarize system_from_gm to_momenta to_velocities twist use_devices write_csv write_oem
+EllipticRTBP Ephemeris EphemerisOrbit Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold MARS_PHOBOS
+MapSamples NHIM NormalForm Path PeriodicOrbit Plan RTBP SATURN_ENCELADUS SATURN_TITAN SUN_EARTH SUN_EARTH_JPL
+SUN_JUPITER SUN_MARS ScatteringMap Section SolveError StationKeeping Status Taylor Track Trajectory Units action_gain
+birkhoff_hamiltonian check_theorem connection_curves convert correct_orbit deepen delta_v_curve divided_differences
+drift_orbit ephemeris_transfer family_through find_channels find_connections fit_scattering_map flip_frame format_date
+interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan paper
+parse_date periodic_family periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate
+pseudo_orbit read_catalogue read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress
+station_keeping summarize system_from_gm to_ephemeris to_momenta to_velocities twist use_devices write_csv write_oem
+write_spk
 """
 PLOTS = """
+actions_by_date ephemeris_orbit flyby keeping_cost
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay
 height image_curves inner_shift invariant_curves manifold_tubes omega orbits phase_portrait phase_shift plan_path
 poincare_map segments stability tori trajectory twist zero_velocity_curves
@@ -44,6 +47,7 @@ LAYERS = [
     "scattering",
     "planning",
     "transfer",
+    "mission",
     "io",
     "plot",
     "paper",
@@ -134,7 +138,7 @@ def test_docstring_examples():
 
 
 PAGES = ["README.md", "docs/api.md", "docs/file-formats.md", "docs/families.md"]
-SLOW_PAGES = [pytest.param(page, marks=pytest.mark.slow) for page in ["docs/models.md"]]
+SLOW_PAGES = [pytest.param(page, marks=pytest.mark.slow) for page in ["docs/models.md", "docs/ephemeris.md"]]
 
 
 @pytest.mark.parametrize("page", PAGES + SLOW_PAGES)

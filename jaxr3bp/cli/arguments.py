@@ -88,6 +88,31 @@ def _command(
     return parser
 
 
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _model_flags(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("the real solar system")
+    group.add_argument("--model", type=str.lower, choices=["circular", "ephemeris"], default="circular")
+    group.add_argument(
+        "--epoch", metavar="DATE", help="of the first row, or of t = 0: TDB unless it ends in UTC; default 2030-01-01"
+    )
+    group.add_argument(
+        "--oem-form", choices=["standard", "gmat"], help="gmat: version 1.0, UTC and Lagrange, which GMAT reads"
+    )
+    group.add_argument("--kernel", type=Path, metavar="FILE.bsp", help="a planetary kernel; default DE440")
+    group.add_argument(
+        "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
+    )
+    group.add_argument("--radiation-pressure", type=number, metavar="M_PER_S2", help="sunlight's push at 1 AU")
+    group.add_argument("--station-keeping", type=int, metavar="RUNS", help="also fly it this many times, with errors")
+    group.add_argument(
+        "--errors", type=numbers, metavar="KM,M_PER_S,PERCENT", help="of navigation and of burns; default 1,0.01,1"
+    )
+    return group
+
+
 def _orbit_commands(commands: Any) -> None:
     orbit = _command(commands, "orbit", "find one periodic orbit", problem=False, default="sun-earth")
     family = _command(commands, "family", "list a family of periodic orbits", problem=False, default="sun-earth")
@@ -110,7 +135,8 @@ def _orbit_commands(commands: Any) -> None:
     _jacobi_convention(orbit)
     orbit.add_argument("--occurrence", type=int, metavar="K", help="which of several such orbits, from 0")
     orbit.add_argument("--json", action="store_true", help="print JSON")
-    orbit.add_argument("--out", type=Path, metavar="DIR", help="write trajectory.csv and report.html here")
+    orbit.add_argument("--out", type=Path, metavar="DIR", help="write the rows and report.html here")
+    _model_flags(orbit).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
     family.add_argument("--out", type=Path, metavar="FILE.csv", help="write here, not to standard output")
     family.add_argument("--count", type=int, metavar="N", help="stop after N orbits")
     family.add_argument("--step", type=number, default=0.06, help="as a share of an orbit's size; default 0.06")
@@ -151,12 +177,11 @@ def build_parser() -> argparse.ArgumentParser:
     transfer.add_argument(
         "--min-altitude", type=number, default=0.0, metavar="KM", help="least height above either body"
     )
-    transfer.add_argument("--epoch", metavar="DATE", help="TDB date of t = 0 in the OEM file; default 2030-01-01")
-    transfer.add_argument(
-        "--oem-form",
-        choices=["standard", "gmat"],
-        default="standard",
-        help="gmat: version 1.0, UTC and Lagrange, which GMAT reads",
+    _model_flags(transfer).add_argument(
+        "--no-comparison",
+        action="store_true",
+        default=None,
+        help="leave the circular problem's transfer out of the report",
     )
 
     normal_form = _command(commands, "normal-form", "print the Birkhoff Hamiltonian")

@@ -8,22 +8,29 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
+from ..core.errors import InputError, SolveError
 from ..io.export import summarize, write_csv
 from ..io.files import write_text
 from ..io.oem import write_oem
 from ..io.oem_message import check_form
 from ..io.storage import save
-from ..model.dates import DEFAULT_EPOCH, parse_epoch
+from ..mission.transfer import ephemeris_transfer
+from ..model.dates import DEFAULT_EPOCH, parse_date
 from ..model.problem import START, TARGET, is_papers
 from ..planning.request import plan_transfer
 from ..transfer.deep import deepen
 from ..transfer.pseudo import pseudo_orbit
 from ..transfer.refinement import delta_v_curve, refine
+from ..transfer.trajectory import Trajectory
+from .arguments import build_parser
+from .mission import chosen_ephemeris, deliver, flag, print_summary, refuse_ephemeris_flags
 from .pipeline import Pipeline, note
 
 # Shares of the maps' domain that a transfer spans when its ends are not given.
 _DEFAULT_RANGE = (0.2, 0.8)
+# In the ephemeris the first would ask for what cannot be had. The second only choose among ways to get it.
+_CIRCULAR_ONLY = ("via", "end_phase", "no_refine", "delta_v_curve")
+_COMPARISON_ONLY = ("phase", "planner", "paper_moves", "deep", "cells", "tolerance", "land", "solver")
 
 
 @contextlib.contextmanager
@@ -58,12 +65,12 @@ def _ends(arguments: Namespace, pipeline: Pipeline) -> tuple[float, float]:
 
 
 def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
-    units, epoch = pipeline.system.units, arguments.epoch or DEFAULT_EPOCH
-    check_form(arguments.oem_form, parse_epoch(epoch))
+    units, epoch, form = pipeline.system.units, arguments.epoch or DEFAULT_EPOCH, arguments.oem_form or "standard"
+    check_form(form, parse_date(epoch))
     physical = [arguments.delta_v, arguments.min_altitude, *arguments.delta_v_curve]
     if min(physical) < 0:
         raise InputError("--delta-v, --delta-v-curve and --min-altitude must be zero or more")
-    if units is None and (any(physical) or arguments.epoch or arguments.oem_form != "standard"):
+    if arguments.model != "ephemeris" and units is None and (any(physical) or arguments.epoch or form != "standard"):
         raise InputError(
             "--delta-v, --min-altitude, --epoch and --oem-form need physical units, "
             "and this mass ratio is not a named system's"
@@ -73,28 +80,15 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     special = arguments.via or arguments.delta_v or arguments.land or arguments.end_phase is not None
     if arguments.deep and (special or arguments.no_refine or arguments.paper_moves):
         raise InputError("--deep does not go with --via, --delta-v, --land, --end-phase, --no-refine or --paper-moves")
-    speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
+    if arguments.model == "ephemeris":
+        return _real_transfer(arguments, pipeline)
+    refuse_ephemeris_flags(arguments, "no_comparison")
+    speed = 1.0 if units is None else units.speed_m_s
     with output_folder(arguments.out):
         start, target = _ends(arguments, pipeline)
-        plan = plan_transfer(
-            pipeline.nhim,
-            pipeline.maps,
-            start=(start, arguments.phase),
-            target=target if arguments.end_phase is None else (target, arguments.end_phase),
-            via=arguments.via,
-            tolerance=arguments.tolerance,
-            planner=arguments.planner,
-            skip_turns=not arguments.paper_moves,
-            land=arguments.land,
-            delta_v=arguments.delta_v / speed,
-            min_altitude=arguments.min_altitude / length,
-            cells=arguments.cells,
-        )
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
-        solver = pipeline.solver
-        orbit = pseudo_orbit(plan, solver=solver) if arguments.no_refine else refine(plan, solver=solver)
-        orbit = deepen(orbit, solver=solver) if arguments.deep else orbit
+        orbit, solver = _circular_transfer(arguments, pipeline, start, target), pipeline.solver
         curve = delta_v_curve(orbit, [budget / speed for budget in arguments.delta_v_curve], solver=solver)
         summary = summarize(orbit)
         if curve:
@@ -111,10 +105,68 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         if units is None:
             (arguments.out / "trajectory.oem").unlink(missing_ok=True)
         else:
-            write_oem(arguments.out / "trajectory.oem", orbit, epoch=epoch, form=arguments.oem_form)
+            write_oem(arguments.out / "trajectory.oem", orbit, epoch=epoch, form=form)
         write_text(arguments.out / "report.html", report)
         write_text(arguments.out / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
     _print_summary(summary, arguments.out)
+
+
+def _circular_transfer(arguments: Namespace, pipeline: Pipeline, start: float, target: float) -> Trajectory:
+    units, solver = pipeline.system.units, pipeline.solver
+    speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
+    plan = plan_transfer(
+        pipeline.nhim,
+        pipeline.maps,
+        start=(start, arguments.phase),
+        target=target if arguments.end_phase is None else (target, arguments.end_phase),
+        via=arguments.via,
+        tolerance=arguments.tolerance,
+        planner=arguments.planner,
+        skip_turns=not arguments.paper_moves,
+        land=arguments.land,
+        delta_v=arguments.delta_v / speed,
+        min_altitude=arguments.min_altitude / length,
+        cells=arguments.cells,
+    )
+    orbit = pseudo_orbit(plan, solver=solver) if arguments.no_refine else refine(plan, solver=solver)
+    return deepen(orbit, solver=solver) if arguments.deep else orbit
+
+
+def _real_transfer(arguments: Namespace, pipeline: Pipeline) -> None:
+    defaults = build_parser().parse_args(["transfer", "--out", "."])
+    changed = [
+        name for name in _CIRCULAR_ONLY + _COMPARISON_ONLY if getattr(arguments, name) != getattr(defaults, name)
+    ]
+    if changed and changed[0] in _CIRCULAR_ONLY:
+        raise InputError(f"{flag(changed[0])} does not go with --model ephemeris")
+    model, epoch = chosen_ephemeris(arguments, pipeline.system)
+    for name in changed:
+        where = "nothing" if arguments.no_comparison else "the circular problem's transfer in the report alone"
+        note(f"with --model ephemeris, {flag(name)} applies to {where}")
+    with output_folder(arguments.out):
+        start, target = arguments.start, arguments.target
+        if is_papers(pipeline.nhim.problem):
+            start, target = START if start is None else start, TARGET if target is None else target
+        elif None in (start, target):
+            start, target = _ends(arguments, pipeline)
+        orbit = ephemeris_transfer(
+            pipeline.nhim,
+            start,
+            target,
+            epoch=epoch,
+            model=model,
+            delta_v_m_s=arguments.delta_v,
+            min_altitude_km=arguments.min_altitude,
+        )
+        circular: Trajectory | str | None = None
+        try:
+            circular = None if arguments.no_comparison else _circular_transfer(arguments, pipeline, start, target)
+        except (InputError, SolveError) as error:
+            note(f"the report has no transfer of the circular problem: {error}")
+            circular = str(error)
+        title = f"Transfer at {pipeline.nhim.point} from I = {start:g} to I = {target:g}, in {model.planets.name}"
+        summary = deliver(arguments, orbit, title, "transfer", circular)
+    print_summary(summary, title, arguments)
 
 
 def _print_summary(summary: dict[str, Any], folder: Path) -> None:

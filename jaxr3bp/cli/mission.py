@@ -1,0 +1,102 @@
+"""What `orbit` and `transfer` share under `--model ephemeris`: the model's flags, and the files."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+from ..core.arrays import as_count
+from ..core.errors import InputError
+from ..core.extras import ephemeris_extra
+from ..io.export import summarize, write_csv
+from ..io.files import write_text
+from ..io.oem import write_oem
+from ..io.oem_message import check_form
+from ..io.spk import write_spk
+from ..io.storage import save
+from ..mission.keeping import MOST_RUNS, station_keeping
+from ..mission.orbit import EphemerisOrbit
+from ..model.dates import DEFAULT_EPOCH, parse_date
+from ..model.ephemeris import DEFAULT_BODIES, Ephemeris
+from ..model.rotating import real_pair
+from ..model.rtbp import RTBP
+from ..transfer.trajectory import Trajectory
+
+_MODEL_FLAGS = ("kernel", "perturbers", "radiation_pressure", "station_keeping", "errors")
+_DEFAULT_ERRORS = 1.0, 0.01, 1.0
+_PERCENTS = 50, 90, 99
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def refuse_ephemeris_flags(arguments: Namespace, *more: str) -> None:
+    """For a run in the circular problem."""
+    if given := [flag(name) for name in (*_MODEL_FLAGS, *more) if getattr(arguments, name) is not None]:
+        raise InputError(f"{given[0]} needs --model ephemeris")
+
+
+def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, float]:
+    """The model and the epoch. Whatever would fail after the long work fails here."""
+    real_pair(system)
+    epoch = parse_date(arguments.epoch or DEFAULT_EPOCH)
+    if arguments.station_keeping is not None:
+        as_count(arguments.station_keeping, "--station-keeping", 1, MOST_RUNS)
+    if arguments.errors is not None and arguments.station_keeping is None:
+        raise InputError("--errors needs --station-keeping")
+    if arguments.errors is not None and (len(arguments.errors) != 3 or min(arguments.errors) < 0):
+        raise InputError("--errors takes three numbers, zero or more: km, m/s, and the percentage of a burn")
+    model = Ephemeris(
+        arguments.kernel,
+        bodies=DEFAULT_BODIES if arguments.perturbers is None else arguments.perturbers,
+        radiation_pressure=arguments.radiation_pressure or 0.0,
+    )
+    model.planets.require_dates(epoch)
+    check_form(arguments.oem_form or "standard", epoch)
+    ephemeris_extra("spiceypy")
+    return model, epoch
+
+
+def deliver(
+    arguments: Namespace, orbit: EphemerisOrbit, title: str, name: str, circular: Trajectory | str | None = None
+) -> dict[str, Any]:
+    """Write the files into `--out`, and give the summary. `name` is that of the stored result."""
+    from ..paper.mission_report import mission_report  # matplotlib is slow to import
+
+    folder, summary, keeping = arguments.out, summarize(orbit), None
+    write_csv(folder / "states.csv", orbit)
+    save(folder / f"{name}.npz", orbit)
+    write_spk(folder / "trajectory.bsp", orbit)
+    write_oem(folder / "trajectory.oem", orbit, form=arguments.oem_form or "standard")
+    if arguments.station_keeping is not None:
+        position, velocity, percent = arguments.errors or _DEFAULT_ERRORS
+        errors = {"position_error_km": position, "velocity_error_m_s": velocity, "burn_error": percent / 100}
+        keeping = station_keeping(orbit, runs=arguments.station_keeping, **errors)  # type: ignore[arg-type]
+        costs = [None if math.isnan(cost) else cost for cost in keeping.percentiles(_PERCENTS).tolist()]
+        summary["station_keeping"] = errors | {
+            "runs": arguments.station_keeping,
+            "share_lost": keeping.share_lost,
+            "delta_v_m_s_a_year": dict(zip(map(str, _PERCENTS), costs)),
+        }
+    if isinstance(circular, Trajectory):
+        summary["circular_problem"] = summarize(circular)
+    write_text(folder / "report.html", mission_report(orbit, summary, title, circular=circular, keeping=keeping))
+    write_text(folder / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
+    return summary
+
+
+def print_summary(summary: dict[str, Any], title: str, arguments: Namespace) -> None:
+    print(title)
+    print(f"  from:     {summary['epoch']}, for {summary['years']:.3f} years")
+    if "end_action" in summary:
+        print(f"  actions:  I = {summary['start_action']:.4f} to I = {summary['end_action']:.4f}, each over a turn")
+        print(f"  fly-bys:  {len(summary['flybys'])}")
+    print(f"  delta-v:  {summary['delta_v_m_s']:.6g} m/s")
+    print(f"  defect:   {summary['max_gap_m']:.1e} m at most, from row to row")
+    print(f"  closest:  Earth {summary['closest_earth_km']:.0f} km, Moon {summary['closest_moon_km']:.0f} km")
+    if keeping := summary.get("station_keeping"):
+        costs = keeping["delta_v_m_s_a_year"]
+        spread = ", ".join(f"{cost:.3g} ({percent}%)" for percent, cost in costs.items() if cost is not None)
+        print(f"  keeping:  {spread or 'no'} m/s a year, with {keeping['share_lost']:.1%} of the runs lost")
+    print(f"  report:   {arguments.out / 'report.html'}")

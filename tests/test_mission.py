@@ -1,0 +1,211 @@
+"""Orbits, transfers and station-keeping in the ephemeris."""
+
+import json
+
+import numpy as np
+import pytest
+from support import DAY, PAPER_JACOBI, assert_real_orbit, close, jpl_state
+
+import jaxr3bp as r3
+from jaxr3bp.cli.main import main
+from jaxr3bp.mission import transfer as search
+
+MODEL, SLOW = r3.Ephemeris(), pytest.mark.slow
+EPOCH = "JD 2462460.7"
+NARROW = search._Effort(planar_phases=16, vertical_phases=6, departures=96, passes=1, beam=30, landings=30, jumps=1)
+
+
+def read_rows(folder):
+    header, *rows = (folder / "states.csv").read_text().splitlines()
+    table = np.loadtxt(rows, delimiter=",")
+    assert header == "segment,et,x,y,z,vx,vy,vz"
+    return table[:, 0], table[:, 1], table[:, 2:]
+
+
+@pytest.fixture(scope="module")
+def gateway():
+    return r3.periodic_orbit(r3.EARTH_MOON, "halo-south", "L2", resonance="9:2")
+
+
+@pytest.fixture(scope="module")
+def gateway_year(gateway):
+    return r3.to_ephemeris(gateway, epoch="2030-01-01", revolutions=56)
+
+
+@pytest.fixture(scope="module")
+def gateway_month(gateway):
+    return r3.to_ephemeris(gateway, epoch="2030-01-01", revolutions=4)
+
+
+@pytest.fixture(scope="module")
+def delivered(tmp_path_factory):
+    """The command's folder. The first search is too narrow to land, so that it has to widen."""
+    folder = tmp_path_factory.mktemp("transfer")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_EFFORTS", (search._Effort(1, 1, 4, 1, 1, 1, 1), NARROW))
+        flags = ["--epoch", EPOCH, "--no-comparison", "--station-keeping", "32", "--min-altitude", "5000"]
+        assert main(["transfer", "--model", "ephemeris", *flags, "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def real_transfer(delivered):
+    stored = r3.load(delivered / "transfer.npz")
+    return r3.EphemerisOrbit(MODEL, stored.system, stored.et, stored.states, stored.segment, stored.nhim, stored.tori)
+
+
+def assert_on_its_tori(nhim, et, states, actions):
+    """By the definition: means over a whole turn at each end, through the inverse normal form."""
+    for action, since in zip(actions, (et - et[0], et[-1] - et)):
+        turn = since <= nhim.turn_time(action) * nhim.system.units.time_s
+        q, p, planar, _, vertical, _ = nhim.normal_form.from_state(
+            MODEL.to_rotating(nhim.system, states[turn], et[turn])
+        ).T
+        close([planar.mean(), 1000 * vertical.mean()], [nhim.planar_action(action), action], rtol=1e-3)
+        assert max(abs(q).max(), abs(p).max()) < 0.02
+
+
+def test_the_transfer_is_a_true_orbit_from_torus_to_torus(delivered, nhim):
+    segment, et, states = read_rows(delivered)
+    assert_real_orbit(segment, et, states)
+    assert_on_its_tori(nhim, et, states, (1.0, 7.0))
+    assert et[0] == r3.parse_date(EPOCH) and not segment.any() and et[-1] - et[0] < 2 * 365.25 * DAY
+
+
+def test_the_transfers_summary_and_report(delivered):
+    summary, (_, et, states) = json.loads((delivered / "summary.json").read_text()), read_rows(delivered)
+    moon = np.linalg.norm(states[:, :3] - jpl_state(301, et)[:, :3], axis=1).min()
+    close([summary["closest_moon_km"], summary["flybys"][0]["moon_km"]], moon, rtol=5e-3)
+    close([summary["start_action"], summary["end_action"]], [1, 7], rtol=1e-3)
+    assert summary["delta_v_m_s"] == 0 and moon > 1737 + 5000 and summary["station_keeping"]["share_lost"] == 0
+    page = (delivered / "report.html").read_text()
+    assert all(part in page for part in ("Both frames", "Fly-by 1", "The two actions", "Station-keeping"))
+    close(r3.read_ephemeris(delivered / "trajectory.oem").states, states, 1e-8)
+
+
+@SLOW
+def test_burns_make_a_shorter_transfer_within_the_budget(nhim, monkeypatch):
+    monkeypatch.setattr(search, "_EFFORTS", (NARROW._replace(planar_phases=4, vertical_phases=2, jumps=0),))
+    orbit = r3.ephemeris_transfer(nhim, 1, 2, epoch=EPOCH, delta_v_m_s=12)
+    assert_real_orbit(orbit.segment, orbit.et, orbit.states)
+    assert_on_its_tori(nhim, orbit.et, orbit.states, (1.0, 2.0))
+    # By linear theory the vertical burn alone takes 7.8 m/s. The planar motion varies that by a tenth.
+    assert 6.5 < orbit.delta_v_m_s <= 12 and orbit.years < 1.2 and orbit.segment[-1] == len(orbit.burns) > 0
+    assert abs(orbit.chain().fly().gaps).max() < 1e-4
+    flown = r3.station_keeping(orbit, runs=1, position_error_km=0, velocity_error_m_s=0, burn_error=0)
+    assert flown.delta_v_m_s < 0.01
+    with pytest.raises(r3.SolveError, match="no transfer from I = 1 to 2 landed.*another date"):
+        r3.ephemeris_transfer(nhim, 1, 2, epoch=EPOCH, delta_v_m_s=5)
+
+
+@SLOW
+def test_the_nine_two_halo_holds_for_a_year(gateway_year):
+    orbit = gateway_year
+    assert_real_orbit(orbit.segment, orbit.et, orbit.states)
+    distance = np.linalg.norm(orbit.states[:, :3] - jpl_state(301, orbit.et)[:, :3], axis=1)
+    perilunes = distance[1:-1][(distance[1:-1] < distance[:-2]) & (distance[1:-1] < distance[2:])]
+    assert (
+        len(perilunes) == 56
+        and orbit.years > 1
+        and orbit.delta_v_m_s == 0
+        and orbit.et[0] == r3.parse_date("2030-01-01")
+    )
+    close([*np.percentile(perilunes, [0, 100]), distance.max() / 22], 3250, rtol=0.15)
+
+
+def test_a_sun_earth_halo_holds_for_ten_years(tmp_path, capsys):
+    flags = ["--z-amplitude-km", "400000", "--model", "ephemeris", "--epoch", "2031-03-01 UTC", "--revolutions", "21"]
+    assert main(["orbit", "halo-north", "--point", "L2", *flags, "--out", str(tmp_path), "--json"]) == 0
+    segment, et, states = read_rows(tmp_path)
+    assert_real_orbit(segment, et, states)
+    heights = np.asarray(MODEL.to_rotating(r3.SUN_EARTH, states, et))[:, 2] * r3.SUN_EARTH.units.length_km
+    close([part.max() for part in np.array_split(heights, 10)], 400_000, rtol=0.02)
+    assert json.loads(capsys.readouterr().out)["ephemeris"]["years"] > 10 and et[0] == r3.parse_date("2031-03-01Z")
+    assert {"trajectory.oem", "summary.json", "report.html"} < {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_small_orbit_keeps_its_size_in_km():
+    small = r3.periodic_family(r3.EARTH_MOON, None, "dro", count=70).orbits[-1]
+    orbit = r3.to_ephemeris(small, epoch="2030-01-01", revolutions=8)
+    assert_real_orbit(orbit.segment, orbit.et, orbit.states)
+    distance = np.linalg.norm(orbit.states[:, :3] - jpl_state(301, orbit.et)[:, :3], axis=1)
+    close(distance, small.closest()[1] * r3.EARTH_MOON.units.length_km, rtol=0.06)
+
+
+def test_a_torus_keeps_its_actions(nhim):
+    orbit = r3.to_ephemeris(nhim, epoch="2030-05-05", action=4.0, phases=(1.0, 2.0), revolutions=3.5)
+    assert_real_orbit(orbit.segment, orbit.et, orbit.states)
+    close(orbit.rotating()[0], nhim.state(4.0, 1.0, 2.0), 2e-4)
+    close(np.array(orbit.end_actions()), [[nhim.planar_action(4.0)] * 2, [4.0] * 2], rtol=0.01)
+
+
+@pytest.mark.parametrize("name", [pytest.param("real_transfer", marks=SLOW), "gateway_month"])
+def test_station_keeping_costs_nothing_without_errors_and_grows_with_them(name, request):
+    orbit = request.getfixturevalue(name)
+
+    def flown(size):
+        return r3.station_keeping(
+            orbit, runs=32, position_error_km=size, velocity_error_m_s=size / 100, burn_error=0.01
+        )
+
+    exact, small, large = flown(0.0), flown(0.1), flown(1.0)
+    assert exact.percentiles(100) < 0.01 and not large.lost.any() and 0.05 < large.percentiles(50) < 5
+    close(large.delta_v_m_s, 10 * small.delta_v_m_s, rtol=0.05)
+    assert len(set(large.delta_v_m_s)) == 32 and (large.deviation_km > 1).all()
+
+
+@SLOW
+def test_runs_are_lost_when_burns_are_too_rare(real_transfer):
+    rare = r3.station_keeping(real_transfer, runs=32, interval_days=300, seed=1)
+    assert rare.share_lost == 1 and np.isnan(rare.delta_v_m_s).all() and np.isnan(rare.percentiles()).all()
+
+
+def test_bad_requests(nhim, gateway, gateway_month):
+    moon = r3.NHIM(r3.EARTH_MOON, jacobi=3.188, order=8)
+    for message, call in {
+        "no ephemeris": lambda: r3.to_ephemeris(
+            r3.PeriodicOrbit(r3.RTBP(0.01), gateway.state, gateway.period), epoch=0
+        ),
+        "outside DE440": lambda: r3.to_ephemeris(gateway, epoch="2650-01-01", revolutions=9),
+        "both bodies": lambda: r3.to_ephemeris(gateway, epoch=0, model=r3.Ephemeris(bodies=["sun"])),
+        "positive": lambda: r3.to_ephemeris(gateway, epoch=0, revolutions=0),
+        "give the action": lambda: r3.to_ephemeris(nhim, epoch=0),
+        "has neither": lambda: r3.to_ephemeris(gateway, epoch=0, action=1),
+        "are for sun-earth": lambda: r3.ephemeris_transfer(moon, 0.1, 0.2, epoch=0),
+        "valid range": lambda: r3.ephemeris_transfer(nhim, 0, 7, epoch=0),
+        "both I = 2": lambda: r3.ephemeris_transfer(nhim, 2, 2, epoch=0),
+        "2652-.* is outside": lambda: r3.ephemeris_transfer(nhim, 1, 7, epoch="2649-01-01"),
+        "no actions": gateway_month.actions,
+        "0 or more": lambda: r3.station_keeping(gateway_month, burn_error=-1),
+        "use to_ephemeris": lambda: r3.station_keeping(gateway),
+    }.items():
+        with pytest.raises(r3.InputError, match=message):
+            call()
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("transfer --model ephemeris --epoch 2700-01-01", "outside DE440"),
+        ("transfer --model ephemeris --system sun-jupiter", "no ephemeris for the system sun-jupiter"),
+        ("transfer --model ephemeris --via 3", "--via does not go with"),
+        ("transfer --model ephemeris --errors 1,1,1", "needs --station-keeping"),
+        ("transfer --radiation-pressure 1e-7", "needs --model ephemeris"),
+        ("orbit dro --period 3 --revolutions 4", "needs --model ephemeris"),
+        ("orbit dro --period 3 --model ephemeris --perturbers sun,ceres", "unknown body 'ceres'"),
+    ],
+)
+def test_bad_flags_get_one_line(flags, message, tmp_path, capsys):
+    assert main([*flags.split(), "--out", str(tmp_path / "out")]) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+@SLOW
+@pytest.mark.parametrize("point, jacobi, start, target", [("L1", PAPER_JACOBI, 7, 1), ("L2", 3.000875, 2, 20)])
+def test_other_transfers(point, jacobi, start, target):
+    nhim = r3.NHIM(r3.SUN_EARTH, point, jacobi=jacobi)
+    orbit = r3.ephemeris_transfer(nhim, start, target, epoch="2033-06-15", min_altitude_km=15_000)
+    assert_real_orbit(orbit.segment, orbit.et, orbit.states)
+    assert_on_its_tori(nhim, orbit.et, orbit.states, (start, target))
+    assert orbit.years < 4.5 and (orbit.chain().fly().closest > MODEL.radii + 15_000).all()
