@@ -160,6 +160,11 @@ def test_runs_are_lost_when_burns_are_too_rare(real_transfer):
     assert rare.share_lost == 1 and np.isnan(rare.delta_v_m_s).all() and np.isnan(rare.percentiles()).all()
 
 
+def test_a_search_that_lands_nothing_says_what_to_try(nhim):
+    with pytest.raises(r3.SolveError, match="among 0 returns.*try a lower least altitude"):
+        r3.ephemeris_transfer(nhim, 1, 7, epoch=EPOCH, min_altitude_km=2e6)
+
+
 def test_bad_requests(nhim, gateway, gateway_month):
     moon = r3.NHIM(r3.EARTH_MOON, jacobi=3.188, order=8)
     for message, call in {

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.integrate import cumulative_simpson
 from scipy.spatial import KDTree
 
 from ..core.arrays import as_number, finite, lengths
@@ -164,6 +163,8 @@ def _dates_at(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray) 
     assert system.units is not None
     unit = system.units.time_s
     model.planets.require_dates(start, start + 0.97 * angles[-1] * unit)
-    dates = np.linspace(start, min(start + (angles[-1] * 1.02 + 0.5) * unit, model.span[1]), int(20 * angles[-1]) + 20)
-    turned = cumulative_simpson(rotating_frame(model.planets, system, dates).rate, x=dates, initial=0)
-    return np.interp(angles, turned, dates, right=start + (angles[-1] * 1.02 + 0.5) * unit)
+    beyond = start + (angles[-1] * 1.02 + 0.5) * unit
+    dates = np.linspace(start, min(beyond, model.span[1]), int(20 * angles[-1]) + 20)
+    rates = np.asarray(rotating_frame(model.planets, system, (dates[1:] + dates[:-1]) / 2).rate)
+    turned = np.append(0.0, np.cumsum(rates * np.diff(dates)))
+    return np.interp(angles, turned, dates, right=beyond)

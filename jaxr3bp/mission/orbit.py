@@ -12,7 +12,7 @@ from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
 from ..model.dates import DAY
-from ..model.ephemeris import Ephemeris
+from ..model.ephemeris import DE440_GM, Ephemeris
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
 from ..normal_form.birkhoff import Polar
 from ..tori.level import ACTION_SCALE
@@ -154,12 +154,12 @@ def fly(model: Ephemeris, states: Tensor, starts: Tensor, ends: Tensor, *, stm: 
     return propagate_on_host(model, states, ends - starts, start_time=starts, stm=stm, tolerance=TOLERANCE)
 
 
-def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "*batch"]:
+def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "rows"]:
     """The distance from the Earth or the Moon over the speed past it, whichever is less, in seconds."""
     relative = np.stack([states, states - np.asarray(model.state_of("moon", et))])
     distances = lengths(relative[..., :3])
     # At the top of a fall the speed is zero, and the time of the fall counts.
-    falls = np.sqrt(distances**3 / (np.asarray(model.gm)[0] * np.array([1.0, 1 / 81.3]).reshape(2, *[1] * et.ndim)))
+    falls = np.sqrt(distances**3 / [[DE440_GM["earth"]], [DE440_GM["moon"]]])
     return np.minimum(distances / lengths(relative[..., 3:]), falls).min(axis=0)
 
 

@@ -185,9 +185,8 @@ class _Search:
 
         def flyer(states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             flow = fly(scales.model, scales.geocentric(states, starts), scales.et(starts), scales.et(ends), stm=True)
-            return scales.local(np.asarray(flow.state), ends), np.asarray(flow.stm) * scales.units / scales.units[
-                :, None
-            ]
+            stms = np.asarray(flow.stm) * scales.units / scales.units[:, None]
+            return scales.local(np.asarray(flow.state), ends), stms
 
         lander = Lander(self._ends, nodes, flyer, nhim.normal_form.inverse, _FINE_TOLERANCE)
         landed = lander.land(nodes, burn_freedom(nodes) if nodes.delta_v else None)

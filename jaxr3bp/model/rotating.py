@@ -16,7 +16,7 @@ _PAIRS = {"sun-earth": ("sun", EARTH_MOON_BARYCENTRE), "earth-moon": ("earth", "
 
 
 def real_pair(system: RTBP) -> str:
-    """ "sun-earth" or "earth-moon"."""
+    """Which real bodies a system stands for: "sun-earth" or "earth-moon"."""
     units = system.units if isinstance(system, RTBP) else None
     for name in _PAIRS:
         if is_pair(units, name):
