@@ -13,6 +13,7 @@ from .tracing import Tracer, as_start
 
 # Extra orbits where a test dips towards zero, since a close pair of roots leaves no change of sign.
 _DIP_SHARES = np.arange(1, 12) / 12
+_FLAT = 1e-9
 _KINDS = ("branch", "doubling", "collision")
 
 
@@ -27,28 +28,32 @@ class Bifurcation(NamedTuple):
     tangent: Float[np.ndarray, "7"]  # of its family, in (state, period)
 
 
-def _tests(system: RTBP, point: Solved) -> Float[np.ndarray, "3"]:
+def _tests(system: RTBP, points: Solved) -> Float[np.ndarray, "*batch 3"]:
     """With s = λ + 1/λ for the two pairs of multipliers: ∏(s - 2), ∏(s + 2) and (s₁ - s₂)²."""
-    state = point.value[:6]
+    states = points.value[..., :6]
     # Without the trivial pair the tests keep their digits, even where all multipliers are close to 1.
-    trivial = np.column_stack([vector_field(system.mu, state), jacobi_gradient(system, state)])
-    across = np.linalg.qr(trivial, mode="complete")[0][:, 2:]
-    reduced = across.T @ point.monodromy @ across
+    trivial = np.stack([vector_field(system.mu, states), jacobi_gradient(system, states)], axis=-1)
+    across = np.linalg.qr(trivial, mode="complete")[0][..., 2:]
+    reduced = across.mT @ points.monodromy @ across
     at_one, at_minus_one = np.linalg.det(reduced - np.eye(4)), np.linalg.det(reduced + np.eye(4))
+    split = (np.linalg.trace(reduced) - 4) ** 2 - 4 * at_one
     # In the plane the two pairs are independent, and pass through one another.
-    split = 1.0 if is_planar(point.value) else (np.trace(reduced) - 4) ** 2 - 4 * at_one
-    return np.array([at_one, at_minus_one, split])
+    return np.stack([at_one, at_minus_one, np.where(_heights(points.value) < _FLAT, 1.0, split)], axis=-1)
+
+
+def _heights(loops: Loops) -> Float[np.ndarray, "*batch"]:
+    return abs(loops[..., 2:-1:3]).max(axis=-1)
 
 
 def is_planar(loops: Loops) -> bool:
-    return bool(abs(loops[..., 2:-1:3]).max() < 1e-9)
+    return bool(_heights(loops).max() < _FLAT)
 
 
 def find_bifurcations(system: RTBP, tracer: Tracer, points: Sequence[Solved]) -> tuple[Bifurcation, ...]:
     """Those between neighbours among `points`, in order."""
     if len(points) < 2:
         return ()
-    tests = np.array([_tests(system, point) for point in points])
+    tests = _tests(system, Solved(*map(np.array, zip(*points))))
     sizes, one_sign = abs(tests), (tests[:-2] * tests[1:-1] > 0) & (tests[1:-1] * tests[2:] > 0)
     lowest = (sizes[1:-1] <= sizes[:-2]) & (sizes[1:-1] <= sizes[2:])
     dips = np.pad((one_sign & lowest & (sizes[1:-1] < np.diff(sizes, 2, axis=0))).any(axis=1), 1)

@@ -17,6 +17,8 @@ from ..model.rtbp import RTBP, vector_field
 NODES = 15
 SIZE = 6 * NODES + 1
 SHARES = np.arange(NODES) / NODES
+_ENTRIES = np.arange(SIZE - 1).reshape(NODES, 6)  # where each node stands in a loop
+_NEXT = np.roll(np.arange(NODES), -1)
 _IS_POSITION = np.arange(SIZE) % 6 < 3
 MAX_STEPS = 2000
 _ITERATIONS = 10
@@ -93,27 +95,22 @@ class _Flown(NamedTuple):
     closest: Float[np.ndarray, "n 2"]
 
 
-def _fly(system: RTBP, loops: Loops, guesses: Loops) -> _Flown:
-    """The first node stays on the plane through its guess that is normal to the flow."""
-    nodes, count, arcs = nodes_of(loops), len(loops), np.arange(NODES)
+def _fly(system: RTBP, loops: Loops, guesses: Loops, headings: Float[np.ndarray, "n 6"]) -> _Flown:
+    """The first node stays on the plane through its guess that is normal to the flow there, which is `headings`."""
+    nodes, count = nodes_of(loops), len(loops)
     flow = propagate_on_host(system, nodes, loops[:, -1:] / NODES, stm=True, max_steps=MAX_STEPS)
-    blocks = np.zeros((count, NODES, NODES, 6, 6))
-    blocks[:, arcs, arcs], blocks[:, arcs, (arcs + 1) % NODES] = flow.stm, -np.eye(6)
-    heading = vector_field(system.mu, guesses[:, :6])
-    heading /= np.linalg.norm(heading, axis=-1, keepdims=True)
+    normals = headings / np.sqrt((headings**2).sum(axis=-1, keepdims=True))
     jacobian = np.zeros((count, SIZE, SIZE))
-    jacobian[:, :-1, :-1] = blocks.swapaxes(2, 3).reshape(count, SIZE - 1, SIZE - 1)
-    jacobian[:, :-1, -1], jacobian[:, -1, :6] = (
-        np.asarray(vector_field(system.mu, flow.state)).reshape(count, -1) / NODES,
-        heading,
-    )
-    gaps = as_loop(flow.state - np.roll(nodes, -1, axis=1), (heading * (loops - guesses)[:, :6]).sum(axis=-1))
+    jacobian[:, _ENTRIES[..., None], _ENTRIES[:, None]], jacobian[:, _ENTRIES, _ENTRIES[_NEXT]] = flow.stm, -1.0
+    jacobian[:, :-1, -1] = np.reshape(vector_field(system.mu, flow.state), (count, -1)) / NODES
+    jacobian[:, -1, :6] = normals
+    gaps = as_loop(flow.state - nodes[:, _NEXT], (normals * (loops - guesses)[:, :6]).sum(axis=-1))
     return _Flown(gaps, jacobian, flow.stm, flow.closest.min(axis=1))
 
 
 def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
     """Its null space holds the families through the orbit."""
-    return _fly(system, loop[None], loop[None]).jacobian[0]
+    return _fly(system, loop[None], loop[None], np.asarray(vector_field(system.mu, loop[None, :6]))).jacobian[0]
 
 
 def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, quick: bool = False) -> Solved:
@@ -128,10 +125,11 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, q
     rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
     # The arcs keep the Jacobi constant, so one equation repeats the others. A multiple of its gradient in the
     # gaps makes the system square, and comes out as zero.
-    unfolding = as_loop(np.roll(jacobi_gradient(system, nodes_of(guesses)), -1, axis=1), 0.0)
+    rates = np.asarray(vector_field(system.mu, nodes_of(guesses)))
+    unfolding = as_loop(rates[:, _NEXT] @ _RATES_TO_GRADIENT, 0.0)
     active, loops, sizes = np.arange(count), guesses, np.full(count, np.inf)
     for _ in range(_ITERATIONS):
-        flown = _fly(system, loops, guesses[active])
+        flown = _fly(system, loops, guesses[active], rates[active, 0])
         matrix, sides = np.zeros((len(active), SIZE + 1, SIZE + 1)), np.zeros((len(active), SIZE + 1, 2))
         matrix[:, :-1, :-1], matrix[:, :-1, -1], matrix[:, -1, :-1] = flown.jacobian, unfolding[active], rows[active]
         sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps, 1.0

@@ -149,7 +149,7 @@ def _branch(tracer: Tracer, point: str, name: str) -> Solved:
 def _first_branch(tracer: Tracer, point: str, parent: str, name: str, wanted: Callable[[Loops], bool]) -> Solved:
     course = Course(tracer, _linear_mode(tracer.system, point, parent), DEFAULT_STEP, _MOST_PARENTS)
     members, window = iter(course), list[Solved]()
-    while more := list(itertools.islice(members, 6)):
+    while more := list(itertools.islice(members, 3)):
         window = window[-2:] + more
         for found in find_bifurcations(tracer.system, tracer, window):
             if found.kind == "branch" and wanted((start := branch_start(tracer, found)).tangent):

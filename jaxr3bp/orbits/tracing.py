@@ -129,7 +129,7 @@ class Tracer(NamedTuple):
             slopes = np.array([(self.jacobi_slope(each), each.tangent[-1]) for each in (first, last)])
             return slopes[0] / (slopes[0] - slopes[1])
 
-        if self.jacobi_slope(before) * self.jacobi_slope(after) > 0 or before.tangent[-1] * after.tangent[-1] > 0:
+        if before.tangent[-1] * after.tangent[-1] > 0 or self.jacobi_slope(before) * self.jacobi_slope(after) > 0:
             return None
         # The corrector's tangent is noise at the meeting itself, so the test is made on either side of it.
         first, last = before, after
