@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from support import DAY, PAPER_JACOBI, assert_real_orbit, close, jpl_state
+from support import DAY, PAPER_JACOBI, ROOT, assert_real_orbit, close, jpl_state
 
 import jaxr3bp as r3
 from jaxr3bp.cli.main import main
 from jaxr3bp.mission import transfer as search
+from jaxr3bp.paper.mission_report import mission_report
 
 MODEL, SLOW = r3.Ephemeris(), pytest.mark.slow
 EPOCH = "JD 2462460.7"
@@ -81,6 +82,13 @@ def test_the_transfers_summary_and_report(delivered):
     page = (delivered / "report.html").read_text()
     assert all(part in page for part in ("Both frames", "Fly-by 1", "The two actions", "Station-keeping"))
     close(r3.read_ephemeris(delivered / "trajectory.oem").states, states, 1e-8)
+
+
+def test_the_report_compares_with_the_circular_problem(delivered, real_transfer):
+    summary = json.loads((delivered / "summary.json").read_text())
+    circular = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "trajectory.npz")
+    page = mission_report(real_transfer, summary, "title", circular=circular)
+    assert f"<td>{summary['years']:.4g}</td><td>{r3.summarize(circular)['years']:.4g}</td>" in page
 
 
 @SLOW
