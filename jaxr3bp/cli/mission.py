@@ -88,7 +88,7 @@ def deliver(
 
 def print_summary(summary: dict[str, Any], title: str, arguments: Namespace) -> None:
     print(title)
-    print(f"  from:     {summary['epoch']}, for {summary['years']:.3f} years")
+    print(f"  from:     {summary['epoch']} TDB, for {summary['years']:.3f} years")
     if "end_action" in summary:
         print(f"  actions:  I = {summary['start_action']:.4f} to I = {summary['end_action']:.4f}, each over a turn")
         print(f"  fly-bys:  {len(summary['flybys'])}")

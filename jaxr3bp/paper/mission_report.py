@@ -25,7 +25,7 @@ def mission_report(
     bodies = ", ".join(body.capitalize() for body in summary["bodies"])
     page.paragraph(f"Point masses at the positions of {summary['kernel']}: {bodies}.{push}")
     rows = [
-        ["First row", summary["epoch"]],
+        ["First row, in TDB", summary["epoch"]],
         ["Years", summary["years"]],
         ["Δv in m/s", summary["delta_v_m_s"]],
         ["Least distance from the Earth's centre, km", f"{summary['closest_earth_km']:,.0f}"],
