@@ -24,7 +24,6 @@ MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
 _LAST_STEP = 1e-9
-_LAST_QUICK_STEP = 3e-7
 _ROUNDING = 4e-16
 # The Jacobi constant's gradient is 2 (ax - 2 vy, ay + 2 vx, az, -vx, -vy, -vz).
 _RATES_TO_GRADIENT = 2 * (np.eye(6, k=-3) - np.eye(6, k=3))
@@ -113,11 +112,10 @@ def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
     return _fly(system, loop[None], loop[None], np.asarray(vector_field(system.mu, loop[None, :6]))).jacobian[0]
 
 
-def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, quick: bool = False) -> Solved:
+def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops) -> Solved:
     """For each guess, the loop on the plane through it that is normal to `normals`, measured in `units`.
 
-    `quick` takes a very short last step with no flight after it. The loop is as exact, but its tangent, monodromy and
-    closest approaches are those of before that step.
+    The last flight is always of the loop itself: one a step short of it would spoil multipliers that lie near 1.
     """
     count = len(guesses)
     result = Solved(*(np.full((count, *shape), np.nan) for shape in ((SIZE,), (SIZE,), (6, 6), (2,))))
@@ -137,8 +135,6 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, q
         noise = _ROUNDING * (4 + abs(flown.stms).max(axis=(1, 2, 3))) * np.maximum(abs(loops[:, :-1]).max(axis=1), 1)
         before, sizes = sizes, np.linalg.norm(steps / units[active], axis=-1)
         done = (abs(flown.gaps).max(axis=1) < noise) | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
-        unchecked = quick & ~done & (np.maximum(sizes, abs(flown.gaps).max(axis=1)) < _LAST_QUICK_STEP)
-        loops, done = np.where(unchecked[:, None], loops + steps, loops), done | unchecked
         done &= np.isfinite(sizes) & (loops[:, -1] > 0)
         if done.any():
             monodromy = np.eye(6)

@@ -45,10 +45,10 @@ class Tracer(NamedTuple):
     def length(self, change: Loops, at: Loops) -> Float[np.ndarray, "*batch"]:
         return np.linalg.norm(change / own_units(at, self.floor), axis=-1)
 
-    def correct(self, guesses: Loops, normals: Loops, *, quick: bool = False) -> Solved:
+    def correct(self, guesses: Loops, normals: Loops) -> Solved:
         """Loops on the planes through the guesses, with tangents of unit length."""
         guesses, normals = np.atleast_2d(guesses, normals)
-        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor), quick=quick)
+        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor))
         return found._replace(tangent=found.tangent / self.length(found.tangent, found.value)[:, None])
 
     def predict(self, before: Solved, after: Solved, share: Float[np.ndarray, "..."] | float) -> Loops:
@@ -102,7 +102,7 @@ class Tracer(NamedTuple):
             # A cubic through the last two loops predicts far better than the tangent, but not far ahead.
             curved = before is not None and reach < 3
             guess = self._extrapolate(before, now, reach) if before and curved else now.value + size * now.tangent
-            found = self.correct(guess, now.tangent, quick=True).take(0)
+            found = self.correct(guess, now.tangent).take(0)
             strayed, turn = self.length(np.array([found.value - guess, found.tangent - now.tangent]), guess)
             if not strayed < (_FARTHEST if curved else _SHARPEST_TURN) * size:
                 return None
