@@ -1,11 +1,14 @@
 """Where the multipliers of a family of periodic orbits pass 1 or -1, or collide elsewhere."""
 
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..core.errors import AccuracyWarning
 from ..model.rtbp import RTBP, vector_field
 from .loops import Loops, Solved, ends_of, jacobi_gradient, loop_jacobian, own_units, sample_loop
 from .periodic import PeriodicOrbit, as_orbit
@@ -13,6 +16,7 @@ from .tracing import Tracer, as_start
 
 # Extra orbits where a test dips towards zero, since a close pair of roots leaves no change of sign.
 _DIP_SHARES = np.arange(1, 12) / 12
+_ROOT_TOLERANCE, _FINER = 1e-9, 8
 _FLAT = 1e-9
 _KINDS = ("branch", "doubling", "collision")
 
@@ -69,13 +73,29 @@ def find_bifurcations(system: RTBP, tracer: Tracer, points: Sequence[Solved]) ->
     for (before, first), (after, last) in zip(fine, fine[1:]):
         changed = np.flatnonzero(first * last < 0)
         for which in sorted(changed, key=lambda which: first[which] / (first[which] - last[which])):
-            root = tracer.locate(lambda point: _tests(system, point)[which], before, after, 1e-9)  # noqa: B023
-            if root is not None:
+            root = _root(tracer, lambda point: _tests(system, point)[which], before, after)  # noqa: B023
+            if root is None:
+                constant = float(system.jacobi(before.value[:6]))
+                message = f"a bifurcation near C = {constant:.6g} could not be located, and is left out"
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
+            else:
                 turns = which == 0 and tracer.jacobi_slope(before) * tracer.jacobi_slope(after) < 0
                 # The corrector's own tangent means nothing where two families cross.
                 orbit, tangent = ends_of(root.value), np.asarray(ends_of(after.value - before.value))
                 found.append(Bifurcation("fold" if turns else _KINDS[which], as_orbit(system, orbit), tangent))
     return tuple(found)
+
+
+def _root(tracer: Tracer, test: Callable[[Solved], float], before: Solved, after: Solved) -> Solved | None:
+    if (root := tracer.locate(test, before, after, _ROOT_TOLERANCE)) is not None:
+        return root
+    # Where all multipliers are near 1, the corrector needs a closer guess than a whole step gives.
+    step = float(tracer.length(after.value - before.value, after.value)) / _FINER
+    for following in itertools.islice(tracer.follow(before, step), 4 * _FINER):
+        if test(before) * test(following) < 0:
+            return tracer.locate(test, before, following, _ROOT_TOLERANCE)
+        before = following
+    return None
 
 
 def branch_start(tracer: Tracer, bifurcation: Bifurcation) -> Solved:
