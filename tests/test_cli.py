@@ -97,6 +97,7 @@ def test_homoclinics(run, action, count):
 
 
 @pytest.mark.filterwarnings("ignore::jaxr3bp.AccuracyWarning")
+@pytest.mark.slow
 def test_heteroclinics(run):
     printed = run("heteroclinics", "--point", "L2", "--jacobi", 3.00086, "--crossings", 3, "--json")
     close([row["state"][1] for row in json.loads(printed.out)["heteroclinics"]], [-0.006515, -0.006374], 1e-6)

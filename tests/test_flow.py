@@ -216,6 +216,7 @@ def test_a_graze_within_one_step_is_an_impact(options):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_derivatives_of_closest_approaches_and_impacts(options):
     """Closest at the start, inside, at a fixed end, on a section and on the surface."""
 
@@ -242,6 +243,7 @@ def test_second_derivatives_of_a_closest_approach():
     close(jax.jit(jax.jacfwd(slope))(STATE), expected, 1e-6 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_diffeqsolve_with_taylor():
     def end(inputs):
         term, control = diffrax.ODETerm(r3.RTBP(inputs[6])), diffrax.PIDController(rtol=1e-12, atol=1e-12)

@@ -56,6 +56,7 @@ def some_direction(tree, size):
     return jax.tree.map(lambda leaf: size * np.asarray(leaf) * random.uniform(-1, 1, np.shape(leaf)), tree)
 
 
+@pytest.mark.slow
 def test_a_map_and_samples_can_be_traced(fit, samples):
     action, phase = 0.4 * float(fit.domain[1]), 0.7
 

@@ -103,6 +103,7 @@ def test_a_missed_target_is_planned_again(solve, plan, transfer):
     assert orbit.end_action >= between and orbit.plan.goal.margin > 0
 
 
+@pytest.mark.slow
 def test_burns(solve, transfer):
     orbit = solve(delta_v=10 / SPEED)
     assert_true_orbit(orbit, 1 + np.count_nonzero(orbit.plan.controls.burn_size))
@@ -158,6 +159,7 @@ def test_deepen_gives_a_true_orbit(nhim, maps):
     assert r3.deepen(r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(2, 1.5), target=2.05))).refined
 
 
+@pytest.mark.slow
 def test_deepen_uses_a_free_phase_and_a_tuned_action(nhim, maps):
     plan = r3.plan_transfer(nhim, maps, start=2, target=5)
     plain = r3.refine(plan.with_controls(plan.controls._replace(start_action=np.float64(2.0001))))
