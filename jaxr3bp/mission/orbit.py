@@ -159,7 +159,7 @@ def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float
     relative = np.stack([states, states - np.asarray(model.state_of("moon", et))])
     distances = lengths(relative[..., :3])
     # At the top of a fall the speed is zero, and the time of the fall counts.
-    falls = np.sqrt(distances**3 / [[DE440_GM["earth"]], [DE440_GM["moon"]]])
+    falls = np.sqrt(distances**3 / np.array([[DE440_GM["earth"]], [DE440_GM["moon"]]]))
     return np.minimum(distances / lengths(relative[..., 3:]), falls).min(axis=0)
 
 
