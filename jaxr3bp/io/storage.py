@@ -12,9 +12,10 @@ from ..core.errors import InputError
 from ..core.version import VERSION
 from ..model.ephemeris import Ephemeris
 from .archive import Archive, Damage
+from .consistency import PROBLEM_KEYS
 from .fields import Many, Place, Reader, Record, Whole
 from .files import PathLike, atomic_file, read_bytes
-from .kinds import KINDS, PROBLEM_KEYS, RESULTS, describe
+from .kinds import KINDS, RESULTS, describe
 
 FORMAT = "jaxr3bp"
 FORMAT_VERSION = 2

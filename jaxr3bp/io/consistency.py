@@ -1,0 +1,108 @@
+"""What must hold between the fields of each stored kind. `kinds.py` lists the fields."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..connections.channel import Channel
+from ..mission.keeping import StationKeeping
+from ..mission.orbit import EphemerisOrbit
+from ..model.ephemeris import DE440_GM, Ephemeris
+from ..model.libration import libration_point
+from ..model.planets import Planets
+from ..model.rotating import real_pair
+from ..normal_form.birkhoff import NormalForm
+from ..planning.plan import Plan
+from ..scattering.ssm import AnnulusSeries, ScatteringMap
+from ..tori.nhim import NHIM
+from ..transfer.trajectory import Trajectory
+from .archive import Damage
+from .ephemeris_export import check_rows
+
+# What the results of one file have in common.
+PROBLEM_KEYS = ("mu", "point", "jacobi", "order")
+
+
+def _require(holds: Any, complaint: str) -> None:
+    if not holds:
+        raise Damage(complaint)
+
+
+def check_normal_form(form: NormalForm) -> None:
+    terms, side = math.comb(form.order + 6, 6), len(form.hamiltonian.coefficients)
+    _require(len(form.forward) == terms, f"order {form.order} needs {terms} monomials, not {len(form.forward)}")
+    _require(side == form.order // 2 + 1, f"the Hamiltonian is not of order {form.order}")
+    centre = libration_point(form.system, form.point)
+    _require(np.allclose(form.origin, centre.state, rtol=0, atol=1e-9), f"the origin is not this system's {form.point}")
+
+
+def check_nhim(nhim: NHIM) -> None:
+    centre = libration_point(nhim.system, nhim.point)
+    jacobi = centre.jacobi - 2 * centre.gamma**2 * nhim.energy
+    _require(abs(jacobi - nhim.jacobi) < 1e-10, f"the energy belongs to C = {jacobi}, not {nhim.jacobi}")
+
+
+def check_channel(channel: Channel) -> None:
+    rings, rays, _ = channel.guesses.shape
+    _require(rings >= 2 and rays >= 1, "the guesses need two rings and a ray")
+
+
+def check_series(series: AnnulusSeries) -> None:
+    _require(len(series.mean), "the series has no terms")
+    _require(series.domain[0] < series.domain[1], f"the domain {series.domain} is empty")
+
+
+def check_map(fit: ScatteringMap) -> None:
+    _require(fit.series.mean.ndim == 1, "the series must have one value at each point")
+    _require(fit.details is None or fit.details.mean.shape[1:] == (6,), "the details must have six values")
+
+
+def check_plan(plan: Plan) -> None:
+    stages, burns = len(plan.word) + 1, len(plan.controls.burn_size)
+    _require(burns == stages, f"the word has {stages} stages, and the controls have {burns}")
+    _require(plan.maps, "there are no maps")
+    unknown = {channel for _, channel in plan.word} - {fit.channel or 0 for fit in plan.maps}
+    _require(not unknown, f"the word uses channel {min(unknown, default=None)}, which has no map")
+    for fit in plan.maps:
+        if fit.problem is not None:
+            plan.nhim.problem.require_same(fit.problem, PROBLEM_KEYS)
+
+
+def check_trajectory(orbit: Trajectory) -> None:
+    stages, passages = len(orbit.plan.word) + 1, len(orbit.actions)
+    _require(passages == stages, f"the plan has {stages} stages, and the orbit has {passages}")
+    _require(len(orbit.times) >= 2, "there must be two rows or more")
+
+
+def check_planets(planets: Planets) -> None:
+    (records, terms, _), (first, last) = planets.bits.shape, planets.span
+    counted = sum(link.count for link in planets.links)
+    _require(records and terms, "the series have no terms")
+    _require(counted == records, f"the links count {counted} records, and the table has {records}")
+    _require(len({link.target for link in planets.links}) == len(planets.links), "two links give one body")
+    _require(first < last, "the span is empty")
+    for link in planets.links:
+        covered = link.start <= first and last <= link.start + link.count * link.length
+        _require(covered, f"the records of body {link.target} do not cover the span")
+
+
+def check_ephemeris(model: Ephemeris) -> None:
+    ordered = tuple(body for body in DE440_GM if body in model.bodies or body == "earth")
+    _require(model.bodies == ordered, f"the bodies must be the tuple {ordered}")
+    _require(len(model.gm) == len(ordered), f"there are {len(ordered)} bodies, and {len(model.gm)} values of gm")
+    model.planets.weights([*model.bodies, "sun", "moon"], "earth")  # raises if the links lack one
+
+
+def check_ephemeris_orbit(orbit: EphemerisOrbit) -> None:
+    check_rows(orbit)
+    real_pair(orbit.system)
+    orbit.model.planets.require_dates(orbit.et)
+    _require((orbit.nhim is None) == (orbit.tori is None), "nhim and tori must come together")
+    _require(orbit.nhim is None or orbit.nhim.system.mu == orbit.system.mu, "the nhim is of another system")
+
+
+def check_keeping(runs: StationKeeping) -> None:
+    _require(len(runs.lost), "there are no runs")
+    _require((np.isnan(runs.delta_v_m_s) == runs.lost).all(), "the cost must be NaN for the lost runs, and no others")
+    _require(np.isfinite(runs.deviation_km)[~runs.lost].all(), "a run that was not lost must have a deviation")
