@@ -12,6 +12,7 @@ from ..mission.orbit import EphemerisOrbit
 from ..model.dates import DAY, format_date
 from ..model.rotating import real_pair
 from ..model.rtbp import RTBP, Units
+from ..tori.level import ACTION_SCALE
 from .style import ACTION, BLUE, GREEN, GREY, ORANGE, Space, axes, legend
 
 _FLYBY_DAYS = 8
@@ -102,12 +103,12 @@ def actions_by_date(orbit: EphemerisOrbit, ax: Any = None, *, planar: bool = Fal
     Returns:
         The axes.
     """
-    values = np.asarray(orbit.actions()[0 if planar else 1])
+    polar = orbit.coordinates()
+    values = polar.planar_action if planar else ACTION_SCALE * polar.vertical_action
     assert orbit.nhim is not None and orbit.tori is not None
     ax = axes(ax, xlabel="date [TDB]", ylabel="planar action $J_p$ [local units]" if planar else ACTION)
     dates = np.datetime64("2000-01-01T12:00:00") + orbit.et.astype("timedelta64[s]")
     # Towards the edge of its reach the series is still finite, but no longer right.
-    polar = orbit.coordinates()
     ax.plot(dates, np.where(np.hypot(polar.q, polar.p) < 0.2, values, np.nan), color="black", linewidth=1)
     levels = orbit.nhim.planar_action(orbit.tori) if planar else orbit.tori
     for level, colour, name in zip(levels, (BLUE, ORANGE), ("start torus", "target torus")):
