@@ -34,8 +34,8 @@ def write_oem(
     Args:
         path: The file to write. It is replaced only once the new one is whole.
         trajectory: A transfer whose system has `Units`, or an `EphemerisOrbit`.
-        epoch: The ISO date of t = 0, in TDB for either form, by default 2030-01-01. The primaries of a named system
-            then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
+        epoch: The ISO date of t = 0, in TDB unless it ends in UTC, by default 2030-01-01. The primaries of a named
+            system then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
         form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
             version 1.0, in UTC, with Lagrange interpolation.
 
