@@ -10,6 +10,7 @@ from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
 from .flow.section import Section
+from .io.cache import use_cache
 from .io.ephemeris_reader import read_ephemeris
 from .io.export import summarize, write_csv
 from .io.jpl import Catalogue, read_catalogue
@@ -162,6 +163,7 @@ __all__ = [
     "to_momenta",
     "to_velocities",
     "twist",
+    "use_cache",
     "use_devices",
     "write_csv",
     "write_oem",

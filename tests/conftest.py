@@ -2,7 +2,6 @@ import os
 import tempfile
 from pathlib import Path
 
-import jax
 import matplotlib
 import pytest
 from support import DATA, PAPER_JACOBI
@@ -21,7 +20,7 @@ def pytest_configure(config):
     cache = Path(os.environ["JAXR3BP_TEST_CACHE"])
     os.environ["JAXR3BP_CACHE"] = str(cache)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache / "programs")
-    jax.config.update("jax_compilation_cache_dir", str(cache / "programs"))
+    r3.use_cache(cache)
 
 
 @pytest.fixture(scope="session")

@@ -27,8 +27,8 @@ drift_orbit ephemeris_transfer family_through find_channels find_connections fit
 interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan paper
 parse_date periodic_family periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate
 pseudo_orbit read_catalogue read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress
-station_keeping summarize system_from_gm to_ephemeris to_momenta to_velocities twist use_devices write_csv write_oem
-write_spk
+station_keeping summarize system_from_gm to_ephemeris to_momenta to_velocities twist use_cache use_devices write_csv
+write_oem write_spk
 """
 PLOTS = """
 actions_by_date ephemeris_orbit flyby keeping_cost

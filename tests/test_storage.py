@@ -103,7 +103,7 @@ def test_cache_is_keyed_and_rebuilt(tmp_path, monkeypatch):
     for path in tmp_path.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:100])
     fetch(3), fetch(3), fetch(3, None)
-    monkeypatch.setattr("jaxr3bp.io.cache._code_version", lambda: "another")
+    monkeypatch.setattr("jaxr3bp.io.cache.code_version", lambda: "another")
     fetch(3)
     assert calls == [3, 4, 3, 3, 3]
 

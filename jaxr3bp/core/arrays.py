@@ -1,11 +1,14 @@
 """Input checks that raise on concrete values and give NaN on traced ones."""
 
+import math
 import numbers
 from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
 from jaxtyping import ArrayLike, Float
 
 from .errors import InputError
@@ -15,7 +18,11 @@ Tensor: TypeAlias = jax.Array | np.ndarray
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # A plain loop, since a short call of the flow makes dozens of these checks.
+    for leaf in tree_leaves(trees):  # noqa: SIM110
+        if isinstance(leaf, Tracer):
+            return True
+    return False
 
 
 def namespace(*trees: Any) -> Any:
@@ -24,11 +31,15 @@ def namespace(*trees: Any) -> Any:
 
 def to_host(tree: Any) -> Any:
     """NumPy views of the concrete arrays in `tree`."""
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Tracer) else np.asarray(leaf), tree)
 
 
 def to_device(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if not (on_host := [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]):
+        return tree
+    moved = iter(jax.device_put(on_host))
+    return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 
 def scalar(value: float | Tensor) -> Float[Tensor, ""]:
@@ -45,6 +56,8 @@ def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> 
     """`value` in float64, with a last axis of length `width` if that is given."""
     if not jax.config.read("jax_enable_x64"):
         raise InputError("jaxr3bp needs float64: call jax.config.update('jax_enable_x64', True)")
+    if type(value) is np.ndarray and value.dtype == np.float64 and (width is None or value.shape[-1:] == (width,)):
+        return value
     xp = namespace(value)
     try:
         array = xp.asarray(value)
@@ -60,6 +73,8 @@ def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> 
 
 def as_number(value: Any, name: str) -> float:
     """One finite, concrete number."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if is_traced(value):
         raise InputError(f"{name} must be a concrete number: this function cannot be traced in it")
     array = as_float(value, name)

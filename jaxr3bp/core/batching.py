@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .arrays import Tensor, is_traced, namespace
 from .errors import InputError
+from .programs import Program, default_device
 from .progress import progress
 
 MAX_POINTS = 10**8
@@ -23,6 +24,11 @@ _CHUNKS_PER_CALL = 8
 _NARROW = 8  # a traced batch this many times narrower than a chunk is not padded
 # A CPU wants a chunk to fit its cache. An accelerator wants enough lanes to fill it.
 _ACCELERATOR_WIDENING = 256
+# An accelerator's widths rise by this factor, which bounds both the padding and the number of programs.
+_WIDTH_FACTOR = 4
+_WIDEST = 2**17
+_MEMORY_SHARE = 0.25  # of a device, for one block
+_UNKNOWN_MEMORY = 4e9  # bytes, for a device that does not say
 
 _mesh: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("jaxr3bp_mesh", default=None)
 
@@ -47,6 +53,17 @@ def chunk_size(cpu_lanes: int, backend: str) -> int:
     return cpu_lanes if backend == "cpu" else cpu_lanes * _ACCELERATOR_WIDENING
 
 
+def platform() -> str:
+    """That of the devices in use."""
+    if (mesh := _mesh.get()) is not None:
+        return mesh.devices.flat[0].platform
+    return jax.default_backend() if jax.config.jax_default_device is None else default_device().platform  # type: ignore
+
+
+def on_one_cpu() -> bool:
+    return _mesh.get() is None and platform() == "cpu"
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -55,17 +72,28 @@ class Batched:
     """Applies `chunk_function(shared, *items)` over the broadcast leading axes of the items.
 
     `ranks` gives the number of trailing axes that belong to one point of each item. Concrete input
-    streams through one compiled program whatever its size, and comes back as NumPy arrays.
+    streams through programs of fixed sizes, and comes back as NumPy arrays. With `on_device`, an accelerator
+    keeps its results. `name` is that of `Program`.
     """
 
-    def __init__(self, chunk_function: Callable[..., Any], ranks: tuple[int, ...], lanes: int, unit: str):
+    def __init__(
+        self,
+        chunk_function: Callable[..., Any],
+        ranks: tuple[int, ...],
+        lanes: int,
+        unit: str,
+        *,
+        name: str | None = None,
+    ):
         self._chunk = jax.jit(chunk_function)
         self._ranks, self._cpu_lanes, self._unit = ranks, lanes, unit
         self._traced = jax.jit(self._map_chunks)
-        self._program = functools.cache(self._build_program)
+        self._block = Program(self._run_block, name)
+        self._sharded = functools.cache(self._shard)
 
-    def __call__(self, shared: Any, *items: Tensor | float) -> Any:
-        xp = namespace(shared, items)
+    def flatten(self, *items: Tensor | float) -> tuple[tuple[int, ...], list[Tensor]]:
+        """The batch shape, and each item with one row for each point."""
+        xp = namespace(items)
         splits = [(np.shape(item), np.ndim(item) - rank) for item, rank in zip(items, self._ranks)]
         try:
             batch = np.broadcast_shapes(*(shape[:split] for shape, split in splits))
@@ -75,43 +103,55 @@ class Batched:
         count = math.prod(batch)
         if count > MAX_POINTS:
             raise InputError(f"a grid of {count:,} points is over the limit of {MAX_POINTS:,}: split it")
-        flat = [
-            xp.broadcast_to(item, batch + shape[split:]).reshape(count, *shape[split:])
-            for item, (shape, split) in zip(items, splits)
-        ]
-        if count == 0:
+        rows = []
+        for item, (shape, split) in zip(items, splits):
+            whole = xp.asarray(item) if shape[:split] == batch else xp.broadcast_to(item, batch + shape[split:])
+            rows.append(whole.reshape(count, *shape[split:]))
+        return batch, rows
+
+    def __call__(self, shared: Any, *items: Tensor | float, on_device: bool = False) -> Any:
+        return self.on_rows(shared, *self.flatten(*items), on_device=on_device)
+
+    def on_rows(self, shared: Any, batch: tuple[int, ...], flat: list[Tensor], *, on_device: bool = False) -> Any:
+        """A call on what `flatten` gave."""
+        if 0 in batch:
             results = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), self._shapes(shared, flat))
-        elif is_traced(shared, items):
+        elif is_traced(shared, flat):
             results = self._traced(shared, flat)
         else:
             # Inside a user's `jit` even a call on concrete values would be traced.
             with jax.core.eval_context():
-                results = self._stream(shared, flat)
+                results = self._stream(shared, flat, on_device and platform() != "cpu")
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
-    @property
-    def _lanes(self) -> int:
-        return chunk_size(self._cpu_lanes, jax.default_backend())
-
     def _shapes(self, shared: Any, items: list[Tensor]) -> Any:
-        chunk = [jax.ShapeDtypeStruct((self._lanes, *item.shape[1:]), item.dtype) for item in items]
+        chunk = [jax.ShapeDtypeStruct((self._cpu_lanes, *item.shape[1:]), item.dtype) for item in items]
         return self._chunk.eval_shape(shared, *chunk)
 
     def _map_chunks(self, shared: Any, items: list[Tensor]) -> Any:
-        count = len(items[0])
-        if count <= max(1, self._lanes // _NARROW):
+        count, lanes = len(items[0]), chunk_size(self._cpu_lanes, platform())
+        if count <= max(1, self._cpu_lanes // _NARROW):
             return self._chunk(shared, *items)
-        if count <= self._lanes:
+        if count <= lanes:
             # The usual width is traced already, and some odd widths take minutes to compile.
-            results = self._chunk(shared, *(_pad(item, self._lanes) for item in items))
+            results = self._chunk(shared, *(_pad(item, self._width_for(count)) for item in items))
             return jax.tree.map(lambda leaf: leaf[:count], results)
-        chunks = [_pad(item, count + -count % self._lanes).reshape(-1, self._lanes, *item.shape[1:]) for item in items]
+        rows = -(-count // lanes)
+        chunks = [_pad(item, rows * lanes).reshape(rows, lanes, *item.shape[1:]) for item in items]
         results = jax.lax.map(lambda chunk: self._chunk(shared, *chunk), chunks)
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
 
+    def _width_for(self, count: int, most: float = np.inf) -> int:
+        width = self._cpu_lanes
+        while width < count and width * _WIDTH_FACTOR <= most:
+            width *= _WIDTH_FACTOR
+        return width
+
     def _run_block(self, shared: Any, items: list[Tensor], wanted: Tensor) -> Any:
-        """Only the chunks that hold a wanted point run, so padding is nearly free."""
-        lanes = self._lanes
+        """On a CPU only the chunks that hold a wanted point run, so padding is nearly free."""
+        if platform() != "cpu":
+            return self._chunk(shared, *items)
+        lanes = self._cpu_lanes
 
         def run_chunk(index: Tensor, results: Any) -> Any:
             start = index * lanes
@@ -125,9 +165,7 @@ class Batched:
         )
         return jax.lax.fori_loop(0, (wanted.sum() + lanes - 1) // lanes, run_chunk, blank)
 
-    def _build_program(self, mesh: Mesh | None) -> Callable[..., Any]:
-        if mesh is None:
-            return jax.jit(self._run_block)
+    def _shard(self, mesh: Mesh) -> Callable[..., Any]:
         whole, split = PartitionSpec(), PartitionSpec("grid")
         sharded = jax.shard_map(
             self._run_block, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
@@ -135,24 +173,51 @@ class Batched:
         program = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
         return lambda shared, *rest: program(shared, *_place(rest, NamedSharding(mesh, split)))
 
-    def _stream(self, shared: Any, items: list[Tensor]) -> Any:
+    def block_bytes(self, shared: Any, items: list[Tensor], width: int) -> int:
+        """What one device needs for a block of this many points, by XLA's own analysis."""
+        block = [_pad(item[:1], width) for item in items]
+        needs: Any = self._block.compiled(shared, block, np.ones(width, dtype=bool)).memory_analysis()
+        return needs.argument_size_in_bytes + needs.output_size_in_bytes + needs.temp_size_in_bytes
+
+    def block_width(self, shared: Any, items: list[Tensor]) -> int:
+        """The points that each device takes in one call: on an accelerator, as the work needs and its memory allows."""
+        if platform() == "cpu":
+            return self._cpu_lanes * _CHUNKS_PER_CALL
+        mesh = _mesh.get()
+        each = -(-len(items[0]) // (1 if mesh is None else mesh.size))
+        probe = self._width_for(each, chunk_size(self._cpu_lanes, platform()) / _WIDTH_FACTOR**2)
+        if probe >= each:
+            return probe
+        device = default_device() if mesh is None else mesh.local_devices[0]
+        memory = _MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+        return self._width_for(each, min(_WIDEST, probe * memory / self.block_bytes(shared, items, probe)))
+
+    def _stream(self, shared: Any, items: list[Tensor], on_device: bool) -> Any:
         mesh, count = _mesh.get(), len(items[0])
-        block = self._lanes * _CHUNKS_PER_CALL * (1 if mesh is None else mesh.size)
-        program = self._program(mesh)
-        shared = jax.device_put(shared) if mesh is None else _place(shared, NamedSharding(mesh, PartitionSpec()))
+        block = self.block_width(shared, items) * (1 if mesh is None else mesh.size)
+        program: Any = self._block if mesh is None else self._sharded(mesh)
+        if mesh is not None:
+            shared = _place(shared, NamedSharding(mesh, PartitionSpec()))
+        elif count > block:
+            shared = jax.device_put(shared)
 
-        def run(start: int) -> Any:
+        def launch(start: int) -> Any:
             size = min(block, count - start)
-            parts = [_pad(item[start : start + size], block) for item in items]
-            results = program(shared, parts, np.arange(block) < size)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], results)
+            return program(shared, [_pad(item[start : start + size], block) for item in items], np.arange(block) < size)
 
+        def fetch(start: int) -> Any:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - start], launch(start))
+
+        starts = range(0, count, block)
+        if platform() != "cpu":
+            # No block waits for the host, so the device is never idle between two.
+            results = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *map(launch, starts))
+            return results if on_device else jax.tree.map(np.asarray, results)
         if count <= block:
-            return run(0)
-        starts, output = range(0, count, block), None
-        workers = _cores() if mesh is None and jax.default_backend() == "cpu" else 1
-        with _ordered_map(workers) as ordered, progress(f"{self._unit}s", count, self._unit) as bar:
-            for start, results in zip(starts, ordered(run, starts)):
+            return fetch(0)
+        output = None
+        with ordered_map() as ordered, progress(f"{self._unit}s", count, self._unit) as bar:
+            for start, results in zip(starts, ordered(fetch, starts)):
                 if output is None:
                     output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), results)
                 for whole, part in zip(jax.tree.leaves(output), jax.tree.leaves(results)):
@@ -161,19 +226,29 @@ class Batched:
         return output
 
 
-def pointwise(function: Callable[..., Any], ranks: tuple[int, ...], lanes: int, unit: str = "point") -> Batched:
+def pointwise(
+    function: Callable[..., Any], ranks: tuple[int, ...], lanes: int, unit: str = "point", *, name: str | None = None
+) -> Batched:
     """Batch a function of one point, `function(shared, *items)`, with `vmap`."""
-    return Batched(jax.vmap(function, in_axes=(None, *[0] * len(ranks))), ranks, lanes, unit)
+    return Batched(jax.vmap(function, in_axes=(None, *[0] * len(ranks))), ranks, lanes, unit, name=name)
 
 
 @contextlib.contextmanager
-def _ordered_map(workers: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    if workers == 1:
+def ordered_map() -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` of one sequence that uses every core of a single CPU. Several devices need their calls in order."""
+    if (workers := _cores()) == 1 or not on_one_cpu():
         yield map
         return
     pool = ThreadPoolExecutor(workers)
     try:
-        yield pool.map
+        # Each thread needs the caller's choice of device.
+        device = default_device()
+
+        def on_device(function: Callable[[int], Any], start: int) -> Any:
+            with jax.default_device(device):
+                return function(start)
+
+        yield lambda function, starts: pool.map(functools.partial(on_device, function), starts)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -182,8 +257,9 @@ def _pad(item: Tensor, length: int) -> Tensor:
     """Repeat the last point, which costs no more steps than the real points beside it."""
     if len(item) == length:
         return item
-    xp = namespace(item)
-    return xp.concatenate([item, xp.broadcast_to(item[-1], (length - len(item), *item.shape[1:]))])
+    if isinstance(item, np.ndarray):
+        return item.take(np.arange(length), axis=0, mode="clip")
+    return jnp.concatenate([item, jnp.broadcast_to(item[-1], (length - len(item), *item.shape[1:]))])
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:

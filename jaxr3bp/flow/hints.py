@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
+from ..core.batching import platform
+
 NEWEST_TESTED_JAX = (0, 12)
 SWITCH = "JAXR3BP_XLA_HINTS"
 _ONE_NATIVE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -48,7 +50,7 @@ def one_native_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def hinted(*arrays: jax.Array) -> Any:
         jaxpr, shapes = traced(*(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
-        setter = _metadata_setter() if jax.default_backend() == "cpu" else None
+        setter = _metadata_setter() if platform() == "cpu" else None
         with contextlib.nullcontext() if setter is None else setter(**_ONE_NATIVE_FUNCTION):
             results = jaxpr_as_fun(jaxpr)(*arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

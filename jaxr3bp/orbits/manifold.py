@@ -146,7 +146,9 @@ class EndCondition(eqx.Module):
         return jnp.hstack([location.offsets, parameters, jnp.where(self.energy, energy, 0.0)])
 
 
-_states = pointwise(lambda manifold, parameters: manifold.evaluate(parameters, 0.0).state, (1,), lanes=32)
+_states = pointwise(
+    lambda manifold, parameters: manifold.evaluate(parameters, 0.0).state, (1,), lanes=32, name="branch states"
+)
 _locate = pointwise(lambda manifold, state: manifold.invert(state, None), (1,), lanes=32)
 _locate_near = pointwise(lambda manifold, state, near: manifold.invert(state, near), (1, 1), lanes=32)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..core import programs
 from ..core.arrays import Tensor, namespace, within
 from ..scattering.samples import Details
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
@@ -87,8 +88,7 @@ def trim_path(path: Path, stages: int) -> Path:
     )
 
 
-@jax.jit
-def follow(program: Program, controls: Controls) -> Path:
+def _follow(program: Program, controls: Controls) -> Path:
     """The padded path of padded controls."""
     no_jump = Details(*np.zeros(4), *np.full(2, np.inf))
 
@@ -123,6 +123,9 @@ def follow(program: Program, controls: Controls) -> Path:
         end_phase=jnp.mod(end.phase, 2 * np.pi),
         delta_v=jnp.abs(controls.burn_size).sum(),
     )
+
+
+follow = programs.Program(_follow, "word", effort=programs.UNTUNED)
 
 
 def _turn(level: EnergyLevel, point: Point, turns: Int[Tensor, ""] | int) -> Point:

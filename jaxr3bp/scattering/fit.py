@@ -16,6 +16,7 @@ from ..core.arrays import Tensor, as_count, as_number, namespace, within, wrap
 from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
+from ..core.programs import Program
 from ..core.progress import progress
 from .samples import MapSamples, sample_map
 from .ssm import AnnulusSeries, ScatteringMap, apply_series
@@ -185,7 +186,7 @@ def fit_series(seen: MapSamples, domain: np.ndarray, harmonics: int, degree: int
         whitening = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
         sources, images = np.stack([seen.action, seen.phase]), np.stack([seen.new_action, seen.phase - drop])
         coefficients = np.asarray(
-            _polish(coefficients, whitening, sources, images, domain, polish, (degree + 1, harmonics // 2))
+            _polisher((degree + 1, harmonics // 2))(coefficients, whitening, sources, images, domain, polish)
         )
     return basis.series(coefficients)
 
@@ -207,15 +208,19 @@ def with_error(fit: ScatteringMap, unseen: MapSamples) -> ScatteringMap:
     return eqx.tree_at(lambda fit: fit.error, fit, error)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.cache
+def _polisher(shape: tuple[int, int]) -> Program:
+    return Program(functools.partial(_polish, shape), f"polish {shape}")
+
+
 def _polish(
+    shape: tuple[int, int],
     start: Array,
     whitening: Array,
     sources: Float[Array, "2 n"],
     images: Float[Array, "2 n"],
     domain: Array,
     steps: Array,
-    shape: tuple[int, int],
 ) -> Float[Array, "coefficients"]:
     """L-BFGS on the squared error of the map itself. Whitened, its Hessian is nearly the identity."""
     import optax  # slow to import, and a cached fit does without it

@@ -80,8 +80,8 @@ def oscillation(series: AnnulusSeries, action: Float[Array, ""], new_phase: Floa
     return fourier_sum(series.at(action)[1], new_phase)
 
 
-apply_batch = pointwise(apply_series, (0, 0), lanes=128)
-series_batch = pointwise(lambda series, action, phase: series(action, phase), (0, 0), lanes=128)
+apply_batch = pointwise(apply_series, (0, 0), lanes=128, name="scattering map")
+series_batch = pointwise(lambda series, action, phase: series(action, phase), (0, 0), lanes=128, name="annulus series")
 _profiles = pointwise(lambda series, action: series.at(action), (0,), lanes=128)
 _oscillations = pointwise(oscillation, (0, 0), lanes=128)
 

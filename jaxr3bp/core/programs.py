@@ -1,0 +1,97 @@
+"""Compiled programs: built once, with options that suit them, perhaps in the background, and kept in the cache."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from .arrays import is_traced
+from .shelf import Foreign, Shelf, describe
+
+# LLVM's levels. The first suits a program that runs a few times. The last takes twice as long to compile
+# as the second, for code that is a tenth faster.
+UNTUNED, QUICK, TUNED = 0, 1, 2
+_BACKGROUND = "jaxr3bp compiler"
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+class Program:
+    """`jax.jit(function)`, for arguments that are trees of arrays.
+
+    One with a `name` is kept in the cache under it, so the name must tell it from every other program.
+    """
+
+    shelf: ClassVar[Shelf | None] = None
+
+    def __init__(self, function: Callable[..., Any], name: str | None = None, *, effort: int = QUICK):
+        self._function, self._name, self._effort = function, name, effort
+        self._inline = jax.jit(function)
+        self._executables: dict[Any, jax.stages.Compiled] = {}
+        self._building = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if is_traced(leaves):
+            return self._inline(*arguments)
+        leaves = [_movable(leaf) for leaf in leaves]
+        return self._executable(structure, leaves)(*leaves)
+
+    def compiled(self, *arguments: Any) -> jax.stages.Compiled:
+        leaves, structure = jax.tree.flatten(arguments)
+        return self._executable(structure, [_movable(leaf) for leaf in leaves])
+
+    def _executable(self, structure: Any, leaves: list[Any]) -> jax.stages.Compiled:
+        key = structure, jax.config.jax_default_device, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        if key not in self._executables:
+            with self._building:
+                if key not in self._executables:
+                    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+                    # Inside a user's `jit` even work on concrete values would be traced.
+                    with jax.core.eval_context():
+                        self._executables[key] = self._fetch(structure, shapes, default_device())
+        return self._executables[key]
+
+    def _fetch(self, structure: Any, shapes: list[jax.ShapeDtypeStruct], device: Any) -> jax.stages.Compiled:
+        def lower(name: str) -> jax.stages.Lowered:
+            def program(*leaves: jax.Array) -> Any:
+                return self._function(*jax.tree.unflatten(structure, leaves))
+
+            program.__name__ = name
+            return jax.jit(program).lower(*shapes)
+
+        tuning = {"xla_backend_optimization_level": self._effort, "xla_cpu_prefer_vector_width": 512}
+        options: Any = tuning if device.platform == "cpu" else None
+        if Program.shelf is not None and self._name is not None:
+            with contextlib.suppress(Foreign):
+                description = f"{self._name} {describe(jax.tree.unflatten(structure, shapes))}"
+                return Program.shelf.fetch(description, device, lower, options)
+        return lower("program").compile(options)
+
+
+def _movable(leaf: Any) -> Any:
+    """An array that is tied to no device, as an executable needs."""
+    if type(leaf) is np.ndarray or (isinstance(leaf, jax.Array) and not leaf.committed):
+        return leaf
+    return np.asarray(leaf)
+
+
+def in_background(work: Callable[[], Any]) -> None:
+    """Start a small call whose programs are sure to be needed soon. XLA compiles without holding Python's lock."""
+
+    def attempt() -> None:
+        # The caller meets any failure again when it needs the program, and can report it there.
+        with contextlib.suppress(Exception):
+            work()
+
+    threading.Thread(target=attempt, name=_BACKGROUND).start()
+
+
+def is_compiling() -> bool:
+    return any(thread.name == _BACKGROUND for thread in threading.enumerate())
