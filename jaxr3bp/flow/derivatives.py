@@ -24,7 +24,7 @@ differentiable_run = jax.custom_jvp(kernels.run, nondiff_argnums=(0, 1))
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _column_indices(dynamics: Dynamics, part: Columns, whole: Columns) -> np.ndarray:
@@ -38,7 +38,7 @@ def _input_change(columns: Columns, d_dynamics: Dynamics, d_job: Job, batch: tup
     parts = [d_job.state]
     if columns.start:
         parts.append(d_job.start[..., None])
-    parts += [d_dynamics.arrays[index].ravel().astype(float) for index in columns.arrays]
+    parts += [jnp.ravel(d_dynamics.arrays[index]).astype(float) for index in columns.arrays]
     return jnp.concatenate([jnp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts], axis=-1)
 
 

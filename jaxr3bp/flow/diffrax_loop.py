@@ -48,6 +48,7 @@ class _Orbit(NamedTuple):
     sides: Events  # the sign that each gauge keeps until its event, or 0 if it is not watched
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    taken: Int[Array, ""]  # the steps that were accepted
     crossings: Float[Array, ""]
     closest: Float[Array, "bodies"]
     nearest: _Mark  # one for each body
@@ -160,6 +161,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
             mark=_Mark(end, moved, delay),
             gauges=gauges,
             sides=watched(gauges, side, landed.approach, stride),
+            taken=now.taken + 1,
             crossings=crossings,
             closest=jnp.where(nearer, gauges.distance, now.closest),
             nearest=_choose(nearer, _Mark(end, moved, jnp.where(landed.approach, delays.approach, 0.0)), now.nearest),
@@ -175,6 +177,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
             crossings=following.crossings,
             out_of_time=taken & arriving,
             steps=steps,
+            taken=following.taken,
         )
         return following._replace(status=status, steps=steps, stride=stride, controller_state=controller_state)
 
@@ -202,6 +205,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         sides=watched(gauges, side, jnp.zeros(bodies, dtype=bool), stride),
         status=status,
         steps=jnp.array(0),
+        taken=jnp.array(0),
         crossings=zero,
         closest=gauges.distance,
         nearest=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (bodies, *leaf.shape)), _Mark(zero, point, zero)),

@@ -4,11 +4,12 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import Tensor
 
-RUNNING = -1
+RUNNING, PAUSED = -1, -2
 # A start this close to a section, or to a body's surface, counts as on it.
 _ON_SURFACE = 1e-13
 
@@ -34,6 +35,7 @@ class Settings(NamedTuple):
     tolerance: Tensor
     max_steps: Tensor
     keeps_impact: Tensor
+    pause: Tensor | float = np.inf  # the steps to take before stopping with the status PAUSED
 
 
 class Job(NamedTuple):
@@ -63,7 +65,7 @@ class Outcome(NamedTuple):
     def masked(self, keeps_impact: Tensor) -> "Outcome":
         """With NaN for the state of each orbit that did not end where it was asked to."""
         kept = (self.status == Status.DONE.value) | ((self.status == Status.COLLISION.value) & (keeps_impact > 0))
-        mask = jnp.where(kept, 1.0, jnp.nan)[..., None]
+        mask = jnp.where(kept | (self.status == PAUSED), 1.0, jnp.nan)[..., None]
         return self._replace(state=self.state * mask, sensitivity=self.sensitivity * mask[..., None])
 
 
@@ -78,9 +80,16 @@ def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Ar
 
 
 def judge(
-    settings: Settings, *, valid: Array, collided: Array, crossings: Array, out_of_time: Tensor, steps: Array
+    settings: Settings,
+    *,
+    valid: Array,
+    collided: Array,
+    crossings: Array,
+    out_of_time: Tensor,
+    steps: Array,
+    taken: Array | None = None,
 ) -> Int[Array, "..."]:
-    """The status after a step, or RUNNING."""
+    """The status after a step, or RUNNING. `taken` counts the steps that were accepted, if some were not."""
     seeking = settings.crossings > 0
     verdicts = [
         (~valid, Status.INVALID),
@@ -88,6 +97,7 @@ def judge(
         (jnp.where(seeking, crossings >= settings.crossings, out_of_time), Status.DONE),
         (out_of_time, Status.NO_CROSSING),
         (steps >= settings.max_steps, Status.STEP_LIMIT),
+        ((steps if taken is None else taken) >= settings.pause, PAUSED),
     ]
     status = jnp.full(valid.shape, RUNNING, dtype=int)
     for condition, verdict in reversed(verdicts):

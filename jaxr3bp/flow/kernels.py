@@ -1,24 +1,22 @@
 """The compiled programs of the flow: one for each method and each set of columns."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
-
-from ..core.arrays import Tensor, is_traced, to_device
-from ..core.batching import Batched, pointwise
+from ..core.batching import Batched, platform, pointwise
 from ..core.errors import InputError
 from ..model.protocol import Model, is_plain_rtbp, require_plain_rtbp
 from . import taylor_loop
+from .checkpoints import through_checkpoints
 from .dynamics import Columns, Dynamics
 from .job import Job, Outcome
 from .series import DEFAULT_ORDER
+from .taylor_kernel import taylor_kernel
+from .trajectories import trajectory_layout
 
 JOB_RANKS = (1, 0, 0, 0, 1, 1)
+# The steps between two checkpoints. A diffrax solver spends a step or two on finding its stride.
+_TAYLOR_LEG, _GENERAL_LEG = 4, 12
 
 
 class Method(NamedTuple):
@@ -26,6 +24,8 @@ class Method(NamedTuple):
 
     solver: Any = None
     order: int = DEFAULT_ORDER
+    trajectories: bool = False  # many times of one start may share one flight, since no section ends it
+    on_device: bool = False  # concrete results may stay JAX arrays
 
 
 def choose_method(model: Model, solver: Any) -> Method:
@@ -44,12 +44,17 @@ def choose_method(model: Model, solver: Any) -> Method:
 
 
 def run(method: Method, columns: Columns, dynamics: Dynamics, job: Job) -> Outcome:
-    """Integrate the job. Concrete results are NumPy arrays."""
+    """Integrate the job. Concrete results are NumPy arrays, unless the method is `on_device`."""
     if method.solver is not None:
-        return _general_kernel(method.solver, columns)(dynamics, *job)
-    (mu,) = dynamics.arrays
-    kernel = _taylor_kernel(method.order, 6 * columns.state + len(columns.arrays))
-    return kernel(job.state, job.duration, taylor_loop.pack(mu, job))
+        kernel = functools.partial(_general_kernel(method.solver, columns), dynamics)
+        if method.trajectories and (layout := trajectory_layout(job, JOB_RANKS)):
+            return through_checkpoints(lambda job: kernel(*job), job, layout, _GENERAL_LEG)
+        return kernel(*job, on_device=method.on_device)
+    (mu,), width = dynamics.arrays, 6 * columns.state + len(columns.arrays)
+    if method.trajectories and (width or platform() != "cpu") and (layout := trajectory_layout(job, JOB_RANKS)):
+        legs = method._replace(trajectories=False, on_device=False)
+        return through_checkpoints(functools.partial(run, legs, columns, dynamics), job, layout, _TAYLOR_LEG)
+    return taylor_kernel(method.order, width).fly(job.state, job.duration, taylor_loop.pack(mu, job), method)
 
 
 @functools.cache
@@ -57,34 +62,3 @@ def _general_kernel(solver: Any, columns: Columns) -> Batched:
     from .diffrax_loop import integrate
 
     return pointwise(lambda dynamics, *job: integrate(solver, columns, dynamics, Job(*job)), JOB_RANKS, 32, "orbit")
-
-
-@functools.cache
-def _taylor_kernel(order: int, columns: int) -> Callable[..., Outcome]:
-    def run_chunk(_: None, *items: Array) -> Outcome:
-        return taylor_loop.integrate(order, columns, *items)
-
-    batched = functools.partial(Batched(run_chunk, (1, 0, 1), lanes=32, unit="orbit"), None)
-
-    # Under `vmap` the new axis joins the lanes, so a mapped single orbit runs as fast as a batch.
-    folded = jax.custom_batching.custom_vmap(lambda *items: batched(*items))
-
-    @folded.def_vmap
-    def fold(size: int, mapped: list[bool], *items: Array) -> Any:
-        items = tuple(
-            item if axis else jnp.broadcast_to(item, (size, *item.shape)) for item, axis in zip(items, mapped)
-        )
-        end = to_device(run_batch(*items))
-        return end, jax.tree.map(lambda _: True, end)
-
-    def run_batch(states: Tensor, times: Tensor, packed: Tensor) -> Outcome:
-        if not is_traced(states, times, packed):
-            return batched(states, times, packed)
-        try:
-            batch = np.broadcast_shapes(states.shape[:-1], times.shape, packed.shape[:-1])
-        except ValueError:
-            raise InputError(f"states {states.shape} and times {times.shape} do not broadcast together") from None
-        spread = jnp.broadcast_to
-        return folded(spread(states, (*batch, 6)), spread(times, batch), spread(packed, (*batch, packed.shape[-1])))
-
-    return run_batch

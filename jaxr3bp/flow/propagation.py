@@ -8,13 +8,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, namespace, to_device
 from ..core.errors import InputError
+from ..core.programs import in_background
 from ..model.ephemeris import Ephemeris
 from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
 from ..model.rtbp import RTBP
 from . import kernels
 from .derivatives import differentiable_run
 from .dynamics import Columns, radii_of, split
-from .job import Job, Settings, Status
+from .job import Job, Outcome, Settings, Status
 from .section import Section
 
 DEFAULT_TOLERANCE = 1e-15
@@ -57,8 +58,8 @@ def propagate(
     """Integrate each state for a time, or to a crossing of a section within that time.
 
     States, times, start times and `crossings` broadcast, so one state and an array of times give a
-    trajectory. An orbit that meets a body stops on its surface. The result is differentiable, in both modes,
-    in the states, the times, the section's value and the arrays of `system` and `args`.
+    trajectory, which is flown once. An orbit that meets a body stops on its surface. The result is differentiable,
+    in both modes, in the states, the times, the section's value and the arrays of `system` and `args`.
 
     Args:
         system: An `RTBP`, or any Equinox module with `system(t, state, args)`. Its units apply throughout.
@@ -99,11 +100,18 @@ def propagate(
             solver=solver,
             tolerance=tolerance,
             max_steps=max_steps,
+            on_device=True,
         )
     )
 
 
-def propagate_on_host(
+def propagate_on_host(system: Model, state: ArrayLike, time: ArrayLike, *, stm: bool = False, **options: Any) -> Any:
+    """`propagate`, leaving concrete results in NumPy."""
+    end = integrate(system, state, time, stm=stm, **options)
+    return Flow(end.state, end.time, end.status, end.steps, end.closest, end.sensitivity if stm else None)
+
+
+def integrate(
     system: Model,
     state: ArrayLike,
     time: ArrayLike,
@@ -112,14 +120,15 @@ def propagate_on_host(
     args: Any = None,
     stm: bool = False,
     solver: Any = None,
+    on_device: bool = False,
     **options: Any,
-) -> Any:
-    """`propagate`, leaving concrete results in NumPy."""
+) -> Outcome:
+    """All that the flow's programs give, for the arguments of `propagate`."""
     states, times = as_float(state, "state", width=6), as_float(time, "time")
     starts = as_float(start_time, "start_time")
     if starts.ndim:
         try:
-            times, starts = namespace(times, starts).broadcast_arrays(times, starts)
+            times = namespace(times).broadcast_to(times, np.broadcast_shapes(times.shape, starts.shape))
         except (ValueError, TypeError):
             raise InputError(f"times {times.shape} and start times {starts.shape} do not broadcast together") from None
     radii: Tensor
@@ -132,8 +141,14 @@ def propagate_on_host(
     level, settings = _settings(**options)
     job = Job(states, times, starts, level, namespace(radii).maximum(radii, _SMALLEST_RADIUS), settings)
     run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run
-    end = run(kernels.choose_method(system, solver), Columns(state=bool(stm)), dynamics, job)
-    return Flow(end.state, end.time, end.status, end.steps, end.closest, end.sensitivity if stm else None)
+    method = kernels.choose_method(system, solver)
+    method = method._replace(trajectories=options.get("section") is None, on_device=on_device)
+    return run(method, Columns(state=bool(stm)), dynamics, job)
+
+
+def prepare_flow(*, stm: bool = False) -> None:
+    """Start compiling the Taylor program for batches, which the caller is sure to need soon."""
+    in_background(lambda: integrate(RTBP(0.5), np.ones((8, 6)), 0.0, stm=stm))
 
 
 def _settings(
@@ -151,8 +166,8 @@ def _settings(
     count = as_float(crossings, "crossings")
     if section is None:
         if is_traced(count) or np.any(count != 1):
-            warnings.warn("crossings has no effect without a section", stacklevel=4)
-        return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits])
+            warnings.warn("crossings has no effect without a section", stacklevel=5)
+        return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits, np.inf])
     if not is_traced(count) and not np.all((count >= 1) & (count % 1 == 0)):
         raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
     settings = Settings(section.axis, section.direction, *section.x_range, count, *limits)  # type: ignore[call-arg]

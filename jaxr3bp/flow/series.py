@@ -21,20 +21,23 @@ Lanes = Float[Array, "*lanes"]
 Series = Sequence[Lanes]
 
 
-@jax.custom_jvp
-def stored(value: Lanes, one: Lanes) -> Lanes:
-    """`value`, computed once.
+def _over_one(value: Lanes) -> Lanes:
+    return lax.div(value, ((lax.bitcast_convert_type(value, jnp.int64) | 1) & 1).astype(value.dtype))
 
-    XLA recomputes cheap operations in every consumer, but stores a quotient. Dividing by a one that it
-    cannot see through makes the step several times faster.
+
+@jax.custom_jvp
+def stored(value: Lanes) -> Lanes:
+    """`value`, computed once, which makes the step several times faster.
+
+    XLA recomputes cheap operations in every consumer, but stores a quotient. So this divides by a one that XLA
+    cannot see through. LLVM can, and then drops the division.
     """
-    return lax.div(value, one)
+    return _over_one(value)
 
 
 @stored.defjvp
 def _stored_jvp(primals: Any, tangents: Any) -> tuple[Lanes, Lanes]:
-    # XLA would turn a quotient by a broadcast into a product, so this one depends on the tangent.
-    return stored(*primals), lax.div(tangents[0], lax.max(primals[1], -abs(tangents[0])))
+    return stored(*primals), _over_one(*tangents)
 
 
 def _total(terms: Iterable[Any]) -> Any:
@@ -53,10 +56,9 @@ class Expansion(NamedTuple):
 
 def expand(state: Sequence[Lanes], mu: Lanes, order: int, *, tuned: bool) -> Expansion:
     """The orbit's Taylor series. A `tuned` one is much faster, but has derivatives in forward mode only."""
-    one = jnp.sign(lax.stop_gradient(mu))
 
     def keep(value: Lanes) -> Lanes:
-        return stored(value, one) if tuned else value
+        return stored(value) if tuned else value
 
     x, y, z = position = [[state[axis], state[axis + 3]] for axis in range(3)]
     far: list[Lanes] = []  # r² to the larger primary

@@ -43,7 +43,7 @@ def stop_at_section(
 ) -> tuple[Lanes, Bool[Array, "lanes"]]:
     """Shorten the step to its first crossing of the section, if it has one."""
     rows = [*position, *([*derivative(series), jnp.zeros_like(step)] for series in position)]
-    # Positive on the side where the orbit is now. The quotient is stored, as in `expand`.
+    # Positive on the side where the orbit is now. XLA stores a quotient, as `stored` explains.
     height = [(pick(column, axis) - (level if k == 0 else 0)) / side for k, column in enumerate(zip(*rows))]
     fractions = np.arange(1, _SECTION_SAMPLES + 1)[:, None] / _SECTION_SAMPLES
     past = jnp.where(horner(height, step * fractions) < 0, fractions, 2.0).min(axis=0)

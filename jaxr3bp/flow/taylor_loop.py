@@ -17,6 +17,9 @@ from .job import RUNNING, Job, Outcome, Settings, crossing_counts, judge, starti
 from .series import Expansion, Lanes, Series, evaluate, expand, horner, step_size
 from .taylor_events import impact_time, nearest_time, pick, stop_at_section
 
+LEADING_CONSTANTS = 4  # before the settings in `pack`: mu, the level and two radii
+_FINEST_EXACT_STEP = 1e-12  # as a share of the time
+
 Tangents = list[Float[Array, "columns lanes"]]
 
 
@@ -43,10 +46,19 @@ class _Step(NamedTuple):
     series: Expansion
 
 
+class Samples(NamedTuple):
+    """The first `count` rows hold a state from the smaller primary, the least r² to each primary, and the steps."""
+
+    count: Int[Array, ""]
+    rows: Float[Array, "n 9"]
+
+
 def pack(mu: Float[Tensor, ""], job: Job) -> Float[Tensor, "*batch constants"]:
     """All that a lane needs besides its state and duration."""
     xp = namespace(mu, job.level, job.radii, job.settings)
-    leading = xp.broadcast_to(xp.array([mu, job.level, *job.radii]), (*job.settings.shape[:-1], 4))
+    leading = xp.array([mu, job.level, *job.radii])
+    if job.settings.ndim > 1:
+        leading = xp.broadcast_to(leading, (*job.settings.shape[:-1], LEADING_CONSTANTS))
     return xp.concatenate([leading, job.settings], axis=-1)
 
 
@@ -62,11 +74,20 @@ def integrate(
 
 
 @functools.cache
-def _native(order: int, columns: int) -> Callable[[Array], Outcome]:
+def _native(order: int, columns: int) -> Callable[..., Any]:
     return one_native_function(functools.partial(_integrate, order, columns))
 
 
-def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants"]) -> Outcome:
+def sample(
+    order: int, state: Float[Array, "6"], duration: Array, packed: Float[Array, "constants"], times: Float[Array, "n"]
+) -> tuple[Outcome, Samples]:
+    """One orbit, and its dense output at times that go the same way, in order. NaN stands for no more times."""
+    return _native(order, 0)(jnp.hstack([state, duration, packed])[None], times)
+
+
+def _integrate(
+    order: int, columns: int, inputs: Float[Array, "lanes 7+constants"], times: Float[Array, "n"] | None = None
+) -> Any:
     states, (durations, mu, level, larger_radius, smaller_radius, *rest) = inputs[:, :6], inputs.T[6:]
     settings, radii, zero = Settings(*rest), (larger_radius, smaller_radius), jnp.zeros(len(inputs))
     origin = np.eye(6)[0] * (1 - mu[:, None])
@@ -106,7 +127,8 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
     seeking = (settings.crossings > 0).any()
     linear_reach = (float(math.factorial(order)) * settings.tolerance) ** (1 / order)
 
-    def advance(now: _Chunk) -> _Chunk:
+    def advance(carry: tuple[_Chunk, Samples | None]) -> tuple[_Chunk, Samples | None]:
+        now, samples = carry
         running, left = now.status == RUNNING, now.end - now.time
 
         def move(state: list[Lanes], mu: Lanes) -> tuple[tuple[list[Lanes], list[Lanes]], _Step]:
@@ -116,7 +138,10 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
             size = jnp.minimum(
                 step_size(frozen.position, settings.tolerance), linear_reach / jnp.sqrt(1 + 2 * frozen.pull)
             )
-            step = jnp.where(size >= abs(left), left, size * jnp.sign(durations))
+            # A step that the clock can add exactly leaves no rounding to pile up along a long orbit.
+            step = size * jnp.sign(durations)
+            step = jnp.where(size > _FINEST_EXACT_STEP * abs(now.time), (now.time + step) - now.time, step)
+            step = jnp.where(abs(step) >= abs(left), left, step)
             step, crossed = jax.lax.cond(
                 seeking,
                 lambda: stop_at_section(frozen.position, step, now.side, level, settings.axis),
@@ -170,9 +195,11 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
             lambda: now.end,
         )
         taken = running & ~(hits & (end != durations))
-        return jax.tree.map(lambda new, old: jnp.where(taken, new, old), after, now)._replace(end=end)
+        after = jax.tree.map(lambda new, old: jnp.where(taken, new, old), after, now)._replace(end=end)
+        return after, None if times is None else _record(samples, times, now, after, step, squares)
 
-    last = jax.lax.while_loop(lambda now: (now.status == RUNNING).any(), advance, first)
+    blank = None if times is None else Samples(jnp.array(0), jnp.zeros((len(times), 9)))
+    last, samples = jax.lax.while_loop(lambda carry: (carry[0].status == RUNNING).any(), advance, (first, blank))
     closest, closest_sensitivity, closest_rate = jnp.sqrt(jnp.stack(last.least, axis=1)), None, None
     if columns:
         closest_sensitivity = jnp.stack(last.least_tangents).transpose(2, 0, 1) / (2 * closest[..., None])
@@ -180,7 +207,28 @@ def _integrate(order: int, columns: int, inputs: Float[Array, "lanes 7+constants
         closest_rate = rates.T / (2 * closest)
     state, sensitivity = jnp.stack(last.state, axis=1) + origin, jnp.stack(last.tangents).transpose(2, 0, 1) - shift
     end = Outcome(state, last.time, last.status, last.steps, closest, sensitivity, closest_sensitivity, closest_rate)
-    return end.masked(settings.keeps_impact)
+    end = end.masked(settings.keeps_impact)
+    return end if samples is None else (end, samples)
+
+
+def _record(samples: Any, times: Array, now: _Chunk, after: _Chunk, step: _Step, nearest: list[Lanes]) -> Samples:
+    """Add the times that one lane has just passed. `nearest` holds r² at the step's `nearest` times."""
+
+    def passed(samples: Samples) -> Bool[Array, ""]:
+        waiting = times[jnp.minimum(samples.count, len(times) - 1)]
+        return (samples.count < len(times)) & (abs(waiting) <= abs(after.time[0])) & (after.time[0] != now.time[0])
+
+    def add(samples: Samples) -> Samples:
+        since = times[samples.count] - now.time
+        state = evaluate(step.series.position, since)
+        least = [
+            jnp.minimum(jnp.minimum(before, here), jnp.where(abs(when) <= abs(since), inside, here))
+            for before, here, when, inside in zip(now.least, _squares(state), step.nearest, nearest)
+        ]
+        row = jnp.stack([*state, *least, after.steps.astype(float)], axis=1)
+        return Samples(samples.count + 1, jax.lax.dynamic_update_slice_in_dim(samples.rows, row, samples.count, 0))
+
+    return jax.lax.while_loop(passed, add, samples)
 
 
 def _squares(position: Sequence[Lanes]) -> list[Lanes]:

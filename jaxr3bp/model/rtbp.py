@@ -120,11 +120,11 @@ class RTBP(eqx.Module):
 
 def vector_field(mu: Float[Tensor, "*#batch"], state: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
     xp = namespace(mu, state)
-    x, y, z, vx, vy, vz = xp.moveaxis(state, -1, 0)
-    larger = (1 - mu) * ((x + mu) ** 2 + y**2 + z**2) ** -1.5
-    smaller = mu * ((x - (1 - mu)) ** 2 + y**2 + z**2) ** -1.5
-    ax = x + 2 * vy - larger * (x + mu) - smaller * (x - (1 - mu))
-    return xp.stack([vx, vy, vz, ax, y - 2 * vx - (larger + smaller) * y, -(larger + smaller) * z], axis=-1)
+    x, y, z, vx, vy, vz = (state[..., axis] for axis in range(6))
+    far, near, across = x + mu, x - (1 - mu), y * y + z * z
+    larger, smaller = (1 - mu) * (far * far + across) ** -1.5, mu * (near * near + across) ** -1.5
+    ax, pull = x + 2 * vy - larger * far - smaller * near, larger + smaller
+    return xp.stack([vx, vy, vz, ax, y - 2 * vx - pull * y, -pull * z], axis=-1)
 
 
 def _add_rotation(state: ArrayLike, sign: int) -> Float[Tensor, "*batch 6"]:

@@ -1,0 +1,123 @@
+"""Trajectories in any model, with sensitivities: one flight leaves checkpoints, and each sample flies from its own.
+
+A sample then costs a few steps, and has the solver's full order, which Dopri8's dense output lacks.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..core.arrays import Tensor, namespace
+from .job import PAUSED, Job, Outcome, Settings
+from .trajectories import Layout
+
+_WAYS = np.array([1.0, -1.0])  # each orbit flies forwards in one lane, and backwards in another
+
+
+class _Flight(NamedTuple):
+    here: Outcome  # of each lane, from its start
+    going: Bool[Tensor, "orbits 2"]
+    # For each sample in order of time: the latest checkpoint since the sample before, and whether there is one.
+    checkpoints: Outcome
+    filled: Bool[Tensor, "orbits 2 samples"]
+
+
+def through_checkpoints(fly: Callable[[Job], Outcome], job: Job, layout: Layout, leg_steps: int) -> Outcome:
+    times, states = layout.by_sample(job.duration), layout.by_orbit(job.state, 1)
+    starts, settings = layout.by_orbit(job.start, 0)[:, None], Settings(*job.settings)
+
+    def onward(origin: Outcome, until: Tensor, pause: float) -> Outcome:
+        xp = namespace(origin, settings)
+        limits = settings._replace(max_steps=settings.max_steps - origin.steps, pause=pause)
+        packed = xp.stack(xp.broadcast_arrays(*limits), axis=-1)
+        leg = Job(origin.state, until - origin.time, starts + origin.time, job.level, job.radii, packed)
+        return _joined(origin, fly(leg))
+
+    # A flight of no length has the shapes of the results, and is traced if anything that it depends on is.
+    blank = fly(job._replace(state=states[:, None], duration=np.zeros(2), start=starts))
+    xp = namespace(blank, times)
+    origin = _unflown(blank, states)
+    known = xp.where(xp.isfinite(times), times, 0.0)
+    spans = xp.maximum(known[:, None] * _WAYS[:, None], 0.0)
+    order = xp.argsort(spans, axis=-1, stable=True)
+    spans, lanes = xp.take_along_axis(spans, order, axis=-1), np.ix_(np.arange(len(times)), np.arange(2))
+
+    def advance(now: _Flight) -> _Flight:
+        slot = xp.minimum(_count_below(spans, abs(now.here.time)), spans.shape[-1] - 1)
+        checkpoints = jax.tree.map(lambda old, new: _put(old, (*lanes, slot), new), now.checkpoints, now.here)
+        after = onward(now.here, xp.where(now.going, spans[..., -1] * _WAYS, now.here.time), leg_steps)
+        # A lane that fails stays at its last checkpoint, from which each later sample meets the same failure.
+        going = now.going & (after.status == PAUSED)
+        return _Flight(_choose(going, after, now.here), going, checkpoints, _put(now.filled, (*lanes, slot), True))
+
+    slots = jax.tree.map(lambda leaf: xp.zeros(spans.shape + leaf.shape[2:], leaf.dtype), origin)
+    flight = _Flight(origin, xp.ones(spans.shape[:2], dtype=bool), slots, xp.zeros(spans.shape, dtype=bool))
+    if xp is jnp:
+        flight = jax.lax.while_loop(lambda now: now.going.any(), advance, flight)
+    while xp is np and flight.going.any():
+        flight = advance(flight)
+
+    latest = xp.where(flight.filled, np.arange(spans.shape[-1]), 0)
+    latest = np.maximum.accumulate(latest, axis=-1) if xp is np else jax.lax.cummax(latest, axis=2)
+    latest = xp.take_along_axis(latest, xp.argsort(order, axis=-1), axis=-1)
+    way = (known < 0).astype(int)
+    own = lanes[0], way, xp.where(known < 0, latest[:, 1], latest[:, 0])
+    return layout.restore(onward(jax.tree.map(lambda leaf: leaf[own], flight.checkpoints), times, np.inf))
+
+
+def _unflown(blank: Outcome, states: Float[Tensor, "orbits 6"]) -> Outcome:
+    xp = namespace(blank, states)
+    zero = jax.tree.map(xp.zeros_like, blank)
+    return zero._replace(
+        state=zero.state + states[:, None],
+        closest=zero.closest + np.inf,
+        sensitivity=zero.sensitivity + np.eye(*blank.sensitivity.shape[-2:]),
+    )
+
+
+def _joined(first: Outcome, second: Outcome) -> Outcome:
+    """One flight after the other."""
+    xp, nearer = namespace(first, second), ~(second.closest > first.closest)
+    joined = second._replace(
+        time=first.time + second.time,
+        steps=first.steps + second.steps,
+        closest=xp.where(nearer, second.closest, first.closest),
+    )
+    if second.closest_sensitivity is None:
+        return joined
+
+    def chained(slopes: Tensor) -> Any:
+        # The columns after the state's are inputs that act on both flights.
+        return slopes[..., :6] @ first.sensitivity + slopes * (np.arange(slopes.shape[-1]) >= 6)
+
+    return joined._replace(
+        sensitivity=chained(second.sensitivity),
+        closest_sensitivity=xp.where(nearer[..., None], chained(second.closest_sensitivity), first.closest_sensitivity),
+        closest_rate=xp.where(nearer, second.closest_rate, 0.0),
+    )
+
+
+def _count_below(rows: Float[Tensor, "*batch n"], values: Float[Tensor, "*batch"]) -> Int[Tensor, "*batch"]:
+    """A binary search in each sorted row."""
+    if namespace(rows, values) is jnp:
+        return jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(rows, values)
+    counts = list(map(np.searchsorted, rows.reshape(values.size, -1), values.ravel()))
+    return np.reshape(counts, values.shape)
+
+
+def _put(array: Any, index: tuple[Any, ...], values: Any) -> Tensor:
+    if not isinstance(array, np.ndarray):
+        return array.at[index].set(values)
+    array[index] = values
+    return array
+
+
+def _choose(condition: Bool[Tensor, "orbits 2"], first: Outcome, second: Outcome) -> Outcome:
+    xp = namespace(condition, first)
+    return jax.tree.map(
+        lambda a, b: xp.where(condition.reshape(*condition.shape, *[1] * (a.ndim - 2)), a, b), first, second
+    )
