@@ -182,7 +182,7 @@ def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypa
     expected = small.solve(*grid)
     flags = ["homoclinics", "--order", "8", "--jacobi", str(small.nhim.jacobi), "--solver", "dopri8"]
     first, second = (Pipeline(build_parser().parse_args(flags), tmp_path) for _ in range(2))
-    taylor_kernel = kernels._taylor_kernel
+    taylor_kernel = kernels.taylor_kernel
     # The normal form's error is measured by the Taylor method.
     assert first.nhim.problem == second.nhim.problem == small.problem
 
@@ -196,7 +196,7 @@ def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypa
 
     monkeypatch.setattr("jaxr3bp.connections.channel.continue_channel", first_step)
     # No other test of this process has traced a solve with these solvers, so no compiled program hides a call.
-    monkeypatch.setattr(kernels, "_taylor_kernel", refuse)
+    monkeypatch.setattr(kernels, "taylor_kernel", refuse)
     with pytest.raises(AssertionError, match="Taylor loop"):
         small(1.0, 0.0, solver=r3.Taylor(degree=9))
     found, cached = first.channels, second.channels
@@ -208,7 +208,7 @@ def test_dopri8_gives_taylors_map_and_never_runs_the_taylor_loop(small, monkeypa
     close(by_dopri8.transversality, expected.transversality, 1e-7)
     close(r3.sample_map(cached[0], *grid).new_action, by_dopri8.new_action.ravel())
     close(r3.find_connections(cached[:1], 0.0).state, expected.state[:1, 0], 1e-9)
-    monkeypatch.setattr(kernels, "_taylor_kernel", taylor_kernel)
+    monkeypatch.setattr(kernels, "taylor_kernel", taylor_kernel)
 
     # Rounding differs between the solvers, so equal bits show which one ran.
     assert (by_dopri8.time != expected.time).any()

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, finite, is_traced, namespace, scalar, to_device, within
+from ..core.batching import ordered_map
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.progress import progress
+from ..flow.propagation import prepare_flow
 from ..model.problem import Problem
 from ..tori.nhim import NHIM
 from .jumps import SOURCE, Jump, crossing_angle, disc_point, fold_determinant, make_route
@@ -179,15 +181,19 @@ def find_channels(
     """
     require_concrete("find_channels", nhim, destination)
     route = make_route(nhim, destination, crossings, solver=solver)
+    if route.solver is None:
+        prepare_flow(stm=True)
     planar = planar_matches(route)
+
+    def channel(index: int) -> Channel:
+        seed = planar.take(index)
+        max_action, guesses = continue_channel(route, seed, float(nhim.max_action))
+        orientation = np.sign(fold_determinant(seed))
+        return Channel(nhim, destination, int(crossings), index + 1, scalar(max_action), route, guesses, orientation)
+
     channels = []
-    with progress("channels", len(planar.time), "channel") as bar:
-        for index in range(len(planar.time)):
-            seed = planar.take(index)
-            max_action, guesses = continue_channel(route, seed, float(nhim.max_action))
-            orientation = np.sign(fold_determinant(seed))
-            channels.append(
-                Channel(nhim, destination, int(crossings), index + 1, scalar(max_action), route, guesses, orientation)
-            )
+    with ordered_map() as ordered, progress("channels", len(planar.time), "channel") as bar:
+        for found in ordered(channel, range(len(planar.time))):
+            channels.append(found)
             bar.update()
     return channels

@@ -18,13 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, absolute, is_traced, scalar
+from ..core.arrays import Tensor, absolute, is_traced, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton, jvp_of_moving
+from ..flow.flight_newton import FlightNewton, Fly
 from ..flow.kernels import Method, choose_method
 from ..flow.propagation import Flow, propagate_on_host
 from ..flow.section import Section
+from ..model.rtbp import RTBP
 from ..orbits.manifold import BranchPoint, LocalManifold
 
 MATCHED = 5  # equations, before the conditions
@@ -51,13 +53,13 @@ class Route(eqx.Module):
     unstable: LocalManifold
     stable: LocalManifold
     section: Section
-    crossings: Float[Tensor, ""]  # for each leg
+    crossings: Float[Tensor, "2"]  # of the unstable leg, and of the stable one
     max_time: Float[Tensor, ""]  # for each leg
     solver: Any = eqx.field(static=True, default=None)  # None for the tuned Taylor path
 
     @staticmethod
     def between(
-        unstable: LocalManifold, stable: LocalManifold, section: Section, *, max_time: Tensor, crossings: int = 1
+        unstable: LocalManifold, stable: LocalManifold, section: Section, *, max_time: Tensor, crossings: Any = 1
     ) -> "Route":
         if not is_traced(unstable, stable, section):
             if unstable.time_sign < 0 or stable.time_sign > 0:
@@ -69,7 +71,8 @@ class Route(eqx.Module):
                 )
             if section.axis > 1:
                 raise InputError("manifolds are compared on a plane x or y = constant")
-        return Route(unstable.without_inverse(), stable.without_inverse(), section, scalar(crossings), max_time)
+        each_leg = np.zeros(2) + crossings
+        return Route(unstable.without_inverse(), stable.without_inverse(), section, each_leg, max_time)
 
     @property
     def size(self) -> int:
@@ -97,11 +100,17 @@ class Route(eqx.Module):
         is_default = choose_method(self.unstable.system, solver) == Method()
         return dataclasses.replace(self, solver=None if is_default else solver)
 
-    def fly(self, states: Float[Tensor, "*batch 6"], time_sign: Tensor) -> Flow:
-        """From the manifolds to the section."""
+    def course(self) -> tuple[RTBP, dict[str, Any]]:
+        """The system, and the options of `propagate` for the legs."""
         system = self.unstable.system
         options: dict[str, Any] = {"section": self.section, "crossings": self.crossings, "solver": self.solver}
         options |= _TAYLOR_OPTIONS if choose_method(system, self.solver).solver is None else _DIFFRAX_OPTIONS
+        return system, options
+
+    def fly(self, states: Float[Tensor, "*batch 6"], time_sign: Tensor) -> Flow:
+        """From one of the manifolds to the section."""
+        system, options = self.course()
+        options["crossings"] = self.crossings[int(time_sign < 0)]
         return propagate_on_host(system, states, self.max_time * time_sign, **options)
 
 
@@ -157,12 +166,11 @@ def _ends(route: Route, unknowns: Unknowns) -> BranchPoint:
     return jax.vmap(_end)(*stacked(*sides)) if first == second else stacked(*(_end(*side) for side in sides))
 
 
-def _equations(vector: Float[Array, "unknowns"], parameters: tuple[Route, Tensor, Tensor]) -> tuple[Array, Array]:
+def _equations(vector: Float[Array, "unknowns"], fly: Fly, route: Route, weights: Tensor, targets: Tensor) -> Any:
     """A row of `weights` applies to the unknowns, then to the squared length of each side's labels."""
-    route, weights, targets = parameters
     unknowns, time_signs = route.split(vector), np.array([1, -1])
     ends = _ends(route, unknowns)
-    legs = route.fly(ends.state, time_signs)
+    legs = fly(ends.state, route.max_time * time_signs)
     leaving, arriving = legs.state
     gap = (leaving - arriving) / route.unstable.length
     # Both states lie on the plane x or y = constant, so one of the first two gaps is zero.
@@ -176,19 +184,20 @@ def _equations(vector: Float[Array, "unknowns"], parameters: tuple[Route, Tensor
     return jnp.concatenate([mismatch, conditions]), jnp.concatenate(outputs)
 
 
-def _match(route: Route, guess: Array, weights: Float[Array, "conditions unknowns+2"], targets: Array) -> Match:
-    root = _NEWTON.solve(_equations, guess, (route, weights, targets))
-    ends, state, leg_times, time, closest = jnp.split(root.outputs, [12, 18, 20, 21])
-    return Match(root.value, ends.reshape(2, 6), state, leg_times, time[0], closest, root.jacobian, root.converged)
-
-
 # Two legs each, so a chunk fills the lanes of the flow.
-solve_match = pointwise(_match, (1, 2, 1), lanes=16, unit="connection")
+_solve = FlightNewton("connection", _NEWTON, _equations, Route.course, (2, 1), lanes=16)
+
+
+def solve_match(route: Route, guess: Tensor, weights: Tensor, targets: Tensor, *, together: bool = False) -> Match:
+    root = _solve(route, guess, weights, targets, together=together)
+    ends, state, leg_times, time, closest = namespace(root).split(root.outputs, [12, 18, 20, 21], axis=-1)
+    ends = ends.reshape(*ends.shape[:-1], 2, 6)
+    return Match(root.value, ends, state, leg_times, time[..., 0], closest, root.jacobian, root.converged)
 
 
 def _jacobian(route: Route, unknowns: Float[Array, "unknowns"]) -> Float[Array, "5 unknowns"]:
     no_conditions = np.zeros((0, route.size + 2)), np.zeros(0)
-    return jax.jacfwd(lambda at: _equations(at, (route, *no_conditions))[0])(unknowns)
+    return jax.jacfwd(lambda at: _solve.equations(at, (route, *no_conditions))[0])(unknowns)
 
 
 _jacobians = pointwise(_jacobian, (1,), lanes=16, unit="connection")

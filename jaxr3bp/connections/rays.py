@@ -35,7 +35,7 @@ def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
         reach = min(ring.radius + step, radius)
         slopes = np.linalg.solve(ring.match.jacobian, np.pad(directions, ((0, 0), (MATCHED, 0)))[..., None])[..., 0]
         moves = slopes * (reach - ring.radius)
-        match = solve_match(route, ring.match.unknowns + moves, SOURCE, reach * directions)
+        match = solve_match(route, ring.match.unknowns + moves, SOURCE, reach * directions, together=True)
         # A solve that ends far from its guess may have jumped to another family.
         near = abs(match.unknowns - ring.match.unknowns - moves).max(axis=1) < abs(moves).max(axis=1) + 1e-6
         return Ring(reach, ring.phases, match) if np.all(near & (fold_determinant(match) * orientation > 0)) else None

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import Tensor
+from .arrays import Tensor, namespace
 
 # (unknowns, parameters) -> (residual, outputs)
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
@@ -38,6 +39,74 @@ class Newton(NamedTuple):
     def solve(self, equations: Equations, guess: Float[Tensor, "n"], parameters: Any) -> Root:
         value, outputs, jacobian = _solve(equations, self, guess, parameters)
         return Root(value, outputs, jax.lax.stop_gradient(jacobian), jnp.isfinite(value).all())
+
+    def solve_on_host(
+        self, linearise: Callable[[Tensor, np.ndarray], Any], guess: Float[Tensor, "points n"], together: bool
+    ) -> Root:
+        """Many solves in NumPy, with no derivative. Each iteration takes only those that have not ended.
+
+        `linearise(unknowns, rows)` gives the Jacobians of (residual, outputs), and then their values.
+        Solves that are of use only `together` all end as soon as one of them takes a longer step than its last.
+        """
+        rows, before = np.arange(len(guess)), np.inf
+        with np.errstate(all="ignore"):
+            now = found = _Step(*map(np.array, self._step(guess, linearise(guess, rows))))
+            for _ in range(self.max_iterations - 1):
+                going = self._goes_on(now, before)
+                if not going.any() or (together and not (now.size < np.maximum(before, self.tolerance)).all()):
+                    break
+                rows, before = rows[going], now.size[going]
+                now = self._step(now.value[going], linearise(now.value[going], rows))
+                for whole, part in zip(found, now):
+                    whole[rows] = part
+        value, outputs, jacobian = self._masked(found)
+        return Root(value, outputs, jacobian, np.isfinite(value).all(axis=-1))  # type: ignore[arg-type]
+
+    def _step(self, value: Any, linearised: Any) -> "_Step":
+        (jacobian, output_jacobian), (residual, outputs) = linearised
+        xp = namespace(value, linearised)
+        step = -(
+            _invert(jacobian) @ residual[..., None] if xp is jnp else _least_squares(jacobian, residual[..., None])
+        )
+        size, left = abs(step).max(axis=(-1, -2)), abs(residual + (jacobian @ step)[..., 0]).max(axis=-1)
+        step = step * xp.minimum(1.0, self.max_step / size)[..., None, None]
+        return _Step(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, left)
+
+    def _goes_on(self, last: "_Step", size_before: Any) -> Any:
+        rows, columns = last.jacobian.shape[-2:]
+        return (namespace(last).maximum(last.size, size_before) if rows > columns else last.size) > self.tolerance
+
+    def _masked(self, last: "_Step") -> tuple[Array, Array, Array]:
+        sound = (last.size <= self.tolerance) & (last.left <= self.max_residual)
+        mask = namespace(last).where(sound, 1.0, np.nan)[..., None]
+        return last.value * mask, last.outputs * mask, last.jacobian
+
+
+class _Step(NamedTuple):
+    """The point after a step, with the step's size and the residual that it should leave."""
+
+    value: Any
+    outputs: Any
+    jacobian: Any
+    size: Any
+    left: Any
+
+
+def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """NaN for a singular system, where NumPy would refuse the whole batch."""
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(sides, np.nan)
+        return np.concatenate([solve_each(matrix[None], side[None]) for matrix, side in zip(matrices, sides)])
+
+
+def _least_squares(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    if matrices.shape[-2] == matrices.shape[-1]:
+        return solve_each(matrices, sides)
+    orthogonal, triangular = np.linalg.qr(matrices)
+    return solve_each(triangular, orthogonal.mT @ sides)
 
 
 def jvp_of_moving(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
@@ -70,30 +139,20 @@ def _linearise(equations: Equations, value: Float[Array, "n"], parameters: Any) 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], parameters: Any) -> Any:
     @jax.jit
-    def improve(value: Float[Array, "n"]) -> Any:
-        (jacobian, output_jacobian), (residual, outputs) = _linearise(equations, value, parameters)
-        step = -_invert(jacobian) @ residual
-        size = jnp.abs(step).max()
-        left = jnp.abs(residual + jacobian @ step).max()
-        step = step * jnp.minimum(1.0, options.max_step / size)
-        return value + step, outputs + output_jacobian @ step, jacobian, size, left
+    def improve(value: Float[Array, "n"]) -> _Step:
+        return options._step(value, _linearise(equations, value, parameters))
 
     def unfinished(carry: Any) -> Bool[Array, ""]:
-        count, size_before, (*_, jacobian, size, _) = carry
-        if jacobian.shape[0] > jacobian.shape[1]:
-            size = jnp.maximum(size, size_before)
-        return (count == 0) | ((count < options.max_iterations) & (size > options.tolerance))
+        count, size_before, last = carry
+        return (count == 0) | ((count < options.max_iterations) & options._goes_on(last, size_before))
 
     def iterate(carry: Any) -> Any:
-        count, _, (value, _, _, size, _) = carry
-        return count + 1, jnp.where(count == 0, jnp.inf, size), improve(value)
+        count, _, last = carry
+        return count + 1, jnp.where(count == 0, jnp.inf, last.size), improve(last.value)
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), improve.eval_shape(guess))
-    *_, (value, outputs, jacobian, size, left) = jax.lax.while_loop(
-        unfinished, iterate, (0, jnp.zeros(()), (guess, *blank[1:]))
-    )
-    mask = jnp.where((size <= options.tolerance) & (left <= options.max_residual), 1.0, jnp.nan)
-    return value * mask, outputs * mask, jacobian
+    *_, last = jax.lax.while_loop(unfinished, iterate, (0, jnp.zeros(()), blank._replace(value=guess)))
+    return options._masked(last)
 
 
 def _solve_jvp(equations: Equations, options: Newton, primals: Any, tangents: Any) -> Any:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from ..core.arrays import Tensor
 from ..core.errors import SolveError
+from ..core.programs import UNTUNED, Program
 from ..core.progress import progress
 from ..model.protocol import Model, is_plain_rtbp
 from .dynamics import rates_of
@@ -65,7 +66,6 @@ class _Trial(NamedTuple):
         return float(abs(self.residual).max())
 
 
-@eqx.filter_jit
 def _condition_slopes(condition: Condition, time: Tensor, state: Tensor) -> tuple[Array, Array, Array]:
     def values(time: Array, state: Array) -> tuple[Array, Array]:
         return (jnp.ravel(jnp.asarray(condition(time, state))),) * 2
@@ -74,10 +74,15 @@ def _condition_slopes(condition: Condition, time: Tensor, state: Tensor) -> tupl
     return value, by_state, by_time
 
 
+_of_any_condition = eqx.filter_jit(_condition_slopes)
+_of_arrays = Program(_condition_slopes, "end condition", effort=UNTUNED)
+
+
 def _linearised_condition(condition: Condition | None, time: float, state: np.ndarray) -> _Linearised:
     if condition is None:
         return _Linearised(np.zeros(0), np.zeros((0, 6)), np.zeros(0))
-    return _Linearised(*map(np.asarray, _condition_slopes(condition, np.asarray(time), state)))
+    slopes = _of_arrays if all(map(eqx.is_array, jax.tree.leaves(condition))) else _of_any_condition
+    return _Linearised(*map(np.asarray, slopes(condition, np.asarray(time), state)))
 
 
 @eqx.filter_jit

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, frozen, is_traced, namespace, to_device
-from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton, Root
+from ..flow.flight_newton import FlightNewton, Fly
 from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
 from ..model.protocol import Model, is_plain_rtbp
@@ -35,30 +35,23 @@ _DAMPED_STEPS = 12
 _RETURNS = np.arange(1, 9)
 
 
-def _equations(unknowns: Float[Array, "7"], parameters: Any) -> Any:
-    system, guess, heading, weights, target = parameters
-    state, period = unknowns[:6], unknowns[6]
-    ahead, behind = propagate_on_host(system, state, period * _LEGS, max_steps=5000).state
+def _equations(unknowns: Float[Array, "7"], fly: Fly, system: RTBP, guess: Array, weights: Array, target: Array) -> Any:
+    """The state stays on the plane through the guess that is normal to the flow."""
+    state, period, heading = unknowns[:6], unknowns[6], system.vector_field(guess[:6])
+    ahead, behind = fly(state, period * _LEGS).state
+    along = heading @ (state - guess[:6]) / jnp.linalg.norm(heading)
     held = weights @ jnp.append(unknowns, system.jacobi(state)) - target
-    return jnp.append(ahead - behind, jnp.array([heading @ (state - guess[:6]), held])), jnp.zeros(0)
+    return jnp.append(ahead - behind, jnp.array([along, held])), jnp.zeros(0)
 
 
-def _solve(
-    system: RTBP,
-    guess: Float[Array, "7"],
-    start: Float[Array, "7"],
-    weights: Float[Array, "8"],
-    target: Float[Array, ""],
-) -> Root:
-    """Newton's method from `start`, on the plane through the guess that is normal to the flow."""
-    heading = system.vector_field(guess[:6])
-    root = _NEWTON.solve(_equations, start, (system, guess, heading / jnp.linalg.norm(heading), weights, target))
+_solve = FlightNewton("orbit", _NEWTON, _equations, lambda system: (system, {"max_steps": 5000}), (1, 1, 0), lanes=16)
+
+
+def _solve_batch(system: RTBP, guess: Unknowns, start: Unknowns, weights: Tensor, target: Tensor) -> Root:
+    root = _solve(system, start, guess, weights, target)
     # Every state closes up in no time at all, and an equilibrium in any time.
-    real = (root.value[6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[0] > _SMALLEST_ORBIT)
-    return root._replace(value=root.value * jnp.where(real, 1.0, jnp.nan), converged=real)
-
-
-_solve_batch = pointwise(_solve, (1, 1, 1, 0), lanes=16, unit="orbit")
+    real = (root.value[..., 6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[..., 0] > _SMALLEST_ORBIT)
+    return root._replace(value=root.value * namespace(real).where(real, 1.0, np.nan)[..., None], converged=real)
 
 
 def _scale(system: RTBP, unknowns: Unknowns) -> Unknowns:

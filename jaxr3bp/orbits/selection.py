@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Tensor, namespace
-from ..core.batching import pointwise
 from ..core.newton import Newton
+from ..flow.flight_newton import FlightNewton, Fly
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from .loops import MAX_STEPS, NODES, SIZE, Solved, jacobi_gradient, nodes_of, own_units
@@ -147,7 +147,6 @@ def loop_at(table: Table, step: Tensor, share: Tensor) -> Float[Tensor, "*batch 
 
 
 class _Request(NamedTuple):
-    system: RTBP
     guess: Float[Array, "size"]
     units: Float[Array, "size"]
     extremes: Float[Array, "2"]  # shares of the period
@@ -156,15 +155,16 @@ class _Request(NamedTuple):
     target: Float[Array, ""]
 
 
-def _equations(unknowns: Float[Array, "size+3"], request: _Request) -> Any:
+def _equations(unknowns: Float[Array, "size+3"], fly: Fly, system: RTBP, *fields: Array) -> Any:
     """The unknowns are the change of the loop in its own units, an unfolding, and the delays of two extremes."""
-    system, guess = request.system, request.guess
+    request = _Request(*fields)
+    guess = request.guess
     loop, unfolding, delays = guess + request.units * unknowns[:SIZE], unknowns[SIZE], unknowns[SIZE + 1 :]
     nodes, period = nodes_of(loop), loop[-1]
     nearest = jnp.round(request.extremes * NODES)
     starts = jnp.concatenate([nodes, nodes[nearest.astype(int) % NODES]])
     spans = period * jnp.append(jnp.ones(NODES) / NODES, request.extremes - nearest / NODES + delays)
-    flow = propagate_on_host(system, starts, spans, max_steps=MAX_STEPS)
+    flow = fly(starts, spans)
     ends, peaks = flow.state[:NODES], flow.state[NODES:]
     gaps = jnp.roll(ends, 1, axis=0) - nodes + unfolding * jacobi_gradient(system, nodes_of(guess))
     heading = system.vector_field(guess[:6])
@@ -176,12 +176,9 @@ def _equations(unknowns: Float[Array, "size+3"], request: _Request) -> Any:
     return jnp.concatenate([gaps.ravel(), jnp.array(conditions), level]), jnp.zeros(0)
 
 
-def _solve(system: RTBP, *fields: Array) -> Float[Array, "size"]:
-    request = _Request(system, *fields)
-    return request.guess + request.units * _NEWTON.solve(_equations, jnp.zeros(SIZE + 3), request).value[:SIZE]
-
-
-_solve_batch = pointwise(_solve, (1, 1, 1, 1, 1, 0), lanes=1, unit="orbit")
+_solve = FlightNewton(
+    "member", _NEWTON, _equations, lambda system: (system, {"max_steps": MAX_STEPS}), (1, 1, 1, 1, 1, 0), lanes=1
+)
 
 
 def solve_member(
@@ -197,4 +194,6 @@ def solve_member(
         extremes = xp.where((heights.max(axis=-1) >= -heights.min(axis=-1))[..., None], extremes, extremes[..., ::-1])
         extremes = extremes[..., np.zeros(2, dtype=int)]
     weights = np.array([field == name for field in Measures._fields], dtype=float)
-    return _solve_batch(RTBP(system.mu), guess, xp.asarray(table.units)[row], extremes, axis, weights, target)
+    units = xp.asarray(table.units)[row]
+    root = _solve(RTBP(system.mu), np.zeros(SIZE + 3), guess, units, extremes, axis, weights, target)
+    return guess + units * root.value[..., :SIZE]
