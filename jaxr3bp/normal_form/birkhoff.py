@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, absolute, as_count, as_float, as_number, finite, is_traced, namespace, to_device
-from ..core.batching import pointwise
+from ..core.batching import on_one_cpu, pointwise
 from ..core.errors import InputError
 from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
@@ -144,13 +144,14 @@ class NormalForm(eqx.Module):
         return values
 
 
-_evaluate = pointwise(series.evaluate, (1,), lanes=32)
+_evaluate = pointwise(series.evaluate, (1,), lanes=32, name="series")
 
 
 def _checked_series(there: Tensor, back: Tensor, points: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
-    images = _evaluate(there, points)
+    evaluate = series.evaluate_on_host if on_one_cpu() and not is_traced(there, back, points) else _evaluate
+    images = evaluate(there, points)
     xp = namespace(images)
-    error = abs(_evaluate(back, images) - points).max(axis=-1, keepdims=True)
+    error = abs(evaluate(back, images) - points).max(axis=-1, keepdims=True)
     return images * xp.where(error <= _ROUND_TRIP_LIMIT * absolute(points).max(axis=-1, keepdims=True), 1.0, np.nan)
 
 

@@ -17,6 +17,8 @@ from jaxtyping import Array, Complex, Float, Int
 from ..core.arrays import Tensor, is_traced, namespace
 from .algebra import Algebra, Polynomial, graded_exponents
 
+_POINTS_PER_PASS = 64
+
 
 @functools.cache
 def _centre_exponents(degree: int) -> Int[np.ndarray, "monomials 4"]:
@@ -121,6 +123,23 @@ def evaluate(series: Float[Array, "monomials 6"], point: Float[Array, "6"]) -> F
     planar_index, vertical_index = _pair_indices(degree)
     centre = planar[planar_index] * vertical[vertical_index]
     return saddle @ jnp.concatenate([jnp.tensordot(centre[: len(block)], block, axes=1) for block in blocks])
+
+
+def evaluate_on_host(series: Float[Tensor, "monomials 6"], points: Float[Tensor, "*batch 6"]) -> np.ndarray:
+    """`evaluate` for concrete points. Its work is matrix products, which BLAS does several times faster than XLA."""
+    blocks, flat = _blocks(np.asarray(series)), np.reshape(points, (-1, 3, 2))
+    degree, values = len(blocks) - 1, np.empty((len(flat), 6))
+    (total, first), (planar_index, vertical_index) = np.tril_indices(degree + 1), _pair_indices(degree)
+    with np.errstate(all="ignore"):
+        for start in range(0, len(flat), _POINTS_PER_PASS):
+            table = flat[start : start + _POINTS_PER_PASS].T[:, :, None] ** np.arange(degree + 1)[:, None]
+            saddle, planar, vertical = table[0][:, first] * table[1][:, total - first]
+            centre = planar[planar_index] * vertical[vertical_index]
+            terms = np.vstack([block.reshape(len(block), -1).T @ centre[: len(block)] for block in blocks])
+            values[start : start + _POINTS_PER_PASS] = np.einsum(
+                "sn,scn->nc", saddle, terms.reshape(len(saddle), 6, -1)
+            )
+    return values.reshape(np.shape(points))
 
 
 def truncate(series: Float[Tensor, "monomials 6"], degree: int) -> Float[Tensor, "fewer 6"]:

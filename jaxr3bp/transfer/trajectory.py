@@ -85,8 +85,12 @@ class Trajectory(eqx.Module):
         form, xp = self.plan.nhim.normal_form, namespace(self)
         linear = xp.linalg.solve(form.linear, (self.states - form.origin).T)
         near = abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS
-        # The series would overflow far away, so the first row stands in there.
-        points = form.coordinates(xp.where(near[:, None], self.states, self.states[0]))
+        if xp is np:
+            points = np.full(self.states.shape, np.nan)
+            points[near] = form.coordinates(self.states[near])
+        else:
+            # The series would overflow far away, so the first row stands in there.
+            points = form.coordinates(xp.where(near[:, None], self.states, self.states[0]))
         near = near & (absolute(points[:, :2]).max(axis=1) < _NEAR_TORUS)
         return xp.where(near, ACTION_SCALE * (points[:, 4:] ** 2).sum(axis=1) / 2, np.nan)
 
