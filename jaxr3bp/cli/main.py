@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from .arguments import build_parser
@@ -32,6 +32,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxr3bp: interrupted", file=sys.stderr)
         return 130
+
+
+def run_and_exit() -> NoReturn:
+    """The installed command. It does not wait for a program that is compiling for work that has failed."""
+    status = main()
+    programs = sys.modules.get("jaxr3bp.core.programs")
+    if programs is not None and programs.is_compiling():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    # Nothing is left to collect, and Python would take a second to find that out.
+    gc.freeze()
+    sys.exit(status)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

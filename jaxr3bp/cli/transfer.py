@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, SolveError
+from ..flow.propagation import prepare_flow
 from ..io.export import summarize, write_csv
 from ..io.files import write_text
 from ..io.oem import write_oem
@@ -85,6 +86,8 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     refuse_ephemeris_flags(arguments, "no_comparison")
     speed = 1.0 if units is None else units.speed_m_s
     with output_folder(arguments.out):
+        if pipeline.solver is None:
+            prepare_flow(stm=True)
         start, target = _ends(arguments, pipeline)
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")

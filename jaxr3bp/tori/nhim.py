@@ -12,7 +12,7 @@ from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, scala
 from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError
-from ..flow.propagation import Flow, propagate, propagate_on_host
+from ..flow.propagation import Flow, prepare_flow, propagate, propagate_on_host
 from ..model.libration import libration_point, side_of_smaller_primary
 from ..model.problem import Problem
 from ..model.rtbp import RTBP
@@ -34,7 +34,7 @@ class TorusPoint(NamedTuple):
     p: Float[Array, "*batch"]
 
 
-_torus = pointwise(EnergyLevel.torus, (0, 0), lanes=256)
+_torus = pointwise(EnergyLevel.torus, (0, 0), lanes=256, name="torus")
 _local_states = pointwise(NHIMBranch.at_angles, (0, 0, 0), lanes=32)
 
 
@@ -81,6 +81,7 @@ class NHIM(eqx.Module):
         if self.energy <= 0:
             raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
         self.delta = scalar(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
+        prepare_flow()
         self.normal_form = system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
         self.max_action = ACTION_SCALE * _first_root(self.normal_form.hamiltonian.coefficients[0, 0], self.energy)
         self.error = scalar(np.nan)
