@@ -32,13 +32,16 @@ class Bifurcation(NamedTuple):
     tangent: Float[np.ndarray, "7"]  # of its family, in (state, period)
 
 
-def _tests(system: RTBP, points: Solved) -> Float[np.ndarray, "*batch 3"]:
-    """With s = λ + 1/λ for the two pairs of multipliers: ∏(s - 2), ∏(s + 2) and (s₁ - s₂)²."""
-    states = points.value[..., :6]
-    # Without the trivial pair the tests keep their digits, even where all multipliers are close to 1.
+def transverse_monodromy(system: RTBP, states: np.ndarray, monodromy: np.ndarray) -> Float[np.ndarray, "*batch 4 4"]:
+    """Without the trivial pair, the multipliers keep their digits even where all are close to 1."""
     trivial = np.stack([vector_field(system.mu, states), jacobi_gradient(system, states)], axis=-1)
     across = np.linalg.qr(trivial, mode="complete")[0][..., 2:]
-    reduced = across.mT @ points.monodromy @ across
+    return across.mT @ monodromy @ across
+
+
+def _tests(system: RTBP, points: Solved) -> Float[np.ndarray, "*batch 3"]:
+    """With s = λ + 1/λ for the two pairs of multipliers: ∏(s - 2), ∏(s + 2) and (s₁ - s₂)²."""
+    reduced = transverse_monodromy(system, points.value[..., :6], points.monodromy)
     at_one, at_minus_one = np.linalg.det(reduced - np.eye(4)), np.linalg.det(reduced + np.eye(4))
     split = (np.linalg.trace(reduced) - 4) ** 2 - 4 * at_one
     # In the plane the two pairs are independent, and pass through one another.

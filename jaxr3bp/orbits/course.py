@@ -10,7 +10,6 @@ from ..model.rtbp import RTBP
 from .loops import Solved
 from .tracing import Tracer
 
-DEFAULT_STEP = 0.06
 # A family of point masses ends this near to one: in length units for the larger, and in Hill radii for the smaller.
 _CLOSEST_PASS = 2e-3
 # An orbit that grazes a body stays this share of its radius above it.

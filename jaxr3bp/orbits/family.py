@@ -16,12 +16,12 @@ from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP, Units
 from ..model.systems import resonant_period
 from .bifurcation import Bifurcation, branch_start, find_bifurcations, is_planar
-from .course import DEFAULT_STEP, MEETS_FAMILY, Course
+from .course import MEETS_FAMILY, Course
 from .loops import Loops, Solved, ends_of, loop_jacobian, nodes_of, own_units, sample_loop
 from .origins import POINTS, Origin, families_at, family_name, find_origin, tracer_for
 from .periodic import PeriodicOrbit, as_orbit
 from .selection import Places, Table, loop_at, solve_member, tabulate
-from .tracing import Tracer, reversed_way
+from .tracing import DEFAULT_STEP, Tracer, reversed_way
 
 MAX_ORBITS = 10_000
 _WHOLE_FAMILY = 2000

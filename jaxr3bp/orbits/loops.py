@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..core.arrays import Tensor
+from ..core.newton import solve_each
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP, vector_field
 
@@ -24,6 +25,7 @@ MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
 _LAST_STEP = 1e-9
+_ROUGH_STEP = 1e-3
 _ROUNDING = 4e-16
 # The Jacobi constant's gradient is 2 (ax - 2 vy, ay + 2 vx, az, -vx, -vy, -vz).
 _RATES_TO_GRADIENT = 2 * (np.eye(6, k=-3) - np.eye(6, k=3))
@@ -112,10 +114,11 @@ def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
     return _fly(system, loop[None], loop[None], np.asarray(vector_field(system.mu, loop[None, :6]))).jacobian[0]
 
 
-def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops) -> Solved:
+def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, rough: bool = False) -> Solved:
     """For each guess, the loop on the plane through it that is normal to `normals`, measured in `units`.
 
     The last flight is always of the loop itself: one a step short of it would spoil multipliers that lie near 1.
+    A `rough` loop is only a guide to others, and is taken as soon as its step is short.
     """
     count = len(guesses)
     result = Solved(*(np.full((count, *shape), np.nan) for shape in ((SIZE,), (SIZE,), (6, 6), (2,))))
@@ -131,10 +134,13 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops) -> S
         matrix, sides = np.zeros((len(active), SIZE + 1, SIZE + 1)), np.zeros((len(active), SIZE + 1, 2))
         matrix[:, :-1, :-1], matrix[:, :-1, -1], matrix[:, -1, :-1] = flown.jacobian, unfolding[active], rows[active]
         sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps, 1.0
-        steps, tangents = np.moveaxis(_solve_each(matrix, sides)[:, :-1], -1, 0)
+        steps, tangents = np.moveaxis(solve_each(matrix, sides)[:, :-1], -1, 0)
         noise = _ROUNDING * (4 + abs(flown.stms).max(axis=(1, 2, 3))) * np.maximum(abs(loops[:, :-1]).max(axis=1), 1)
         before, sizes = sizes, np.linalg.norm(steps / units[active], axis=-1)
         done = (abs(flown.gaps).max(axis=1) < noise) | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
+        if rough:
+            done = sizes < _ROUGH_STEP
+            loops = loops + steps * done[:, None]
         done &= np.isfinite(sizes) & (loops[:, -1] > 0)
         if done.any():
             monodromy = np.eye(6)
@@ -147,13 +153,3 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops) -> S
         if not len(active):
             break
     return result
-
-
-def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """NaN for a singular system, where NumPy would refuse the whole batch."""
-    try:
-        return np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full_like(sides, np.nan)
-        return np.concatenate([_solve_each(matrix[None], side[None]) for matrix, side in zip(matrices, sides)])

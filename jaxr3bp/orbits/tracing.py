@@ -1,5 +1,6 @@
 """Following a family of loops from one of its members to its end."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,11 @@ _SHARPEST_TURN = 0.3  # radians in one step
 _FARTHEST = 0.08
 _SAME_TURN = 0.02  # of the way between two loops
 _ROOT_ITERATIONS = 20
+DEFAULT_STEP = 0.06
+_LONGEST_STRIDE = 0.065
+_STRIDES_AT_ONCE = 5
+_ZERO = 1e-7
+_SHORT_OF_WHOLE = 0.99  # so that a stride does not need one more part for its curvature
 
 
 def hermite(first: Tensor, first_slope: Tensor, last: Tensor, last_slope: Tensor, share: Tensor | float) -> Tensor:
@@ -41,6 +47,7 @@ class Tracer(NamedTuple):
 
     system: RTBP  # point masses
     floor: float
+    rough: bool = False  # as in `solve_loops`
 
     def length(self, change: Loops, at: Loops) -> Float[np.ndarray, "*batch"]:
         return np.linalg.norm(change / own_units(at, self.floor), axis=-1)
@@ -48,11 +55,11 @@ class Tracer(NamedTuple):
     def correct(self, guesses: Loops, normals: Loops) -> Solved:
         """Loops on the planes through the guesses, with tangents of unit length."""
         guesses, normals = np.atleast_2d(guesses, normals)
-        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor))
+        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor), rough=self.rough)
         return found._replace(tangent=found.tangent / self.length(found.tangent, found.value)[:, None])
 
     def predict(self, before: Solved, after: Solved, share: Float[np.ndarray, "..."] | float) -> Loops:
-        chord = self.length(after.value - before.value, (after.value + before.value) / 2)
+        chord = self.length(after.value - before.value, (after.value + before.value) / 2)[..., None]
         return np.asarray(hermite(before.value, chord * before.tangent, after.value, chord * after.tangent, share))
 
     def _extrapolate(self, before: Solved, now: Solved, reach: float) -> Loops:
@@ -63,7 +70,7 @@ class Tracer(NamedTuple):
         return guess - flow * (heading @ (guess - now.value)[:6]) / (heading @ flow[:6])
 
     def between(self, before: Solved, after: Solved, shares: Float[np.ndarray, "n"]) -> Solved:
-        """The loops at these shares of the way. Any that lands on another family is NaN."""
+        """The loops at these shares of the way, each of which may have its own pair. One on another family is NaN."""
         guesses, chord = self.predict(before, after, shares[:, None]), after.value - before.value
         found = self.correct(guesses, np.broadcast_to(chord, guesses.shape))
         near = self.length(found.value - guesses, guesses) < _FARTHEST * self.length(chord, after.value)
@@ -94,8 +101,37 @@ class Tracer(NamedTuple):
         return found
 
     def follow(self, start: Solved, step: float) -> Iterator[Solved]:
-        """The loops after `start`, at most `step` apart, until none converges."""
+        """The loops after `start`, at most `step` apart, until none converges.
 
+        Loops one after the other leave most of the flow's lanes empty. So for a short step the family is followed in
+        rough strides of several, and its loops are solved together. Where that fails, it goes on one by one.
+        """
+        last = start._replace(tangent=start.tangent / self.length(start.tangent, start.value))
+        parts = _LONGEST_STRIDE // step
+        # The first stride must need no filling: the way out of a bifurcation is too rough a tangent for a cubic.
+        if parts < 2 or step < _FIRST_STEP:
+            yield from self._one_by_one(start, step)
+            return
+        strides = self._replace(rough=True)._one_by_one(start, parts * step * _SHORT_OF_WHOLE)
+        while ahead := list(itertools.islice(strides, _STRIDES_AT_ONCE)):
+            for found in self._filled([last, *ahead], step):
+                if not found.converged:
+                    yield from self._one_by_one(last, step)
+                    return
+                yield (last := found)
+
+    def _filled(self, strides: list[Solved], step: float) -> Iterator[Solved]:
+        """Exact loops along the strides, at most `step` apart, from after the first to the last."""
+        ends = Solved(*map(np.array, zip(*strides)))
+        # A rough loop loses the symmetry that puts its first node on y = 0, and exact ones would keep its phase.
+        symmetric = np.flatnonzero(abs(ends.value[0, :6]) + abs(ends.tangent[0, :6]) < _ZERO)
+        ends.value[:, symmetric] = ends.tangent[:, symmetric] = 0.0
+        counts = np.ceil(self.length(np.diff(ends.value, axis=0), ends.value[:-1]) / step).astype(int)
+        pairs = np.repeat(np.arange(len(counts)), counts)
+        shares = np.concatenate([np.arange(1, count + 1) / count for count in counts])
+        return map(self.between(ends.take(pairs), ends.take(pairs + 1), shares).take, range(len(pairs)))
+
+    def _one_by_one(self, start: Solved, step: float) -> Iterator[Solved]:
         def attempt(pair: tuple[Solved | None, Solved], size: float) -> tuple[Solved, Solved] | None:
             before, now = pair
             reach = size / float(self.length(now.value - before.value, now.value)) if before else np.inf
