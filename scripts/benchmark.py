@@ -1,12 +1,15 @@
 #!/usr/bin/env python3
 """Time jaxr3bp, beside heyoka, HITEN and ASSIST. Each measurement runs in a process of its own.
 
-peers      states, STM, normal form and a halo family against the peers, on one core each (the default)
-halos      that halo family alone
+peers      the three parts below, and the normal form against HITEN, on one core each (the default)
+flow       everyday integrations against heyoka, at equal error
+halos      a halo family against HITEN
+tori       one torus from its neighbour, and a family of 50
 assist     half-year arcs in DE440 against ASSIST at equal error, on one core each
 ephemeris  cold transfers in DE440 on five dates, and station-keeping on the last
 dopri      the Taylor path against Dopri8 at equal error, on one core
 job        whole transfers, with an empty cache and with a full one
+start      a cold and a repeated transfer against release 7e287a1, which it takes from git
 reproduce  the paper's report, with an empty cache
 rates      exact homoclinic solves and SSM evaluations a second
 refine     multiple shooting on 22, 220 and 2200 jumps
@@ -28,6 +31,9 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 WORKERS = ROOT / "scripts" / "benchmarks"
+RELEASE = "7e287a1"
+FLOWS = ("states", "stm", "trajectory", "long_orbit", "short_call", "mixed_batch", "poincare")
+ROUNDS = 6
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 Figures = dict[str, Any]
@@ -50,20 +56,45 @@ class Bench:
         subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True, stdout=sys.stderr)
         return str(python)
 
-    def run(self, command: list[Any], *, one_core: bool = False, cache: str = "cache") -> Figures:
-        """Wall time and peak memory of a process, and the JSON on its last line if there is any."""
-        environment = os.environ | {"PYTHONPATH": str(ROOT), "JAXR3BP_CACHE": str(self.scratch / cache)}
+    def start(self, command: list[Any], *, one_core: bool, cache: str = "cache", root: Path = ROOT) -> Any:
+        environment = os.environ | {"PYTHONPATH": str(root), "JAXR3BP_CACHE": str(self.scratch / cache)}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         pin = one_core and hasattr(os, "sched_setaffinity")
-        started = time.perf_counter()
-        with subprocess.Popen(
+        return subprocess.Popen(
             list(map(str, command)),
             env=environment | (ONE_THREAD if one_core else {}),
             cwd=self.scratch,
+            stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
             preexec_fn=(lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pin else None,
-        ) as process:
+        )
+
+    def duel(self, peer: str, theirs: list[Any], ours: list[Any], names: Iterable[str]) -> Figures:
+        """Both sides take turns on one core, since a shared machine changes its speed from minute to minute."""
+
+        def turn(process: Any, name: str) -> Figures:
+            print(name, file=process.stdin, flush=True)
+            for line in process.stdout:
+                if line.startswith("figures "):
+                    return json.loads(line.removeprefix("figures "))
+            sys.exit(f"benchmark: {name} failed")
+
+        figures = {}
+        with (
+            self.start([self.peers_python(), *theirs], one_core=True) as first,
+            self.start([self.python, *ours], one_core=True) as second,
+        ):
+            for name in names:
+                rounds = [(turn(first, name), turn(second, name)) for _ in range(ROUNDS)]
+                other, own = (min(side, key=lambda each: each["seconds"]) for side in zip(*rounds))
+                figures |= {f"{name}, {peer}": other, name: own | {"ratio": own["seconds"] / other["seconds"]}}
+        return figures
+
+    def run(self, command: list[Any], *, one_core: bool = False, **where: Any) -> Figures:
+        """Wall time and peak memory of a process, and the JSON on its last line if there is any."""
+        started = time.perf_counter()
+        with self.start(command, one_core=one_core, **where) as process:
             assert process.stdout is not None
             last = process.stdout.read().strip().splitlines()[-1:]
             _, status, usage = os.wait4(process.pid, 0)
@@ -75,23 +106,28 @@ class Bench:
     def ours(self, *arguments: Any, one_core: bool = False) -> Figures:
         return self.run([self.python, WORKERS / "ours.py", *arguments], one_core=one_core)
 
-    def command(self, *arguments: str, cache: str) -> Figures:
-        return self.run([self.python, "-m", "jaxr3bp", *arguments, "--out", "out", "--quiet"], cache=cache)
+    def command(self, *arguments: str, cache: str, root: Path = ROOT) -> Figures:
+        return self.run([self.python, "-m", "jaxr3bp", *arguments, "--out", "out", "--quiet"], cache=cache, root=root)
 
 
-PEERS = {"states": "heyoka", "stm": "heyoka", "normal_form": "hiten", "halos": "hiten"}
+def normal_form(bench: Bench) -> Figures:
+    theirs = bench.run([bench.peers_python(), WORKERS / "peers.py", "normal_form"], one_core=True)
+    ours = bench.ours("normal_form", one_core=True)
+    return {"normal_form, hiten": theirs, "normal_form": ours | {"ratio": ours["seconds"] / theirs["seconds"]}}
 
 
-def peers(bench: Bench, works: Iterable[str] = PEERS) -> Figures:
-    python, figures = bench.peers_python(), {}
-    if "states" in works:
-        bench.ours("workload")
-    for work in works:
-        peer = PEERS[work]
-        figures[f"{work}, {peer}"] = theirs = bench.run([python, WORKERS / "peers.py", work], one_core=True)
-        ours = bench.ours(work, one_core=True)
-        figures[work] = ours | {"ratio": ours["seconds"] / theirs["seconds"]}
-    return figures
+def halos(bench: Bench) -> Figures:
+    return bench.duel("hiten", [WORKERS / "peers.py", "halos"], [WORKERS / "ours.py", "halos"], ["halos"])
+
+
+def flow(bench: Bench) -> Figures:
+    """heyoka goes first. It leaves a long-double reference and its own error, which we then have to match."""
+    bench.ours("workload")
+    return bench.duel("heyoka", [WORKERS / "heyoka_flows.py"], [WORKERS / "our_flows.py"], FLOWS)
+
+
+def tori(bench: Bench) -> Figures:
+    return {"tori": bench.ours("tori", one_core=True)}
 
 
 def assist(bench: Bench) -> Figures:
@@ -128,13 +164,31 @@ def job(bench: Bench) -> Figures:
     }
 
 
+def start(bench: Bench) -> Figures:
+    release = bench.scratch / "release"
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "jaxr3bp"], capture_output=True)
+    if archive.returncode:
+        sys.exit(f"benchmark: the part 'start' needs a git clone that holds commit {RELEASE}")
+    release.mkdir()
+    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+    figures = {}
+    for name in ("cold", "repeat"):
+        figures[f"{name}, {RELEASE}"] = theirs = bench.command("transfer", cache="then", root=release)
+        ours = bench.command("transfer", cache="now")
+        figures[name] = ours | {"ratio": ours["wall_s"] / theirs["wall_s"]}
+    return figures
+
+
 PARTS: dict[str, Callable[[Bench], Figures]] = {
-    "peers": peers,
-    "halos": lambda bench: peers(bench, ["halos"]),
+    "peers": lambda bench: flow(bench) | normal_form(bench) | halos(bench) | tori(bench),
+    "flow": flow,
+    "halos": halos,
+    "tori": tori,
     "assist": assist,
     "ephemeris": ephemeris,
     "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
     "job": job,
+    "start": start,
     "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},
     "rates": lambda bench: {"rates": bench.ours("rates")},
     "refine": lambda bench: {"refine": bench.ours("refine")},

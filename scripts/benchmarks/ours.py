@@ -1,6 +1,7 @@
 """jaxr3bp's side of the benchmark, through the public API."""
 
 import dataclasses
+import functools
 import json
 import resource
 import sys
@@ -8,7 +9,7 @@ import tracemalloc
 
 import jax
 import numpy as np
-from timing import ARC_DAYS, DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
+from timing import ARC_DAYS, DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, Task, measure, serve
 
 import jaxr3bp as r3
 
@@ -29,19 +30,6 @@ def manifold_starts() -> np.ndarray:
 def workload() -> Figures:
     np.save("workload.npy", manifold_starts())
     return {}
-
-
-def flow(name: str) -> Figures:
-    starts, peer = np.load("workload.npy"), np.load(f"peer-{name}.npy")
-    end, figures = measure(lambda: jax.block_until_ready(r3.propagate(SYSTEM, starts, DURATION, stm=name == "stm")), 40)
-    figures |= {
-        "us_an_orbit": figures["seconds"] / len(starts) * 1e6,
-        "error": float(abs(end.state - peer[:, :6]).max()),
-    }
-    if name == "stm":
-        gaps = abs(np.asarray(end.stm).reshape(-1, 36) - peer[:, 6:]).max(axis=1)
-        figures["stm_relative_error"] = (gaps / abs(peer[:, 6:]).max(axis=1)).max()
-    return figures
 
 
 def dopri() -> Figures:
@@ -75,12 +63,14 @@ def dopri() -> Figures:
     }
 
 
-def halos() -> Figures:
+def halos(_: str) -> Task:
     """From the mass ratio alone, so with the planar family before it, and with its bifurcations."""
     system = r3.RTBP(EARTH_MOON_MU)
     # This step covers the same heights as the peer's family.
-    family, figures = measure(lambda: r3.periodic_family(system, "L1", "halo-north", count=HALOS, step=0.0132), 3)
-    return figures | {"orbits": len(family.orbits), "last_z": float(family.orbits.state[-1, 2])}
+    grow = functools.partial(r3.periodic_family, system, "L1", "halo-north", count=HALOS, step=0.0156)
+    family, figures = measure(grow, 1)
+    last_z = float(family.orbits.state[-1, 2])
+    return Task(grow, 1, {"compile_s": figures["compile_s"], "orbits": len(family.orbits), "last_z": last_z})
 
 
 def quiet_arcs() -> Figures:
@@ -155,10 +145,7 @@ def scale(count: int) -> Figures:
 if __name__ == "__main__":
     tasks = {
         "workload": workload,
-        "states": lambda: flow("states"),
-        "stm": lambda: flow("stm"),
         "normal_form": lambda: measure(lambda: r3.birkhoff_hamiltonian(SYSTEM, order=ORDER), 5)[1],
-        "halos": halos,
         "quiet_arcs": quiet_arcs,
         "arcs": lambda: arcs(float(sys.argv[2])),
         "keeping": lambda: keeping(sys.argv[2]),
@@ -167,4 +154,7 @@ if __name__ == "__main__":
         "refine": refine,
         "scale": lambda: scale(int(sys.argv[2])),
     }
-    print(json.dumps(tasks[sys.argv[1]]()))
+    if sys.argv[1] == "halos":
+        serve(halos)
+    else:
+        print(json.dumps(tasks[sys.argv[1]]()))

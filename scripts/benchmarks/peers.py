@@ -1,50 +1,12 @@
-"""heyoka's and HITEN's side of the benchmark. It needs no jaxr3bp."""
+"""HITEN's and ASSIST's side of the benchmark. It needs no jaxr3bp."""
 
+import itertools
 import json
 import sys
 import time
 
 import numpy as np
-from timing import ARC_DAYS, DURATION, EARTH_MOON_MU, HALOS, MU, ORDER, measure
-
-
-def flow(name: str) -> dict[str, float]:
-    import heyoka
-
-    # Centred on the smaller primary, as ours is, and with shared terms written once.
-    x, y, z, vx, vy, vz = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
-    across = y**2 + z**2
-    larger = (1 - MU) * ((x + 1) ** 2 + across) ** -1.5
-    pull = larger + MU * (x**2 + across) ** -1.5
-    forces = 2 * vy + x + (1 - MU) - pull * x - larger, -2 * vx + y - pull * y, -pull * z
-    equations = list(zip((x, y, z, vx, vy, vz), (vx, vy, vz, *forces)))
-    origin = np.eye(6)[0] * (1 - MU)
-    starts, width = np.load("workload.npy") - origin, heyoka.recommended_simd_size()
-    if name == "stm":
-        equations = heyoka.var_ode_sys(equations, heyoka.var_args.vars)
-        starts = np.hstack([starts, np.tile(np.eye(6).ravel(), (len(starts), 1))])
-    trials = []
-    # A wider batch spreads Python's cost for each call. With the STM that cost is too small to matter.
-    for batch in (width,) if name == "stm" else (width, 2 * width, 4 * width):
-        started = time.perf_counter()
-        solver = heyoka.taylor_adaptive_batch(equations, starts[:batch].T.copy(), compact_mode=False)
-        compile_s = time.perf_counter() - started
-
-        def run(solver: heyoka.taylor_adaptive_batch_dbl = solver, batch: int = batch) -> np.ndarray:
-            ends = np.empty_like(starts)
-            for first in range(0, len(starts), batch):
-                solver.set_time(0.0)
-                solver.state[:] = starts[first : first + batch].T
-                solver.propagate_until(DURATION)
-                ends[first : first + batch] = solver.state.T
-            return ends
-
-        ends, figures = measure(run, 40)
-        trials.append(figures | {"compile_s": compile_s, "batch": batch})
-    ends[:, :6] += origin
-    np.save(f"peer-{name}.npy", ends)
-    best = min(trials, key=lambda figures: figures["seconds"])
-    return best | {"us_an_orbit": best["seconds"] / len(starts) * 1e6}
+from timing import ARC_DAYS, EARTH_MOON_MU, HALOS, MU, ORDER, Task, measure, serve
 
 
 def normal_form() -> dict[str, float]:
@@ -63,7 +25,7 @@ def normal_form() -> dict[str, float]:
     return {"seconds": seconds, "compile_s": warm_up}
 
 
-def halos() -> dict[str, float]:
+def halos(_: str) -> Task:
     """As HITEN's README grows a family: a third-order seed, then steps in z."""
     import logging
 
@@ -73,16 +35,19 @@ def halos() -> dict[str, float]:
     logging.disable(logging.WARNING)
     point = System.from_mu(EARTH_MOON_MU).get_libration_point(1)
 
+    calls = itertools.count()  # HITEN remembers its results, so no two seeds are quite the same
+
     def run(count: int) -> tuple[list, float]:
         started = time.perf_counter()
-        seed = point.create_orbit("halo", amplitude_z=0.05 + 1e-4 * count, zenith="northern")
+        seed = point.create_orbit("halo", amplitude_z=0.06 + 1e-7 * next(calls), zenith="northern")
         seed.correct()
         height = seed.initial_state[2]
         options = OrbitContinuationOptions(target=([height], [height + 2.0]), step=(0.0017,), max_members=count)
         return seed.generate(options).family, time.perf_counter() - started
 
-    (_, warm_up), (family, seconds) = run(4), run(HALOS)
-    return {"seconds": seconds, "compile_s": warm_up, "orbits": len(family), "last_z": family[-1].initial_state[2]}
+    (_, warm_up), (family, _) = run(4), run(HALOS)
+    figures = {"compile_s": warm_up, "orbits": len(family), "last_z": family[-1].initial_state[2]}
+    return Task(lambda: run(HALOS), 1, figures)
 
 
 def arcs() -> dict[str, float]:
@@ -113,5 +78,7 @@ def arcs() -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    name, others = sys.argv[1], {"normal_form": normal_form, "halos": halos, "arcs": arcs}
-    print(json.dumps(others[name]() if name in others else flow(name)))
+    if sys.argv[1] == "halos":
+        serve(halos)
+    else:
+        print(json.dumps({"normal_form": normal_form, "arcs": arcs}[sys.argv[1]]()))

@@ -1,0 +1,48 @@
+"""jaxr3bp on each workload, through the public API, at the loosest tolerance that is as accurate as heyoka was."""
+
+import time
+
+import jax
+import numpy as np
+from timing import Task, serve
+from workloads import Workload, error, workloads
+
+import jaxr3bp as r3
+
+TOLERANCES = 10.0 ** -np.arange(13, 18.1, 0.5)
+# Both sides are at the level of rounding, where an error is random to within about this factor.
+SAME_ERROR = 2.0
+
+
+def fly(system: r3.RTBP, work: Workload, tolerance: float) -> r3.Flow:
+    if work.crossings:
+        options = {"count": work.crossings, "max_time": work.time, "tolerance": tolerance}
+        flow = r3.poincare_section(system, work.states, r3.Section("y", direction=1), **options)
+    else:
+        flow = r3.propagate(system, work.states, work.time, stm=work.stm, tolerance=tolerance, max_steps=10**7)
+    jax.block_until_ready(flow.state)
+    return flow
+
+
+def as_rows(work: Workload, flow: r3.Flow) -> np.ndarray:
+    states = np.asarray(flow.state).swapaxes(0, 1) if work.crossings else np.asarray(flow.state)
+    return np.hstack([states, np.reshape(flow.stm, (-1, 36))]) if work.stm else states
+
+
+def prepare(name: str) -> Task:
+    """If no tolerance reaches heyoka's error, it is the loosest that reaches our own least."""
+    work = workloads()[name]
+    system, peer, started = r3.RTBP(work.mu), np.load(f"{name}.npz"), time.perf_counter()
+    fly(system, work, TOLERANCES[0])
+    first_call_s, errors = time.perf_counter() - started, []
+    for tolerance in TOLERANCES:
+        errors.append(error(as_rows(work, fly(system, work, tolerance))[work.checked], peer["reference"]))
+        if errors[-1] <= SAME_ERROR * peer["error"]:
+            break
+    chosen = np.argmax(np.array(errors) <= SAME_ERROR * max(peer["error"], min(errors)))
+    figures = {"compile_s": first_call_s, "tolerance": TOLERANCES[chosen], "error": errors[chosen]}
+    return Task(lambda: fly(system, work, TOLERANCES[chosen]), work.repeats, figures)
+
+
+if __name__ == "__main__":
+    serve(prepare)
