@@ -84,32 +84,15 @@ def _energy(coefficients: Float[Array, "n n n"], actions: Float[Array, "*batch 3
 _frequencies = pointwise(jax.grad(_energy, argnums=1), (1,), lanes=256)
 
 
-class NormalForm(eqx.Module):
-    """The Birkhoff Hamiltonian at L1 or L2 to degree `order`, and the change of coordinates both ways.
+class NormalCoordinates(eqx.Module):
+    """The change of coordinates that a normal form has, both ways."""
 
-    Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
-    canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
-
-    The series are arrays of their own, computed for one mass ratio. A derivative in `system.mu` holds them fixed,
-    so it is not the change that a normal form built at another mass ratio shows.
-    """
-
-    system: RTBP
-    point: str = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    hamiltonian: BirkhoffHamiltonian
-    origin: Float[Tensor, "6"]
-    linear: Float[Tensor, "6 6"]
-    forward: Float[Tensor, "monomials 6"]
-    inverse: Float[Tensor, "monomials 6"]
-
-    def __init__(self, system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER):
-        done, centre = _normalise(system, point, order), libration_point(system, point)
-        self.system, self.point, self.order = system, point, int(order)
-        self.hamiltonian = BirkhoffHamiltonian(done.coefficients)
-        self.origin, self.linear = centre.state, centre.gamma * linear_change(centre.rates)
-        self.forward = series.real_series(done.algebra, transform_variables(done, inverse=False))
-        self.inverse = series.real_series(done.algebra, transform_variables(done, inverse=True))
+    system: eqx.AbstractVar[RTBP]
+    point: eqx.AbstractVar[str]
+    origin: eqx.AbstractVar[Float[Tensor, "6"]]
+    linear: eqx.AbstractVar[Float[Tensor, "6 6"]]
+    forward: eqx.AbstractVar[Float[Tensor, "monomials 6"]]
+    inverse: eqx.AbstractVar[Float[Tensor, "monomials 6"]]
 
     @property
     def gamma(self) -> Float[Tensor, ""]:
@@ -144,6 +127,39 @@ class NormalForm(eqx.Module):
         return values
 
 
+def coordinate_change(system: RTBP, point: str, done: Normalisation) -> tuple[Tensor, ...]:
+    """`origin`, `linear`, `forward` and `inverse`."""
+    centre = libration_point(system, point)
+    both_ways = (series.real_series(done.algebra, transform_variables(done, inverse=back)) for back in (False, True))
+    return centre.state, centre.gamma * linear_change(centre.rates), *both_ways
+
+
+class NormalForm(NormalCoordinates):
+    """The Birkhoff Hamiltonian at L1 or L2 to degree `order`, and the change of coordinates both ways.
+
+    Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
+    canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
+
+    The series are arrays of their own, computed for one mass ratio. A derivative in `system.mu` holds them fixed,
+    so it is not the change that a normal form built at another mass ratio shows.
+    """
+
+    system: RTBP
+    point: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    hamiltonian: BirkhoffHamiltonian
+    origin: Float[Tensor, "6"]
+    linear: Float[Tensor, "6 6"]
+    forward: Float[Tensor, "monomials 6"]
+    inverse: Float[Tensor, "monomials 6"]
+
+    def __init__(self, system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER):
+        done = checked_normalisation(system, point, order)
+        self.system, self.point, self.order = system, point, int(order)
+        self.hamiltonian = BirkhoffHamiltonian(done.terms[..., 0])
+        self.origin, self.linear, self.forward, self.inverse = coordinate_change(system, point, done)
+
+
 _evaluate = pointwise(series.evaluate, (1,), lanes=32, name="series")
 
 
@@ -163,9 +179,9 @@ def to_polar(cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
     return namespace(cartesian).stack(Polar.from_cartesian(cartesian), axis=-1)
 
 
-def _normalise(system: RTBP, point: str, order: int) -> Normalisation:
+def checked_normalisation(system: RTBP, point: str, order: int, *, resonant: bool = False) -> Normalisation:
     as_number(require_plain_rtbp(system, "the normal form").mu, "the mass ratio of a normal form")
-    return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER))
+    return normalise(system, point, as_count(order, "the order", 2, MAX_ORDER), resonant=resonant)
 
 
 def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
@@ -174,4 +190,4 @@ def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAUL
     >>> round(birkhoff_hamiltonian(RTBP(0.5), order=4).terms()[0, 0, 1] ** 2, 10)  # ν_v²
     8.0
     """
-    return BirkhoffHamiltonian(_normalise(system, point, order).coefficients)
+    return BirkhoffHamiltonian(checked_normalisation(system, point, order).terms[..., 0])

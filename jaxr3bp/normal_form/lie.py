@@ -1,11 +1,11 @@
-"""Birkhoff normalisation at L1 or L2 by Lie series."""
+"""Normalisation at L1 or L2 by Lie series."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import Tensor
+from ..core.arrays import Tensor, namespace
 from ..core.errors import SolveError
 from ..core.progress import progress
 from ..model.libration import libration_point, side_of_smaller_primary
@@ -21,28 +21,28 @@ REAL_FROM_COMPLEX = np.kron(np.diag([1, 0, 0]), np.eye(2)) + np.kron(np.diag([0,
 
 class Normalisation(NamedTuple):
     algebra: Algebra
-    coefficients: Float[np.ndarray, "n n n"]  # of (qp)^a J_p^b J_v^c
+    terms: Float[np.ndarray, "n n n waves"]  # of (qp)^a J_p^b J_v^c cos 2k(φ_p - φ_v)
     generators: dict[int, Part]
 
 
-def linear_change(rates: Float[Tensor, "3"]) -> Float[np.ndarray, "6 6"]:
+def linear_change(rates: Float[Tensor, "3"]) -> Float[Tensor, "6 6"]:
     """From (q, p, x_p, y_p, x_v, y_v) to the local, scaled (x, y, z, vx, vy, vz)."""
-    saddle, planar, vertical = rates
+    xp, (saddle, planar, vertical) = namespace(rates), rates
     c2 = vertical**2
-    s1 = np.sqrt(2 * saddle * ((4 + 3 * c2) * saddle**2 + 4 + 5 * c2 - 6 * c2**2))
-    s2 = np.sqrt(planar * ((4 + 3 * c2) * planar**2 - 4 - 5 * c2 + 6 * c2**2))
+    s1 = xp.sqrt(2 * saddle * ((4 + 3 * c2) * saddle**2 + 4 + 5 * c2 - 6 * c2**2))
+    s2 = xp.sqrt(planar * ((4 + 3 * c2) * planar**2 - 4 - 5 * c2 + 6 * c2**2))
     along = (saddle**2 - 2 * c2 - 1) / s1
-    position = np.array(
+    position = xp.array(
         [
             [2 * saddle / s1, -2 * saddle / s1, 0, 2 * planar / s2, 0, 0],
             [along, along, -(planar**2 + 2 * c2 + 1) / s2, 0, 0, 0],
-            [0, 0, 0, 0, 1 / np.sqrt(vertical), 0],
+            [0, 0, 0, 0, 1 / xp.sqrt(vertical), 0],
         ]
     )
-    linear_flow = np.kron(np.diag([saddle, 0, 0]), np.diag([1, -1])) + np.kron(
-        np.diag([0, planar, vertical]), [[0, 1], [-1, 0]]
+    linear_flow = xp.kron(saddle * np.diag([1, 0, 0]), np.diag([1, -1])) + xp.kron(
+        xp.diag(xp.array([0, planar, vertical])), np.array([[0, 1], [-1, 0]])
     )
-    return np.vstack([position, position @ linear_flow])
+    return xp.vstack([position, position @ linear_flow])
 
 
 def _expand_hamiltonian(algebra: Algebra, system: RTBP, point: str) -> Polynomial:
@@ -67,17 +67,20 @@ def _expand_hamiltonian(algebra: Algebra, system: RTBP, point: str) -> Polynomia
     return Polynomial(0, parts)
 
 
-def normalise(system: RTBP, point: str, order: int) -> Normalisation:
+def normalise(system: RTBP, point: str, order: int, *, resonant: bool = False) -> Normalisation:
+    """Birkhoff's form keeps no angle. The `resonant` one keeps φ_p - φ_v, whose divisor is small."""
     algebra = Algebra(order)
     hamiltonian = _expand_hamiltonian(algebra, system, point)
     rates = libration_point(system, point).rates * np.array([1, 1j, 1j])
-    coefficients = np.zeros((order // 2 + 1,) * 3)
+    terms = np.zeros((*(order // 2 + 1,) * 3, order // 4 + 1 if resonant else 1))
     generators = {}
     for degree in range(2, order + 1):
         exponents, part = algebra.exponents(degree, 0), hamiltonian.parts[degree]
         imbalance = exponents[:, ::2] - exponents[:, 1::2]
-        kept = ~imbalance.any(axis=1)
-        coefficients[tuple(exponents[kept, ::2].T)] = part[kept].real
+        kept = (imbalance[:, 0] == 0) & (imbalance[:, 1:].sum(axis=1) == 0) if resonant else ~imbalance.any(axis=1)
+        # By symmetry the harmonics are even, and a term and its conjugate add up to a cosine.
+        powers = (exponents[kept, ::2] + exponents[kept, 1::2]) // 2
+        np.add.at(terms, (*powers.T, abs(imbalance[kept, 1]) // 2), part[kept].real)
         if degree == 2:
             continue
         divisors = np.where(kept, np.inf, imbalance @ rates)
@@ -92,7 +95,7 @@ def normalise(system: RTBP, point: str, order: int) -> Normalisation:
         hamiltonian = algebra.lie_transform(hamiltonian, generators[degree], degree, order)
         # Rounding leaves dust on the terms just removed.
         hamiltonian.parts[degree] = np.where(kept, part, 0)
-    return Normalisation(algebra, coefficients, generators)
+    return Normalisation(algebra, terms, generators)
 
 
 def transform_variables(normalisation: Normalisation, *, inverse: bool) -> list[Polynomial]:
