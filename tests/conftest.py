@@ -4,7 +4,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-from support import DATA, PAPER_JACOBI
+from support import DATA, JAIN, PAPER_JACOBI
 
 import jaxr3bp as r3
 
@@ -46,6 +46,11 @@ def plan(nhim, maps):
 @pytest.fixture(scope="session")
 def transfer(plan):
     return r3.refine(plan)
+
+
+@pytest.fixture(scope="session")
+def quasi_halo():
+    return r3.invariant_torus(JAIN, "quasi-halo-north", "L1", jacobi=3.13, rotation=0.6060940284)
 
 
 @pytest.fixture(scope="session")

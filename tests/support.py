@@ -9,10 +9,13 @@ import numpy as np
 from jplephem.spk import SPK
 from scipy.integrate import solve_ivp
 
+import jaxr3bp as r3
+
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("JAXR3BP_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
 PAPER_MU = 3.040423398444176e-6
 PAPER_JACOBI = 3.000876959585846
+JAIN = r3.RTBP(0.01215058535056246, r3.EARTH_MOON.units)  # the problem of the published quasi-halo
 
 
 def field(mu, states):

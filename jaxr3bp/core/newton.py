@@ -14,6 +14,8 @@ from .arrays import Tensor, namespace
 # (unknowns, parameters) -> (residual, outputs)
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
 
+_WANDERING = 0.05  # of the longest step
+
 
 class Root(NamedTuple):
     """A failed solve holds NaN in `value`, in `outputs` and in their derivatives."""
@@ -46,14 +48,14 @@ class Newton(NamedTuple):
         """Many solves in NumPy, with no derivative. Each iteration takes only those that have not ended.
 
         `linearise(unknowns, rows)` gives the Jacobians of (residual, outputs), and then their values.
-        Solves that are of use only `together` all end as soon as one of them takes a longer step than its last.
+        Solves that are of use only `together` all end once one of them takes a long step, longer than its last.
         """
         rows, before = np.arange(len(guess)), np.inf
         with np.errstate(all="ignore"):
             now = found = _Step(*map(np.array, self._step(guess, linearise(guess, rows))))
             for _ in range(self.max_iterations - 1):
                 going = self._goes_on(now, before)
-                if not going.any() or (together and not (now.size < np.maximum(before, self.tolerance)).all()):
+                if not going.any() or (together and not (now.size < np.maximum(before, _WANDERING * self.max_step)).all()):
                     break
                 rows, before = rows[going], now.size[going]
                 now = self._step(now.value[going], linearise(now.value[going], rows))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +20,9 @@ from ..model.rotating import real_pair, rotating_frame
 from ..model.rtbp import RTBP
 from ..orbits.course import hill_radius
 from ..orbits.periodic import PeriodicOrbit
+from ..tori.inner import TorusLevel
 from ..tori.nhim import NHIM
+from ..tori.torus import Torus
 from .orbit import TOLERANCE, EphemerisOrbit, rows_of
 
 _MOST_NODES = 200_000
@@ -42,7 +44,7 @@ class _Pattern(NamedTuple):
 
 
 def to_ephemeris(
-    orbit: PeriodicOrbit | NHIM,
+    orbit: PeriodicOrbit | Torus | TorusLevel,
     *,
     epoch: Date,
     revolutions: float = 1,
@@ -53,12 +55,12 @@ def to_ephemeris(
     """A ballistic orbit in the real solar system that follows a periodic orbit or a torus of the circular problem.
 
     Args:
-        orbit: One periodic orbit, or an `NHIM`, of a Sun–Earth or an Earth–Moon system.
+        orbit: One periodic orbit, a `Torus` or an `NHIM`, of a Sun–Earth or an Earth–Moon system.
         epoch: The date of the first row, as `parse_date` takes it.
-        revolutions: How many periods to follow, or turns of φ_p on a torus. It need not be whole.
+        revolutions: How many periods to follow, or turns of φ_p on an `NHIM`. It need not be whole.
         model: The forces, by default `Ephemeris()`.
         action: Which torus of an `NHIM` to follow.
-        phases: Its (φ_p, φ_v) at the epoch, in radians. By default both are zero.
+        phases: Its (φ_p, φ_v) at the epoch, or (φ, θ) on a `Torus`, in radians. By default both are zero.
 
     Returns:
         An `EphemerisOrbit` with no burn, which starts near `orbit.state`.
@@ -101,29 +103,32 @@ def to_ephemeris(
     return EphemerisOrbit(model, pattern.system, *rows_of(closed))
 
 
-def _pattern(orbit: PeriodicOrbit | NHIM, action: float | None, phases: tuple[float, float] | None) -> _Pattern:
-    if isinstance(orbit, NHIM):
+def _pattern(orbit: Any, action: float | None, phases: tuple[float, float] | None) -> _Pattern:
+    angles = finite(np.zeros(2) if phases is None else np.asarray(phases), "phases")
+    if angles.shape != (2,):
+        raise InputError(f"phases must be two angles, not {phases!r}")
+    if isinstance(orbit, TorusLevel):
         if action is None:
             raise InputError("an NHIM holds many tori: give the action of one")
-        torus, angles = (
-            as_number(action, "action"),
-            finite(np.zeros(2) if phases is None else np.asarray(phases), "phases"),
-        )
-        if angles.shape != (2,):
-            raise InputError(f"phases must be two angles, not {phases!r}")
+        torus = as_number(action, "action")
         return _Pattern(
             orbit.system,
             float(orbit.turn_time(torus)),
             lambda times: np.asarray(orbit.state(torus, *orbit.inner_flow(torus, angles[0], angles[1], times))),
         )
-    if not isinstance(orbit, PeriodicOrbit) or np.shape(orbit.period) != () or not orbit.converged:
-        raise InputError("to_ephemeris takes an NHIM, or one periodic orbit that has converged")
-    if action is not None or phases is not None:
+    if isinstance(orbit, Torus):
+        if action is not None:
+            raise InputError("action chooses a torus of an NHIM, and this is one torus already")
+    elif not isinstance(orbit, PeriodicOrbit) or np.shape(orbit.period) != () or not orbit.converged:
+        raise InputError("to_ephemeris takes an NHIM, a Torus, or one periodic orbit that has converged")
+    elif action is not None or phases is not None:
         raise InputError("action and phases choose a torus of an NHIM, and a periodic orbit has neither")
     system, period = require_plain_rtbp(orbit.system, "to_ephemeris"), float(orbit.period)
     real_pair(system)
     if (np.asarray(orbit.closest()) <= system.radii).any():
         raise InputError("this orbit passes through a body, so it cannot be flown in the ephemeris")
+    if isinstance(orbit, Torus):
+        return _Pattern(system, period, lambda times: np.asarray(orbit.trajectory(times, angles=tuple(angles))))
     return _Pattern(system, period, lambda times: np.asarray(orbit.states(times / period)))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..core.arrays import Tensor, absolute, namespace
+from ..core.arrays import Tensor, absolute, as_number, namespace, scalar
 from ..core.errors import InputError
 from .protocol import require_plain_rtbp
 from .rtbp import RTBP
@@ -55,6 +55,18 @@ def side_of_smaller_primary(point: str) -> int:
     if point not in ("L1", "L2"):
         raise InputError(f"the point must be 'L1' or 'L2', not {point!r}")
     return 1 if point == "L1" else -1
+
+
+def open_energy(
+    system: RTBP, point: str, jacobi: float, convention: str
+) -> tuple[Float[Tensor, ""], Float[Tensor, ""]]:
+    """C in JPL's convention, and the scaled energy above L1 or L2, which must be positive."""
+    side_of_smaller_primary(point)
+    centre, offset = libration_point(system, point), system.jacobi_offset(convention)
+    constant = scalar(as_number(jacobi, "the Jacobi constant") - offset)
+    if constant >= centre.jacobi:
+        raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
+    return constant, (centre.jacobi - constant) / (2 * centre.gamma**2)
 
 
 def _collinear_offset(mu: Float[Tensor, ""], point: str) -> Float[Tensor, ""]:

@@ -10,6 +10,7 @@ from .systems import SUN_EARTH
 # The problem of Delshams, Gidea and Roldan, and the ends of their transfer: the command line's defaults.
 JACOBI = float(3.00088 - SUN_EARTH.jacobi_offset("shifted"))
 START, TARGET, PHASE = 1.0, 7.0, 1.5
+NUMERICAL = 0  # the `order` of numerical tori, which have no normal form
 
 
 @dataclasses.dataclass(frozen=True)

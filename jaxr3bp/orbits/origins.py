@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -48,7 +48,6 @@ _MOST_TURNS = 9
 _ROUTH = (1 - math.sqrt(23 / 27)) / 2
 _MOST_PARENTS = 1500
 _SCAN_POINTS = 256
-_HEIGHT_SAMPLES = 401
 # At this mass ratio the butterflies begin well clear of the smaller primary.
 _ROOMY_MASS_RATIO = 0.01
 _BUTTERFLY_STEPS = 15
@@ -106,35 +105,6 @@ def find_origin(tracer: Tracer, point: str | None, name: str) -> Origin:
             raise SolveError("at this mass ratio the L2 halos lack the doubling that starts the dragonfly family")
         return Origin(start, singular=True)
     return Origin(_branch(tracer, point, name), singular=True)
-
-
-def first_orbit_with(system: RTBP, point: str, name: str, target: Any) -> tuple[Float[np.ndarray, "6"], float]:
-    """The state and period of the first orbit that has a "jacobi" or a "z_amplitude", with no more of its family grown.
-
-    `target` has that `name`, its `value`, and the `label` and `factor` by which a user knows it.
-    """
-    tracer = tracer_for(system, point)
-
-    def miss(loop: Solved) -> float:
-        if target.name == "jacobi":
-            return float(system.jacobi(loop.value[:6]) - target.value)
-        times = loop.value[-1] * np.linspace(-0.5, 0.5, _HEIGHT_SAMPLES)
-        return float(abs(propagate_on_host(tracer.system, loop.value[:6], times).state[:, 2]).max() - target.value)
-
-    before = find_origin(tracer, point, name).start
-    before = before._replace(tangent=before.tangent / tracer.length(before.tangent, before.value))
-    course, misses = Course(tracer, before, DEFAULT_STEP, _MOST_PARENTS), [miss(before)]
-    for after in course:
-        misses.append(miss(after))
-        if misses[-2] * misses[-1] <= 0 and misses[-2] != 0:
-            if (found := tracer.locate(miss, before, after, 1e-13)) is None:
-                raise SolveError(f"the {name} orbit of {target.label} {target.factor * target.value:.10g} did not converge")
-            return found.value[:6], float(found.value[-1])
-        before = after
-    low, value, high = target.factor * (np.array([min(misses), 0.0, max(misses)]) + target.value)
-    raise InputError(
-        f"{target.label} {value:.10g} is outside the {name} family of {point}: the valid range is {low:.8g} to {high:.8g}"
-    )
 
 
 def _linear_mode(system: RTBP, point: str, name: str) -> Solved:

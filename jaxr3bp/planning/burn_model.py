@@ -15,7 +15,8 @@ from ..core.arrays import Tensor, namespace, to_host, wrap
 from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
 from ..scattering.ssm import ScatteringMap
-from ..tori.nhim import ACTION_SCALE, NHIM, EnergyLevel
+from ..tori.level import ACTION_SCALE, EnergyLevel
+from ..tori.nhim import NHIM
 
 # Plans use the change of a short series across the burn. The shooting then uses the RTBP itself.
 _MODEL_DEGREE = 7
@@ -72,7 +73,7 @@ class BurnModel(NamedTuple):
         keeps_energy: Tensor | bool,
     ) -> tuple[Array, Tensor, Tensor]:
         """The point on Σ whose inner orbit the burn joins, and how much later it is there."""
-        planar_action, _, planar_rate, vertical_rate = level.torus(jnp.asarray(action))
+        planar_action, _, planar_rate, vertical_rate = level.rates(jnp.asarray(action))
         angle = phase + vertical_rate / planar_rate * planar_phase
         before = to_cartesian(jnp.array([0, 0, planar_action, planar_phase, action / ACTION_SCALE, angle]))
         forward, inverse = jnp.asarray(self.forward), jnp.asarray(self.inverse)

@@ -10,7 +10,7 @@ from ..core.arrays import as_number
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..scattering.ssm import ScatteringMap
-from ..tori.nhim import NHIM
+from ..tori.inner import TorusLevel
 from .goal import Goal
 from .greedy import search as greedy_search
 from .moves import ScatteringMoves, Step
@@ -26,7 +26,7 @@ class DriftOrbit(NamedTuple):
 
 
 def drift_orbit(
-    nhim: NHIM,
+    nhim: TorusLevel,
     maps: Sequence[ScatteringMap],
     *,
     start: tuple[float, float],

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..scattering.ssm import ScatteringMap, apply_batch
-from ..tori.nhim import NHIM
+from ..tori.inner import TorusLevel
 
 # Leaving out turns brings an orbit past the point with a larger |q·p|. The maps hold up to about this.
 MAX_SADDLE_PRODUCT = 1e-4
@@ -42,7 +42,7 @@ class Moves:
 
     def __init__(
         self,
-        nhim: NHIM,
+        nhim: TorusLevel,
         maps: Sequence[ScatteringMap],
         *,
         saddle_product: float | None = None,
@@ -82,7 +82,7 @@ class Moves:
 class ScatteringMoves(Moves):
     """F and the scattering maps σ themselves, which have no time: each iterate counts as one."""
 
-    def __init__(self, nhim: NHIM, maps: Sequence[ScatteringMap], *, may_turn: bool = True):
+    def __init__(self, nhim: TorusLevel, maps: Sequence[ScatteringMap], *, may_turn: bool = True):
         super().__init__(nhim, maps)
         self.may_turn = may_turn
 
@@ -94,7 +94,7 @@ class ScatteringMoves(Moves):
         return Step(new_action, new_phase, 1 + 0 * new_action)
 
 
-def _fewest_turns(nhim: NHIM, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:
+def _fewest_turns(nhim: TorusLevel, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:
     """For each pair of jumps, the fewest turns between them that keep |q·p| small. It is at most zero."""
     means = [fit.mean_details() for fit in maps]
     departures, arrivals = np.array([(mean.departure_phase, mean.arrival_phase) for mean in means]).T

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..core.arrays import is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
 from ..scattering.ssm import ScatteringMap
-from ..tori.nhim import NHIM
+from ..tori.inner import TorusLevel
 from .burn_model import burn_centre
 from .goal import Goal
 from .path import Controls, Path
@@ -37,7 +37,7 @@ class Plan(eqx.Module):
         on_maps: False for the word of a deep transfer, which the maps do not describe.
     """
 
-    nhim: NHIM
+    nhim: TorusLevel
     maps: tuple[ScatteringMap, ...]
     controls: Controls
     word: tuple[tuple[int, int], ...] = eqx.field(static=True)

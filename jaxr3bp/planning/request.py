@@ -13,7 +13,7 @@ from ..core.arrays import Tensor, as_count, as_number, scalar, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..scattering.ssm import ScatteringMap
-from ..tori.nhim import NHIM
+from ..tori.inner import TorusLevel
 from . import dijkstra, greedy, optimal
 from .budget import fastest_within_budget
 from .goal import Goal
@@ -34,7 +34,7 @@ _LANDED = 1e-6  # in I, about the error of a default fit
 
 
 def plan_transfer(
-    nhim: NHIM,
+    nhim: TorusLevel,
     maps: Sequence[ScatteringMap],
     *,
     start: float | tuple[float, float | None],
@@ -157,7 +157,7 @@ def plan_again(plan: Plan, goal: Goal, **changes: Any) -> Plan:
     return _plan(plan.nhim, plan.maps, goal, **(dict(plan.options) | changes))
 
 
-def _plan(nhim: NHIM, maps: tuple[ScatteringMap, ...], goal: Goal, **options: Any) -> Plan:
+def _plan(nhim: TorusLevel, maps: tuple[ScatteringMap, ...], goal: Goal, **options: Any) -> Plan:
     planner, phase = options["planner"], options["phase"]
     skipping = options["skip_turns"] and planner == "optimal"
     moves = Moves(nhim, maps, saddle_product=MAX_SADDLE_PRODUCT if skipping else None, clearance=goal.clearance)
@@ -216,7 +216,7 @@ def _polyak() -> Any:
     return optax.polyak_sgd(max_learning_rate=10.0, eps=1e-300)
 
 
-def _diagnose(nhim: NHIM, moves: Moves, goal: Goal) -> str:
+def _diagnose(nhim: TorusLevel, moves: Moves, goal: Goal) -> str:
     """Why the target is out of reach, as far as a survey of the jumps can tell."""
     ends = (goal.start, *goal.via, goal.target)
     action, phase = (
@@ -243,7 +243,7 @@ def _point(value: Any, name: str) -> tuple[float, float | None]:
     return as_number(parts[0], f"{name} action"), None if parts[1] is None else as_number(parts[1], f"{name} phase")
 
 
-def _checked_maps(nhim: NHIM, maps: Sequence[ScatteringMap]) -> tuple[ScatteringMap, ...]:
+def _checked_maps(nhim: TorusLevel, maps: Sequence[ScatteringMap]) -> tuple[ScatteringMap, ...]:
     if not maps:
         raise InputError("a transfer needs at least one scattering map, and this energy may have no homoclinics")
     for fit in maps:

@@ -12,7 +12,8 @@ from ..core import programs
 from ..core.arrays import Tensor, namespace, within
 from ..scattering.samples import Details
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
-from ..tori.nhim import NHIM, EnergyLevel
+from ..tori.inner import TorusLevel
+from ..tori.level import Level
 from .burn_model import COAST, BurnModel, burn_model
 from .path import Controls, Path, Point
 
@@ -25,7 +26,7 @@ _LAST_STAGE, _PADDING = -1, -2
 class Program(NamedTuple):
     """A plan's fixed part as arrays alone. The maps' series are stacked along a first axis."""
 
-    level: EnergyLevel
+    level: Level
     series: AnnulusSeries
     details: AnnulusSeries
     burns: BurnModel | None
@@ -51,7 +52,7 @@ class _Record(NamedTuple):
 
 
 def make_program(
-    nhim: NHIM, maps: Sequence[ScatteringMap], turns: Sequence[int], map_indices: Sequence[int], *, burning: bool
+    nhim: TorusLevel, maps: Sequence[ScatteringMap], turns: Sequence[int], map_indices: Sequence[int], *, burning: bool
 ) -> Program:
     """`turns` has an entry for each stage, and `map_indices` for each jump. Without `burning`, burns are left out."""
     return Program(
@@ -128,13 +129,13 @@ def _follow(program: Program, controls: Controls) -> Path:
 follow = programs.Program(_follow, "word", effort=programs.UNTUNED)
 
 
-def _turn(level: EnergyLevel, point: Point, turns: Int[Tensor, ""] | int) -> Point:
+def _turn(level: Level, point: Point, turns: Int[Tensor, ""] | int) -> Point:
     angle = 2 * np.pi * turns
     ratio, pace = level.shift(jnp.asarray(point.action))
     return Point(point.action, point.phase + angle * ratio, point.time + angle * pace)
 
 
-def _burn(level: EnergyLevel, burns: BurnModel, point: Point, stage: _Stage) -> Point:
+def _burn(level: Level, burns: BurnModel, point: Point, stage: _Stage) -> Point:
     keeps_energy = stage.map_index != _LAST_STAGE
     action, phase, delay = burns.apply(
         level, point.action, point.phase, stage.burn_phase, stage.burn_size, keeps_energy

@@ -16,6 +16,7 @@ from ..core.batching import pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
 from ..model.problem import Problem
+from ..tori.level import chebyshev_basis
 from .samples import Details, MapSamples
 
 _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.4)
@@ -33,11 +34,7 @@ class AnnulusSeries(eqx.Module):
 
     def at(self, action: Float[Array, ""]) -> tuple[Float[Array, "*values"], Float[Array, "2 harmonics *values"]]:
         x = (2 * action - self.domain[0] - self.domain[1]) / (self.domain[1] - self.domain[0])
-        _, basis = jax.lax.scan(
-            lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]),
-            (jnp.ones_like(x), x),
-            length=len(self.mean),
-        )
+        basis = chebyshev_basis(x, len(self.mean))
         return jnp.tensordot(basis, self.mean, axes=1), action * jnp.tensordot(basis, self.waves, axes=1)
 
     def __call__(self, action: Float[Array, ""], phase: Float[Array, ""]) -> Float[Array, "*values"]:

@@ -12,12 +12,13 @@ from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
-from ..tori.nhim import NHIM, EnergyLevel
+from ..tori.inner import TorusLevel
+from ..tori.level import Level
 from .dynamics import action_gain
 from .ssm import ScatteringMap, oscillation
 
 
-def _inner_shift(level: EnergyLevel, action: Float[Array, ""]) -> Float[Array, ""]:
+def _inner_shift(level: Level, action: Float[Array, ""]) -> Float[Array, ""]:
     gain_per_radian, _ = level.shift(action)
     return 2 * np.pi * gain_per_radian
 
@@ -56,7 +57,7 @@ class TheoremCheck(NamedTuple):
 
 
 def check_theorem(
-    nhim: NHIM, maps: Sequence[ScatteringMap], annulus: tuple[float, float], *, turns: int = 20
+    nhim: TorusLevel, maps: Sequence[ScatteringMap], annulus: tuple[float, float], *, turns: int = 20
 ) -> TheoremCheck:
     """Measure the margin of each hypothesis on the annulus I₁ <= I <= I₂.
 
@@ -87,7 +88,7 @@ def check_theorem(
     )
 
 
-def _inner_drift(nhim: NHIM, actions: np.ndarray, turns: int) -> float:
+def _inner_drift(nhim: TorusLevel, actions: np.ndarray, turns: int) -> float:
     start = action = actions[:, None]
     planar_phase, phase, drift = np.zeros(()), np.linspace(0, np.pi, 8, endpoint=False), 0.0
     for _ in range(turns):

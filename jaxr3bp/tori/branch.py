@@ -35,8 +35,8 @@ class NHIMBranch(LocalManifold):
 
     def evaluate(self, parameters: Float[Array, "3"], energy_offset: Array | float) -> BranchPoint:
         planar_phase, a, b = parameters
-        torus = self.level.torus(a**2 + b**2)
-        vertical = _turned(a, b, torus.vertical_rate / torus.planar_rate * planar_phase)
+        torus = self.level.rates(a**2 + b**2)
+        vertical = turned(a, b, torus.vertical_rate / torus.planar_rate * planar_phase)
         planar_action = torus.planar_action * jnp.where(torus.planar_action > 0, 1.0, jnp.nan)
         state = self._series(planar_action + energy_offset, planar_phase, vertical)
         return BranchPoint(state, jnp.asarray(torus.planar_rate))
@@ -44,7 +44,7 @@ class NHIMBranch(LocalManifold):
     def at_angles(self, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
         """The state at (I, φ_p, φ_v)."""
         vertical = jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)])
-        return self._series(self.level.torus(action).planar_action, planar_phase, vertical)
+        return self._series(self.level.rates(action).planar_action, planar_phase, vertical)
 
     def invert(self, state: Float[Array, "6"], near: Float[Array, "3"] | None) -> Location:
         assert self.form is not None, "this branch was stripped of its inverse"
@@ -55,7 +55,7 @@ class NHIMBranch(LocalManifold):
         actions = jnp.array([0.0, x**2 + y**2, vertical @ vertical]) / 2
         _, planar_rate, vertical_rate = jax.grad(self.level.hamiltonian)(actions)
         a, b = vertical / _TO_VERTICAL_PAIR
-        labels = _turned(a, b, -vertical_rate / planar_rate * planar_phase)
+        labels = turned(a, b, -vertical_rate / planar_rate * planar_phase)
         along, off = jnp.where(self.time_sign > 0, jnp.array([q, p]), jnp.array([p, q]))
         return Location(jnp.append(planar_phase, labels), along / self.distance, off[None])
 
@@ -68,7 +68,7 @@ class NHIMBranch(LocalManifold):
         return series.evaluate_restricted(self.table, planar, _TO_VERTICAL_PAIR * vertical)
 
 
-def _turned(a: Array, b: Array, angle: Tensor) -> Float[Array, "2"]:
+def turned(a: Array, b: Array, angle: Tensor) -> Float[Array, "2"]:
     return jnp.array([a * jnp.cos(angle) - b * jnp.sin(angle), a * jnp.sin(angle) + b * jnp.cos(angle)])
 
 

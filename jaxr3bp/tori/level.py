@@ -1,4 +1,4 @@
-"""The tori of the Birkhoff Hamiltonian at one energy: their actions and frequencies."""
+"""The actions and frequencies of the tori at one energy: by the Birkhoff Hamiltonian, or fitted to numerical tori."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ..normal_form.birkhoff import BirkhoffHamiltonian
 ACTION_SCALE = 1000.0  # I = 1000 J_v
 
 
-class Torus(NamedTuple):
+class Rates(NamedTuple):
     planar_action: Float[Tensor, "*batch"]  # J_p
     saddle_rate: Float[Tensor, "*batch"]  # λ
     planar_rate: Float[Tensor, "*batch"]  # ν_p
@@ -24,17 +24,44 @@ class EnergyLevel(NamedTuple):
     hamiltonian: BirkhoffHamiltonian
     energy: Float[Tensor, ""]
 
-    def torus(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Torus:
+    def rates(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Rates:
         """At one action I and one product q·p."""
         others = jnp.array([saddle, 0.0, action / ACTION_SCALE])
         guess = (self.energy - self.hamiltonian(others)) / self.hamiltonian.coefficients[0, 1, 0]
         (planar,) = Newton().solve(_energy_equation, guess[None], (self, others)).value
-        return Torus(planar, *jax.grad(self.hamiltonian)(others.at[1].set(planar)))
+        return Rates(planar, *jax.grad(self.hamiltonian)(others.at[1].set(planar)))
 
     def shift(self, action: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The gain in φ_v, and the time, for each radian of φ_p."""
-        torus = self.torus(action)
-        return jnp.divide(torus.vertical_rate, torus.planar_rate), jnp.divide(1, torus.planar_rate)
+        return _shift(self.rates(action))
+
+
+class FittedLevel(NamedTuple):
+    """Each of the `Rates` as a Chebyshev series in I, from 0 to `top`."""
+
+    coefficients: Float[Tensor, "terms 4"]
+    top: Float[Tensor, ""]
+
+    def rates(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Rates:
+        """On the tori themselves: `saddle` is always zero here."""
+        return Rates(*chebyshev_basis(2 * action / self.top - 1, len(self.coefficients)) @ self.coefficients)
+
+    def shift(self, action: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        return _shift(self.rates(action))
+
+
+Level = EnergyLevel | FittedLevel
+
+
+def chebyshev_basis(x: Float[Array, ""], count: int) -> Float[Array, "count"]:
+    def following(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    return jax.lax.scan(following, (jnp.ones_like(x), x), length=count)[1]
+
+
+def _shift(rates: Rates) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    return jnp.divide(rates.vertical_rate, rates.planar_rate), jnp.divide(1, rates.planar_rate)
 
 
 def _energy_equation(planar: Float[Array, "1"], parameters: tuple[EnergyLevel, Array]) -> tuple[Array, Array]:

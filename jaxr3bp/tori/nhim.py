@@ -1,44 +1,35 @@
 """The manifold of tori at one energy, its inner dynamics, and its stable and unstable manifolds."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, scalar, to_device, to_host, within
-from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError
-from ..flow.propagation import Flow, prepare_flow, propagate, propagate_on_host
-from ..model.libration import libration_point, side_of_smaller_primary
+from ..flow.propagation import prepare_flow
+from ..model.libration import libration_point, open_energy, side_of_smaller_primary
 from ..model.problem import Problem
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import DEFAULT_ORDER, NormalForm, Polar
+from ..normal_form.resonant import halo_bifurcation
 from .branch import NHIMBranch, nhim_branch
-from .level import ACTION_SCALE, EnergyLevel, Torus
+from .inner import DEFAULT_DELTA, TorusLevel, TorusPoint
+from .level import ACTION_SCALE, EnergyLevel
 
-DEFAULT_DELTA = 1e-3
 # Limits on the error of a torus's states in local units. At the second it rivals the default delta.
 WARNING_ERROR = 1e-6
 REFUSAL_ERROR = 2e-4
 
 
-class TorusPoint(NamedTuple):
-    action: Float[Array, "*batch"]
-    planar_phase: Float[Array, "*batch"]
-    phase: Float[Array, "*batch"]
-    q: Float[Array, "*batch"]
-    p: Float[Array, "*batch"]
+class OutOfReach(InputError):
+    """The normal form does not hold at this energy, though numerical tori may."""
 
 
-_torus = pointwise(EnergyLevel.torus, (0, 0), lanes=256, name="torus")
-_local_states = pointwise(NHIMBranch.at_angles, (0, 0, 0), lanes=32)
-
-
-class NHIM(eqx.Module):
+class NHIM(TorusLevel):
     """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
 
     `system` may also be a ready `NormalForm`, whose point and order then apply: others get a warning.
@@ -74,12 +65,7 @@ class NHIM(eqx.Module):
             model, point, order = system.system, system.point, system.order
         else:
             model, point, order = system, "L1" if point is None else point, DEFAULT_ORDER if order is None else order
-        side_of_smaller_primary(point)
-        centre, offset = libration_point(model, point), model.jacobi_offset(convention)
-        self.jacobi = scalar(as_number(jacobi, "the Jacobi constant") - offset)
-        self.energy = (centre.jacobi - self.jacobi) / (2 * centre.gamma**2)
-        if self.energy <= 0:
-            raise InputError(f"{point} is closed at C = {jacobi}: C must be below {centre.jacobi + offset:.10f}")
+        self.jacobi, self.energy = open_energy(model, point, jacobi, convention)
         self.delta = scalar(within(as_number(delta, "delta"), 1e-8, 0.1, "delta", "the local manifolds' reach"))
         prepare_flow()
         self.normal_form = system if isinstance(system, NormalForm) else NormalForm(system, point, order=order)
@@ -112,39 +98,6 @@ class NHIM(eqx.Module):
     def gamma(self) -> Float[Tensor, ""]:
         return self.normal_form.gamma
 
-    def planar_action(self, action: ArrayLike) -> Float[Array, "*batch"]:
-        """J_p on the torus."""
-        return to_device(self._torus(action).planar_action)
-
-    def frequencies(self, action: ArrayLike) -> Float[Array, "*batch 3"]:
-        """(λ, ν_p, ν_v) on the torus."""
-        torus = self._torus(action)
-        return to_device(namespace(torus).stack([torus.saddle_rate, torus.planar_rate, torus.vertical_rate], axis=-1))
-
-    def inner_shift(self, action: ArrayLike) -> Float[Array, "*batch"]:
-        """ν(I): the gain in φ_v during one turn of φ_p."""
-        torus = self._torus(action)
-        return to_device(2 * np.pi * torus.vertical_rate / torus.planar_rate)
-
-    def turn_time(self, action: ArrayLike) -> Float[Array, "*batch"]:
-        return to_device(2 * np.pi / self._torus(action).planar_rate)
-
-    def inner_map(self, action: ArrayLike, phase: ArrayLike, turns: ArrayLike = 1) -> tuple[Array, Array]:
-        """F, the return map to φ_p = 0, applied `turns` times."""
-        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (2 * np.pi)
-        return to_device((self._action(action) + 0 * phase, phase))
-
-    def inner_flow(
-        self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, time: ArrayLike
-    ) -> tuple[Array, Array]:
-        """(φ_p, φ_v) after `time` on the torus."""
-        torus, time = self._torus(action), finite(time, "time")
-        angles = (
-            finite(planar_phase, "planar_phase") + torus.planar_rate * time,
-            finite(phase, "phase") + torus.vertical_rate * time,
-        )
-        return to_device(tuple(angle % (2 * np.pi) for angle in angles))
-
     def state(
         self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, *, q: ArrayLike = 0.0, p: ArrayLike = 0.0
     ) -> Float[Array, "*batch 6"]:
@@ -153,9 +106,7 @@ class NHIM(eqx.Module):
 
     def coordinates(self, state: ArrayLike) -> TorusPoint:
         """The inverse of `state`, through the inverse normal form."""
-        polar = Polar.from_cartesian(to_host(self.normal_form.from_state(state, cartesian=True)))
-        action = ACTION_SCALE * polar.vertical_action
-        return TorusPoint(*to_device((action, polar.planar_phase, polar.vertical_phase, polar.q, polar.p)))
+        return to_device(_as_point(to_host(self.normal_form.from_state(state, cartesian=True))))
 
     def branch(self, *, stable: bool = False, outward: bool = False) -> NHIMBranch:
         """One branch of the manifolds, `delta` away, as a `LocalManifold`.
@@ -170,52 +121,11 @@ class NHIM(eqx.Module):
         distance = self.delta * side_of_smaller_primary(self.point) * (-1 if outward else 1)
         return nhim_branch(self.normal_form, self.level, self.jacobi, distance, stable=stable)
 
-    def local_manifold(
-        self,
-        action: ArrayLike,
-        planar_phase: ArrayLike,
-        phase: ArrayLike,
-        *,
-        stable: bool = False,
-        outward: bool = False,
-    ) -> Float[Array, "*batch 6"]:
-        """States on the branch towards the smaller primary, or on the `outward` one."""
-        angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
-        branch = self.branch(stable=stable, outward=outward).without_inverse()
-        return to_device(_local_states(branch, self._action(action), *angles))
+    def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
+        return _as_point(self.normal_form.coordinates(states))
 
-    def manifold(
-        self,
-        action: ArrayLike,
-        planar_phase: ArrayLike,
-        phase: ArrayLike,
-        time: ArrayLike,
-        *,
-        stable: bool = False,
-        outward: bool = False,
-        **options: Any,
-    ) -> Flow:
-        """`local_manifold` flowed for `time`, backwards if `stable`. The options are those of `propagate`."""
-        start = self.local_manifold(action, planar_phase, phase, stable=stable, outward=outward)
-        return propagate(self.system, start, finite(time, "time") * (-1 if stable else 1), **options)
-
-    def flow_error(self, action: ArrayLike, time: float = np.pi, *, phases: int = 8) -> Float[Array, "*batch"]:
-        """The largest distance between the inner flow and the RTBP flow after `time`, on a grid of phases."""
-        actions = self._action(action)[..., None, None]
-        grid = np.linspace(0, 2 * np.pi, phases, endpoint=False)
-        start = grid[:, None], grid / 2
-        first, last = (
-            self.normal_form.states(self._cartesian(actions, angles[0], angles[1], 0.0, 0.0))
-            for angles in (start, to_host(self.inner_flow(actions, *start, time)))
-        )
-        miss = propagate_on_host(self.system, first, time).state - last
-        return to_device(((miss**2).sum(axis=-1) ** 0.5).max(axis=(-1, -2)))
-
-    def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
-        return within(action, 0.0, self.max_action, "the action", "the NHIM")
-
-    def _torus(self, action: ArrayLike, saddle: Tensor | float = 0.0) -> Torus:
-        return _torus(self.level, self._action(action), saddle)
+    def _states(self, action: Tensor, planar_phase: Tensor, phase: Tensor) -> Float[Tensor, "*batch 6"]:
+        return self.normal_form.states(self._cartesian(action, planar_phase, phase, 0.0, 0.0))
 
     def _cartesian(self, action: ArrayLike, planar_phase: Any, phase: Any, q: Any, p: Any) -> Float[Tensor, "*batch 6"]:
         q, p, planar_phase, phase = (finite(value, "each coordinate") for value in (q, p, planar_phase, phase))
@@ -244,12 +154,22 @@ class NHIM(eqx.Module):
         centre = libration_point(self.system, self.point)
         error = f"has an error of {self.error:.1e} (local units)" if np.isfinite(self.error) else "diverges"
         problem = f"the order-{self.normal_form.order} normal form {error} at C = {self.jacobi + offset:.10g}"
-        advice = (
-            f"use a higher order, or a C closer to {centre.jacobi + offset:.8f} and further from the halo bifurcation"
-        )
+        if self.jacobi <= (onset := halo_bifurcation(self.system, self.point)):
+            advice = (
+                f"C is past the halo bifurcation near {onset + offset:.7g}, where no order converges, "
+                "so use numerical tori (invariant_torus and connect)"
+            )
+        else:
+            closer = f"a C closer to {centre.jacobi + offset:.8f} and further from the halo bifurcation"
+            advice = f"use a higher order, numerical tori (NumericalNHIM), or {closer}"
         if self.error > REFUSAL_ERROR:
-            raise InputError(f"{problem}, and the limit is {REFUSAL_ERROR:.0e}: {advice}")
+            raise OutOfReach(f"{problem}, and the limit is {REFUSAL_ERROR:.0e}: {advice}")
         warnings.warn(f"{problem}: {advice}", AccuracyWarning, stacklevel=2)
+
+
+def _as_point(cartesian: Float[Tensor, "*batch 6"]) -> TorusPoint:
+    polar: Any = Polar.from_cartesian(cartesian)
+    return TorusPoint(ACTION_SCALE * polar.vertical_action, polar.planar_phase, polar.vertical_phase, polar.q, polar.p)
 
 
 def _first_root(coefficients: Float[Tensor, "n"], value: Float[Tensor, ""]) -> Float[Tensor, ""]:

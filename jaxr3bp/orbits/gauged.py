@@ -1,0 +1,49 @@
+"""One orbit of a named family, as the start of other work."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.errors import InputError, SolveError
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from .course import Course
+from .loops import Solved
+from .origins import find_origin, tracer_for
+from .tracing import DEFAULT_STEP
+
+_MOST_ORBITS = 1500
+_HEIGHT_SAMPLES = 401
+
+
+def first_orbit_with(system: RTBP, point: str, name: str, target: Any) -> tuple[Float[np.ndarray, "6"], float]:
+    """The state and period of the first orbit that has a "jacobi" or a "z_amplitude", with no more of its family grown.
+
+    `target` has that `name`, its `value`, and the `label` and `factor` by which a user knows it.
+    """
+    tracer = tracer_for(system, point)
+
+    def miss(loop: Solved) -> float:
+        if target.name == "jacobi":
+            return float(system.jacobi(loop.value[:6]) - target.value)
+        times = loop.value[-1] * np.linspace(-0.5, 0.5, _HEIGHT_SAMPLES)
+        return float(abs(propagate_on_host(tracer.system, loop.value[:6], times).state[:, 2]).max() - target.value)
+
+    before = find_origin(tracer, point, name).start
+    before = before._replace(tangent=before.tangent / tracer.length(before.tangent, before.value))
+    course, misses = Course(tracer, before, DEFAULT_STEP, _MOST_ORBITS), [miss(before)]
+    for after in course:
+        misses.append(miss(after))
+        if misses[-2] * misses[-1] <= 0 and misses[-2] != 0:
+            if (found := tracer.locate(miss, before, after, 1e-13)) is None:
+                raise SolveError(
+                    f"the {name} orbit of {target.label} {target.factor * target.value:.10g} did not converge"
+                )
+            return found.value[:6], float(found.value[-1])
+        before = after
+    low, value, high = target.factor * (np.array([min(misses), 0.0, max(misses)]) + target.value)
+    raise InputError(
+        f"{target.label} {value:.10g} is outside the {name} family of {point}: "
+        f"the valid range is {low:.8g} to {high:.8g}"
+    )

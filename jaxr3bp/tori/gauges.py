@@ -1,0 +1,75 @@
+"""What a torus can be selected by, and the slopes that Newton's method on the host needs of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import Tensor, absolute, wrap
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import to_momenta
+from ..orbits.loops import jacobi_gradient
+from . import fourier
+from .surface import Surface, amplitude, extreme_signs, peak
+
+AMPLITUDES = ("x_amplitude", "y_amplitude", "z_amplitude")
+ON_GRID = ("orbit_action", *AMPLITUDES)
+
+# Slopes in the points of the curve, then in the period and the rotation.
+Row = Float[np.ndarray, "6*points+2"]
+
+
+class Target(NamedTuple):
+    """The gauge `name` is to read `value`. A user knows it as `label`, in units of `factor` times ours."""
+
+    name: str
+    value: Tensor | float
+    label: str
+    factor: float = 1.0
+
+
+def read(surface: Surface, name: str, shape: tuple[int, int] | None = None) -> Float[Tensor, ""]:
+    """A traced surface needs the `shape` of its grid."""
+    if name == "curve_action":
+        return absolute(surface.curve_action())
+    if name not in ON_GRID:
+        return surface.rotation if name == "rotation" else surface.jacobi()
+    grid = surface.grid(shape or surface.resolved()[0])
+    return surface.orbit_action(grid) if name == "orbit_action" else amplitude(grid, AMPLITUDES.index(name))
+
+
+def action_gradient(curve: Float[Tensor, "points 6"]) -> Float[Tensor, "points 6"]:
+    """Of the action around the curve, times the number of points."""
+    change = to_momenta(np.eye(6))
+    symplectic = np.eye(6, k=3) - np.eye(6, k=-3)
+    return fourier.slope(curve) @ change @ symplectic @ change.T
+
+
+def linearised(surface: Surface, name: str) -> tuple[float, Row]:
+    count = len(surface.curve)
+    by_energy = jacobi_gradient(surface.system, surface.curve) / count
+    if name in AMPLITUDES:
+        value, slopes = _amplitude(surface, AMPLITUDES.index(name), np.asarray(surface.grid(surface.resolved()[0])))
+        return value, np.append(slopes, np.zeros(2))
+    slopes = {
+        "rotation": 0 * by_energy,
+        "jacobi": by_energy,
+        "curve_action": np.sign(surface.curve_action()) * action_gradient(surface.curve) / count,
+        # Among tori, the change in H = -C / 2 is the sum of each frequency times the change in its action.
+        "orbit_action": -(surface.period * by_energy / 2 + surface.turn * action_gradient(surface.curve) / count)
+        / (2 * np.pi),
+    }[name]
+    return float(read(surface, name)), np.append(slopes, [0.0, name == "rotation"])
+
+
+def _amplitude(surface: Surface, axis: int, grid: np.ndarray) -> tuple[float, np.ndarray]:
+    """At an extreme, the change in its place has no effect to first order."""
+    values, slopes = [], []
+    for sign in extreme_signs(grid, axis):
+        value, (orbit_angle, curve_angle) = peak(sign * grid[..., axis])
+        share = wrap(orbit_angle) / (2 * np.pi)
+        weights = fourier.weights(curve_angle - surface.turn * share, len(surface.curve))
+        stm = propagate_on_host(surface.system, weights @ surface.curve, surface.period * share, stm=True).stm
+        values.append(value)
+        slopes.append(sign * np.outer(weights, stm[axis]))
+    return float(np.mean(values)), np.mean(slopes, axis=0)

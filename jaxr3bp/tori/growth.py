@@ -1,0 +1,152 @@
+"""Families of invariant curves: their birth at a periodic orbit, their continuation, and the member with one value."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Complex
+
+from ..core.continuation import continue_from
+from ..core.errors import InputError, SolveError
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from ..orbits.bifurcation import transverse_monodromy
+from . import fourier
+from .curves import FEWEST_POINTS, SHARES, Nodes, Solution, Solver
+from .gauges import Target
+
+DEFAULT_STEP = 0.03
+_FIRST_STEP = 3e-3
+_SHORTEST_STEP = 1 / 40  # of the longest
+# A torus that fails may lie in a resonance, which a longer step clears.
+_LEAP = 1.7
+_FARTHEST = 0.5  # from the prediction, as a share of the step
+_LEAST_ROTATION = 1e-4  # nearer to 0 or π, a pair of multipliers is no centre
+_MOST_HALVINGS = 24
+_MODE_SAMPLES = 31
+_CLOSED = 1e-7
+
+
+def birth(system: RTBP, state: np.ndarray, period: float, centre: int | None) -> tuple[Solution, int, float]:
+    """The orbit as a curve of no size, heading along a centre. Also that centre's winding, and a local length."""
+    rotation, mode = _centre(system, state, period, centre)
+    shares = np.arange(_MODE_SAMPLES) / _MODE_SAMPLES
+    flow = propagate_on_host(system, state, period * np.append(SHARES, shares), stm=True)
+    (nodes, track), (modes, floquet) = (np.split(each, [len(SHARES)]) for each in (flow.state, flow.stm @ mode))
+    winding = 0
+    if abs(track[:, 2].mean()) < 1e-6 * np.ptp(track[:, :3], axis=0).max():
+        # Around a planar or a vertical orbit, this choice of angles makes the frequencies those of the normal form.
+        spectrum = np.fft.fft(floquet[:, :3] * np.exp(-1j * rotation * shares)[:, None], axis=0)
+        winding = round(np.fft.fftfreq(_MODE_SAMPLES)[np.linalg.norm(spectrum, axis=1).argmax()] * _MODE_SAMPLES)
+    circle = np.exp(1j * fourier.angles(FEWEST_POINTS))[:, None]
+    orbit = Nodes(nodes[:, None].repeat(FEWEST_POINTS, axis=1), period, rotation)
+    length = float(np.asarray(system.distances(track)).mean(axis=0).min())
+    return Solution(orbit, Nodes((modes[:, None] * circle).real, 0.0, 0.0), 0.0), winding, length
+
+
+def _centre(
+    system: RTBP, state: np.ndarray, period: float, which: int | None
+) -> tuple[float, Complex[np.ndarray, "6"]]:
+    end = propagate_on_host(system, state, period, stm=True)
+    if not (gap := np.linalg.norm(end.state - state)) < _CLOSED:
+        raise InputError(f"the orbit closes only to {gap:.1e}: use correct_orbit first")
+    multipliers = np.linalg.eigvals(transverse_monodromy(system, state, end.stm))
+    turns = np.sort(np.angle(multipliers[abs(abs(multipliers) - 1) < 1e-5]))
+    turns = turns[(turns > _LEAST_ROTATION) & (turns < np.pi - _LEAST_ROTATION)]
+    if not len(turns):
+        listed = ", ".join(f"{value:.6g}" for value in sorted(np.real_if_close(multipliers), key=abs))
+        raise InputError(f"the orbit has no centre, so no tori surround it: its multipliers are {listed}")
+    if which is None and len(turns) > 1:
+        raise InputError(
+            f"the orbit has two centres: choose centre=0, of rotation {turns[0]:.6g}, or 1, of {turns[1]:.6g}"
+        )
+    if which not in (None, *range(len(turns))):
+        raise InputError(f"centre must be {' or '.join(map(str, range(len(turns))))} for this orbit, not {which!r}")
+    values, vectors = np.linalg.eig(end.stm)
+    mode = vectors[:, abs(values - np.exp(1j * turns[which or 0])).argmin()]
+    # θ = 0 lies on the major axis of the curve's positions, which on a symmetric orbit keeps its symmetry.
+    mode = mode * np.exp(-0.5j * np.angle(mode[:3] @ mode[:3]))
+    return float(turns[which or 0]), mode * np.sign(mode.real[abs(mode.real[:3]).argmax()])
+
+
+class Growth:
+    """The curves after `start` on which `held` keeps its value. Once they have run out, `ended` says why."""
+
+    def __init__(self, solver: Solver, start: Solution, held: Target, step: float):
+        self._solver, self._start, self._held, self._step = solver, start, held, step
+        self.ended, self._obstacle = "has its count of tori", ""
+
+    def __iter__(self) -> Iterator[Solution]:
+        solver, before = self._solver, self._start
+        limits = {
+            "longest": self._step,
+            "shortest": _SHORTEST_STEP * self._step,
+            "first": max(_FIRST_STEP, self._step / 10),
+        }
+        for after in continue_from(self._start, self._attempt, **limits):
+            actions = [float(solver.surface(each.nodes).curve_action()) for each in (before, after)]
+            if not _LEAST_ROTATION < after.nodes.rotation < np.pi - _LEAST_ROTATION:
+                self.ended = f"reaches a rotation of {'0' if after.nodes.rotation < 1 else 'π'}"
+                return
+            # Past the orbit at its far end, a family runs back through the same tori.
+            if before is not self._start and self._turns_back(before, after) and abs(actions[1]) < abs(actions[0]):
+                self.ended = "shrinks to another periodic orbit"
+                return
+            yield (before := after)
+        self.ended = self._obstacle
+
+    def _turns_back(self, before: Solution, after: Solution) -> bool:
+        flat = [np.ptp(each.nodes.states[..., 2]) < 1e-9 for each in (before, after)]
+        return not any(flat) and before.tangent.period * after.tangent.period < 0 < -(
+            before.tangent.rotation * after.tangent.rotation
+        )
+
+    def _attempt(self, now: Solution, step: float) -> Solution | None:
+        solver = self._solver
+        heading = now.tangent.times(1 / solver.size(now.tangent))
+        for reach in (step, _LEAP * step):
+            guess = now.nodes.plus(reach, heading)
+            found = solver.solve(guess, [self._held], heading)
+            if found is None or solver.size(found.nodes.plus(-1.0, guess)) > _FARTHEST * reach:
+                self._obstacle = "cannot be continued further"
+            elif found.error > solver.tolerance:
+                self._obstacle = f"needs more than {solver.most_points // 2} harmonics, or meets a wide resonance"
+            else:
+                return found
+        return None
+
+
+def member_between(solver: Solver, before: Nodes, after: Nodes, held: Target, wanted: Target) -> Solution:
+    """The curve that meets `wanted`, which lies between the values of these two."""
+    misses = [solver.read(each, wanted.name) - float(wanted.value) for each in (before, after)]
+    rough, found = solver._replace(tolerance=max(solver.tolerance, 1e-6)), None
+    for _ in range(_MOST_HALVINGS):
+        chord, share = after.plus(-1.0, before), misses[0] / (misses[0] - misses[1])
+        # From a periodic orbit, most values change with the square of the size.
+        born = np.ptp(before.states[0], axis=0).max() < 1e-12
+        guess = before.plus(np.sqrt(share) if born else share, chord)
+        found = solver.solve(guess, [held, wanted])
+        if found is not None and solver.size(found.nodes.plus(-1.0, guess)) < _FARTHEST * solver.size(chord):
+            break
+        if (middle := rough.solve(before.plus(0.5, chord), [held], chord)) is None:
+            found = None
+            break
+        miss = solver.read(middle.nodes, wanted.name) - float(wanted.value)
+        if miss * misses[0] > 0:
+            before, misses[0] = middle.nodes, miss
+        else:
+            after, misses[1] = middle.nodes, miss
+    else:
+        found = None
+    return _accepted(solver, found, [held, wanted])
+
+
+def _accepted(solver: Solver, found: Solution | None, targets: Sequence[Target]) -> Solution:
+    asked = " and ".join(f"{each.label} {each.factor * float(each.value):.10g}" for each in targets)
+    if found is None:
+        raise SolveError(f"the torus of {asked} did not converge: it may lie in a resonance, so try a nearby value")
+    if found.error > solver.tolerance:
+        raise SolveError(
+            f"the torus of {asked} is invariant only to {found.error:.1e} with {found.nodes.count // 2} harmonics: "
+            "raise max_harmonics or the tolerance, or move off a nearby resonance"
+        )
+    return found

@@ -1,0 +1,71 @@
+"""Derivatives of a solved torus in the mass ratio and in what selected it, by the implicit function theorem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor
+from ..core.errors import InputError
+from ..core.newton import jvp_of_moving
+from ..flow.propagation import propagate_on_host
+from ..model.rtbp import RTBP
+from ..orbits.loops import jacobi_gradient
+from . import fourier, gauges
+from .surface import Surface
+
+
+def known_values(function: str, tree: Any) -> Any:
+    """The tree without its derivatives. `grad` and `jacfwd` know the values, but `jit` and `vmap` do not."""
+
+    def value(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        if (known := leaf.to_concrete_value()) is None:
+            raise InputError(
+                f"{function} needs concrete values, since they set the number of harmonics: it works under grad, "
+                "but call it outside jit and vmap, and pass its result in"
+            )
+        return np.asarray(known)[()]
+
+    return jax.tree.map(value, tree)
+
+
+def with_derivatives(
+    solved: Surface, shape: tuple[int, int], system: RTBP, names: Sequence[str], values: Sequence[Tensor | float]
+) -> Surface:
+    """`solved`, as a function of the traced `system` and of the values of these gauges."""
+    anchor, size = np.asarray(solved.curve), solved.curve.size
+    planes = np.array([fourier.slope(anchor), solved.system.vector_field(anchor)])
+    unfolding = np.array([jacobi_gradient(solved.system, anchor), gauges.action_gradient(anchor)])
+
+    def unpacked(unknowns: Float[Array, "size+4"], system: RTBP) -> Surface:
+        return Surface(system, unknowns[:size].reshape(-1, 6), unknowns[size], unknowns[size + 1], solved.winding)
+
+    def invariance(unknowns: Array, system: RTBP) -> Array:
+        torus = unpacked(unknowns, system)
+        ends = propagate_on_host(system, torus.curve, torus.period).state
+        gaps = fourier.shifted(ends, -torus.rotation) - torus.curve + jnp.tensordot(unknowns[-2:], unfolding, 1)
+        return jnp.append(gaps, jnp.tensordot(planes, torus.curve - anchor))
+
+    def readings(unknowns: Array, system: RTBP) -> Array:
+        return jnp.array([gauges.read(unpacked(unknowns, system), name, shape) for name in names])
+
+    @jax.custom_jvp
+    def root(system: RTBP, values: Array) -> Array:
+        return jnp.asarray(np.append(anchor, [solved.period, solved.rotation, 0.0, 0.0]))
+
+    def root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        at = root(*primals)
+        # The two gauges may read a whole grid of orbits, so they go in reverse.
+        jacobian = jnp.vstack([jax.jacfwd(invariance)(at, primals[0]), jax.jacrev(readings)(at, primals[0])])
+        change = jvp_of_moving(
+            lambda system, values: jnp.append(invariance(at, system), readings(at, system) - values), primals, tangents
+        )
+        return at, -jnp.linalg.inv(jacobian) @ change
+
+    root.defjvp(root_jvp, symbolic_zeros=True)
+    return unpacked(root(system, jnp.array(values, dtype=float)), system)

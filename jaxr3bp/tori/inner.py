@@ -1,0 +1,225 @@
+"""What every family of tori at one energy offers: frequencies, the inner map, and manifolds."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, finite, namespace, to_device, to_host, within
+from ..core.batching import pointwise
+from ..flow.propagation import Flow, propagate, propagate_on_host
+from ..model.problem import Problem
+from ..model.rtbp import RTBP
+from ..normal_form.birkhoff import NormalForm
+from .level import Level, Rates
+
+DEFAULT_DELTA = 1e-3
+
+
+class TorusPoint(NamedTuple):
+    """Where a state lies near the tori: I, φ_p and φ_v in radians, and the saddle's pair in local units."""
+
+    action: Float[Array, "*batch"]
+    planar_phase: Float[Array, "*batch"]
+    phase: Float[Array, "*batch"]
+    q: Float[Array, "*batch"]
+    p: Float[Array, "*batch"]
+
+
+_rates = pointwise(lambda level, action, saddle: level.rates(action, saddle), (0, 0), lanes=256, name="rates")
+_local_states = pointwise(lambda branch, *point: branch.at_angles(*point), (0, 0, 0), lanes=32)
+
+
+class TorusLevel(eqx.Module):
+    """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
+
+    Channels, plans and true orbits know only this, so `NHIM` and `NumericalNHIM` both serve them.
+    """
+
+    system: eqx.AbstractVar[RTBP]
+    point: eqx.AbstractVar[str]
+    problem: eqx.AbstractVar[Problem]
+    level: eqx.AbstractVar[Level]
+    normal_form: eqx.AbstractVar[NormalForm]
+    jacobi: eqx.AbstractVar[Float[Tensor, ""]]
+    gamma: eqx.AbstractVar[Float[Tensor, ""]]
+    max_action: eqx.AbstractVar[Float[Tensor, ""]]
+    delta: eqx.AbstractVar[Float[Tensor, ""]]
+    error: eqx.AbstractVar[Float[Tensor, ""]]
+
+    @abc.abstractmethod
+    def state(self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch 6"]: ...
+
+    @abc.abstractmethod
+    def coordinates(self, state: ArrayLike) -> TorusPoint: ...
+
+    @abc.abstractmethod
+    def branch(self, *, stable: bool = False, outward: bool = False) -> Any: ...
+
+    @abc.abstractmethod
+    def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
+        """`coordinates`, with NaN for each state out of reach."""
+
+    def planar_action(self, action: ArrayLike) -> Float[Array, "*batch"]:
+        """The other action of a torus.
+
+        Args:
+            action: I, from 0 to `max_action`.
+
+        Returns:
+            J_p, in local units.
+        """
+        return to_device(self._torus(action).planar_action)
+
+    def frequencies(self, action: ArrayLike) -> Float[Array, "*batch 3"]:
+        """The rates of a torus.
+
+        Args:
+            action: I, from 0 to `max_action`.
+
+        Returns:
+            (λ, ν_p, ν_v), per time unit.
+        """
+        torus = self._torus(action)
+        return to_device(namespace(torus).stack([torus.saddle_rate, torus.planar_rate, torus.vertical_rate], axis=-1))
+
+    def inner_shift(self, action: ArrayLike) -> Float[Array, "*batch"]:
+        """ν(I), the gain in φ_v during one turn of φ_p.
+
+        Args:
+            action: I, from 0 to `max_action`.
+
+        Returns:
+            The gain in radians.
+        """
+        torus = self._torus(action)
+        return to_device(2 * np.pi * torus.vertical_rate / torus.planar_rate)
+
+    def turn_time(self, action: ArrayLike) -> Float[Array, "*batch"]:
+        """How long one turn of φ_p takes.
+
+        Args:
+            action: I, from 0 to `max_action`.
+
+        Returns:
+            The time, in time units.
+        """
+        return to_device(2 * np.pi / self._torus(action).planar_rate)
+
+    def inner_map(self, action: ArrayLike, phase: ArrayLike, turns: ArrayLike = 1) -> tuple[Array, Array]:
+        """F, the return map to φ_p = 0.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            phase: φ in radians.
+            turns: How often to apply it. It may be negative, and need not be whole.
+
+        Returns:
+            (I, φ), with φ in [0, 2π).
+        """
+        phase = (finite(phase, "phase") + finite(turns, "turns") * to_host(self.inner_shift(action))) % (2 * np.pi)
+        return to_device((self._action(action) + 0 * phase, phase))
+
+    def inner_flow(
+        self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, time: ArrayLike
+    ) -> tuple[Array, Array]:
+        """The flow on a torus.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            planar_phase: φ_p in radians.
+            phase: φ_v in radians.
+            time: In time units.
+
+        Returns:
+            (φ_p, φ_v) after that time, in [0, 2π).
+        """
+        torus, time = self._torus(action), finite(time, "time")
+        angles = (
+            finite(planar_phase, "planar_phase") + torus.planar_rate * time,
+            finite(phase, "phase") + torus.vertical_rate * time,
+        )
+        return to_device(tuple(angle % (2 * np.pi) for angle in angles))
+
+    def local_manifold(
+        self,
+        action: ArrayLike,
+        planar_phase: ArrayLike,
+        phase: ArrayLike,
+        *,
+        stable: bool = False,
+        outward: bool = False,
+    ) -> Float[Array, "*batch 6"]:
+        """States on a manifold, `delta` away from their tori.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            planar_phase: φ_p in radians.
+            phase: φ_v in radians.
+            stable: The stable manifold, in place of the unstable one.
+            outward: The branch that leads away from the smaller primary.
+
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis.
+        """
+        angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
+        branch = self.branch(stable=stable, outward=outward).without_inverse()
+        return to_device(_local_states(branch, self._action(action), *angles))
+
+    def manifold(
+        self,
+        action: ArrayLike,
+        planar_phase: ArrayLike,
+        phase: ArrayLike,
+        time: ArrayLike,
+        *,
+        stable: bool = False,
+        outward: bool = False,
+        **options: Any,
+    ) -> Flow:
+        """The orbits from `local_manifold`.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            planar_phase: φ_p in radians.
+            phase: φ_v in radians.
+            time: How long to fly, in time units, and backwards if `stable`.
+            stable: The stable manifold, in place of the unstable one.
+            outward: The branch that leads away from the smaller primary.
+            **options: Those of `propagate`.
+
+        Returns:
+            A `Flow`.
+        """
+        start = self.local_manifold(action, planar_phase, phase, stable=stable, outward=outward)
+        return propagate(self.system, start, finite(time, "time") * (-1 if stable else 1), **options)
+
+    def flow_error(self, action: ArrayLike, time: float = np.pi, *, phases: int = 8) -> Float[Array, "*batch"]:
+        """How well the inner flow follows the RTBP's.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            time: How long both flow, in time units.
+            phases: The side of the grid of (φ_p, φ_v) that they start from.
+
+        Returns:
+            The largest distance between their states, in the problem's units.
+        """
+        actions = self._action(action)[..., None, None]
+        grid = np.linspace(0, 2 * np.pi, phases, endpoint=False)
+        start = grid[:, None], grid / 2
+        first, last = (self._states(actions, *at) for at in (start, to_host(self.inner_flow(actions, *start, time))))
+        miss = propagate_on_host(self.system, first, time).state - last
+        return to_device(((miss**2).sum(axis=-1) ** 0.5).max(axis=(-1, -2)))
+
+    def _states(self, action: Tensor, planar_phase: Tensor, phase: Tensor) -> Float[Tensor, "*batch 6"]:
+        """`state`, with NaN for each point out of reach."""
+        return to_host(self.state(action, planar_phase, phase))
+
+    def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:
+        return within(action, 0.0, self.max_action, "the action", "the NHIM")
+
+    def _torus(self, action: ArrayLike, saddle: Tensor | float = 0.0) -> Rates:
+        return _rates(self.level, self._action(action), saddle)

@@ -1,0 +1,246 @@
+"""The manifold of tori at one energy, from numerical tori in place of the normal form."""
+
+import itertools
+import warnings
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import chebyshev
+
+from ..core.arrays import Tensor, as_count, as_float, as_number, finite, is_traced, scalar, to_device, within
+from ..core.batching import pointwise
+from ..core.concrete import require_concrete
+from ..core.errors import AccuracyWarning, InputError, SolveError
+from ..core.progress import progress
+from ..model.libration import libration_point, open_energy, side_of_smaller_primary
+from ..model.problem import NUMERICAL, Problem
+from ..model.rtbp import RTBP
+from ..normal_form.lie import linear_change
+from ..orbits.gauged import first_orbit_with
+from . import fourier
+from .curves import Solver
+from .disc_branch import DiscBranch, fit_terms
+from .fibres import sample_fibres
+from .gauges import Target
+from .growth import DEFAULT_STEP, Growth, birth, member_between
+from .inner import DEFAULT_DELTA, TorusLevel, TorusPoint
+from .level import ACTION_SCALE, FittedLevel
+from .series_branch import at_distance
+from .surface import Surface
+
+DEFAULT_DEGREE = 12
+_DEFAULT_SHARE = 0.25  # of the vertical orbit's action
+_TOLERANCE = 1e-9  # of each curve after a whole period, in local units
+_ROUNDING = 2e-11  # what a period's growth makes of it
+_TAIL = 1e-11
+_MOST_POINTS = 201
+_SPARE_TORI = 3  # beyond the number of polynomials
+_WARNING_ERROR = 1e-6
+
+
+class NumericalNHIM(TorusLevel):
+    """The tori around the planar Lyapunov orbit of one energy, solved numerically and joined by polynomials in I.
+
+    It stands in for an `NHIM` in `find_channels`, `plan_transfer` and `refine`, with the same action and phases. It
+    holds where the normal form fails, up to the halo bifurcation. Burns, `deepen` and `ephemeris_transfer` need the
+    normal form. A derivative in its mass ratio or energy holds its series fixed.
+
+    Args:
+        system: The problem.
+        point: "L1" or "L2".
+        jacobi: The Jacobi constant.
+        convention: "jpl" or "shifted", that of `jacobi`.
+        max_action: The largest I, by default a quarter of the vertical Lyapunov orbit's.
+        degree: That of the polynomials in I, from 3 to 60.
+        delta: How far its local manifolds lie from the tori, in local units, from 1e-8 to 0.01.
+
+    Attributes:
+        error: The measured error of its states between the tori that were solved, in local units.
+
+    Raises:
+        InputError: If the point is closed, or C is past the halo bifurcation.
+        SolveError: If the tori do not reach `max_action`.
+    """
+
+    system: RTBP
+    point: str = eqx.field(static=True)
+    jacobi: Float[Tensor, ""]
+    level: FittedLevel
+    terms: Float[Tensor, "5 waves basis 6"]
+    delta: Float[Tensor, ""]
+    error: Float[Tensor, ""]
+
+    def __init__(
+        self,
+        system: RTBP,
+        point: str = "L1",
+        *,
+        jacobi: float,
+        convention: str = "jpl",
+        max_action: float | None = None,
+        degree: int = DEFAULT_DEGREE,
+        delta: float = DEFAULT_DELTA,
+    ):
+        require_concrete("NumericalNHIM", system)
+        self.jacobi, energy = open_energy(system, point, jacobi, convention)
+        self.system, self.point = system, point
+        self.delta = scalar(within(as_number(delta, "delta"), 1e-8, 0.01, "delta", "the local manifolds' reach"))
+        saddle_rate, planar_rate, vertical_rate = libration_point(system, point).rates
+        top = _DEFAULT_SHARE * ACTION_SCALE * energy / vertical_rate if max_action is None else max_action
+        if as_number(top, "max_action") <= 0:
+            raise InputError(f"max_action must be positive, not {max_action}")
+        count = as_count(degree, "degree", 3, 60) + 1
+        shares = (1 + chebyshev.chebpts1(count + _SPARE_TORI)) / 2
+        rates, grids = _sampled(_solve_tori(RTBP(system.mu), point, float(self.jacobi), top * shares), point)
+        self.level = FittedLevel(chebyshev.chebfit(2 * shares - 1, rates, count - 1), scalar(top))
+        self.terms = fit_terms(grids, shares, count)
+        self.error = scalar(np.nan)
+        turn = 2 * np.pi / planar_rate
+        misses = np.asarray(self.flow_error(top * np.array([0.0, 0.013, 0.3, 0.7, 1.0]), turn))
+        self.error = scalar(misses.max() / (self.gamma * np.exp(saddle_rate * turn)))
+        if not self.error <= _WARNING_ERROR:
+            complaint = f"the numerical tori have an error of {self.error:.1e} (local units)"
+            warnings.warn(f"{complaint}: use a higher degree or a smaller max_action", AccuracyWarning, stacklevel=3)
+
+    @property
+    def problem(self) -> Problem:
+        """The label of results from these tori. Its `order` is 0."""
+        return Problem(float(self.system.mu), self.point, float(self.jacobi), NUMERICAL, float(self.delta))
+
+    @property
+    def gamma(self) -> Float[Tensor, ""]:
+        """The distance from the point to the smaller primary, which is the local unit of length."""
+        return libration_point(self.system, self.point).gamma
+
+    @property
+    def max_action(self) -> Float[Tensor, ""]:
+        """The largest I."""
+        return self.level.top
+
+    @property
+    def normal_form(self) -> NoReturn:
+        """There is none, so this raises `InputError`."""
+        raise _NoNormalForm(
+            "burns, the deep search and the ephemeris need the normal form of an NHIM, not numerical tori"
+        )
+
+    def state(self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch 6"]:
+        """States on the tori.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            planar_phase: φ_p in radians.
+            phase: φ_v in radians.
+
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis.
+        """
+        angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
+        return to_device(_on_tori(self._branch(0.0, stable=False).without_inverse(), self._action(action), *angles))
+
+    def coordinates(self, state: ArrayLike) -> TorusPoint:
+        """The inverse of `state`, for states on the tori or near them.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis.
+
+        Returns:
+            A `TorusPoint`. It is exact on either manifold, and otherwise off by about q·p.
+
+        Raises:
+            InputError: If a state lies too far from the tori.
+        """
+        found = self._located(finite(as_float(state, "state", width=6), "state"))
+        if not is_traced(found) and (lost := np.isnan(found.action).sum()):
+            raise InputError(f"{lost} of the states lie too far from the tori to be located")
+        return to_device(found)
+
+    def branch(self, *, stable: bool = False, outward: bool = False) -> DiscBranch:
+        """One branch of the manifolds, `delta` away.
+
+        Args:
+            stable: The stable manifold, in place of the unstable one.
+            outward: The branch that leads away from the smaller primary.
+
+        Returns:
+            A `LocalManifold` with the parameters of `NHIM.branch`.
+        """
+        sign = side_of_smaller_primary(self.point) * (-1 if outward else 1) * (-1 if stable else 1)
+        return self._branch(sign * self.delta, stable=stable)
+
+    def _branch(self, distance: Any, *, stable: bool) -> DiscBranch:
+        sign, table = scalar(-1 if stable else 1), at_distance(self.terms, distance, stable=stable)
+        masses, distance = RTBP(self.system.mu), distance + 0 * sign
+        return DiscBranch(masses, self.jacobi, self.gamma, sign, distance, table, self.terms, self.level)
+
+    def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
+        return _locate(self.branch(), states)
+
+
+class _NoNormalForm(InputError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr` and completion work."""
+
+
+def _point(branch: DiscBranch, state: Array) -> TorusPoint:
+    found = branch.chart(state)
+    (a, b), turn = found.place, 2 * np.pi
+    # A little beyond the last torus the polynomials still hold, and a plan may end there.
+    mask = jnp.where(a**2 + b**2 < 1.02 * branch.level.top, 1.0, jnp.nan)
+    point = TorusPoint(a**2 + b**2, found.phase % turn, jnp.arctan2(b, a) % turn, *found.saddle)
+    return jax.tree.map(lambda field: field * mask, point)
+
+
+_on_tori = pointwise(DiscBranch.at_angles, (0, 0, 0), lanes=32, name="numerical tori")
+_locate = pointwise(_point, (1,), lanes=16, name="place on numerical tori")
+
+
+def _solve_tori(system: RTBP, point: str, jacobi: float, actions: Float[np.ndarray, "tori"]) -> list[Surface]:
+    held, gamma = Target("jacobi", jacobi, "C"), float(libration_point(system, point).gamma)
+    try:
+        start, winding, length = birth(system, *first_orbit_with(system, point, "planar", held), None)
+    except InputError:
+        raise InputError(
+            f"C = {jacobi:.10g} is past the halo bifurcation of {point}, so no tori surround the planar orbit: "
+            "invariant_torus gives the Lissajous and quasi-halo tori there, and connect their connections"
+        ) from None
+    solver = Solver(system, winding, length, max(_TOLERANCE * gamma, _ROUNDING), _MOST_POINTS)
+    growth, factor = Growth(solver, start, held, DEFAULT_STEP), ACTION_SCALE / gamma**2
+    pairs, reached, tori = itertools.pairwise(each.nodes for each in itertools.chain([start], growth)), 0.0, []
+    with progress("tori", len(actions), "torus") as bar:
+        for action in actions:
+            while reached < action:
+                if (pair := next(pairs, None)) is None:
+                    raise SolveError(
+                        f"the tori end at I = {reached:.6g}, where their family {growth.ended}: lower max_action"
+                    )
+                bracket, reached = pair, factor * solver.read(pair[1], "curve_action")
+            wanted = Target("curve_action", action / factor, "the action", factor)
+            tori.append(solver.surface(member_between(solver, *bracket, held, wanted).nodes))
+            bar.update()
+    return tori
+
+
+def _sampled(tori: list[Surface], point: str) -> tuple[Float[np.ndarray, "tori 4"], Float[np.ndarray, "tori 5 _ _ 6"]]:
+    """The `Rates` of each torus, and its grids in the normal form's angles and units."""
+    centre, shape, rates, grids = libration_point(tori[0].system, point), tori[-1].resolved(_TAIL)[0], [], []
+    with progress("manifolds", len(tori), "torus") as bar:
+        for torus in tori:
+            fibres, way = sample_fibres(torus, float(centre.gamma), shape), np.sign(torus.curve_action())
+            planar_action = torus.orbit_action(fibres.torus) / centre.gamma**2
+            rates.append(
+                [planar_action, *np.array([np.log(fibres.multiplier), 2 * np.pi, way * torus.turn]) / torus.period]
+            )
+            # The curve lies where the orbit crosses y = 0 away from the smaller primary, and z peaks at its θ = 0.
+            # By symmetry the normal form has φ_p = ±π/2 and φ_v = 0 there.
+            by_phase = fourier.shifted(fibres.grids.swapaxes(0, 1), -side_of_smaller_primary(point) * np.pi / 2)
+            grids.append(by_phase.swapaxes(0, 1)[:, :, int(way) * np.arange(shape[1])])
+            bar.update()
+    # On average q and p move x as far as the normal form's do.
+    stacked = np.array(grids)
+    scales = centre.gamma * linear_change(centre.rates)[0, :2] / stacked[..., 0].mean(axis=(2, 3))[:, [1, 3]]
+    q, p = scales.T
+    return np.array(rates), stacked * np.array([1 + 0 * q, q, q**2, p, p**2]).T[..., None, None, None]
