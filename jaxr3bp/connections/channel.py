@@ -14,7 +14,7 @@ from ..core.errors import SolveError
 from ..core.progress import progress
 from ..flow.propagation import prepare_flow
 from ..model.problem import Problem
-from ..tori.nhim import NHIM
+from ..tori.inner import TorusLevel
 from .jumps import SOURCE, Jump, crossing_angle, disc_point, fold_determinant, make_route
 from .matching import Match, Route, solve_match
 from .planar import planar_matches
@@ -65,8 +65,8 @@ class Channel(eqx.Module):
     The solver is not stored, so a loaded channel has the default one: `with_solver` sets another.
     """
 
-    nhim: NHIM
-    destination: NHIM | None  # None for a homoclinic channel
+    nhim: TorusLevel
+    destination: TorusLevel | None  # None for a homoclinic channel
     crossings: int = eqx.field(static=True)
     number: int  # a leaf, so that channels can be stacked for `vmap`
     max_action: Float[Tensor, ""]
@@ -149,7 +149,7 @@ class Channel(eqx.Module):
         """Bilinear interpolation in the stored solutions."""
         xp = namespace(self.guesses, action, phase)
         table = xp.asarray(self.guesses)
-        ring = xp.nan_to_num(xp.arcsin(xp.sqrt(action / self.max_action)) * (2 / np.pi) * (len(table) - 1))
+        ring = xp.nan_to_num(xp.arcsin(xp.sqrt(action / xp.maximum(self.max_action, 1e-300))) * (2 / np.pi) * (len(table) - 1))
         ray = xp.nan_to_num(phase / (2 * np.pi) % 1 * table.shape[1])
         i, j = xp.minimum(ring.astype(int), len(table) - 2), ray.astype(int)
         u, v = (ring - i)[..., None], (ray - j)[..., None]
@@ -160,7 +160,7 @@ class Channel(eqx.Module):
 
 
 def find_channels(
-    nhim: NHIM, destination: NHIM | None = None, *, crossings: int = 1, solver: Any = None
+    nhim: TorusLevel, destination: TorusLevel | None = None, *, crossings: int = 1, solver: Any = None
 ) -> list[Channel]:
     """The homoclinic channels of `nhim`, or the heteroclinic ones to `destination`.
 

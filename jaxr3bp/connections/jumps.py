@@ -8,11 +8,12 @@ from jaxtyping import Float
 from ..core.arrays import Tensor, as_count, is_traced, namespace
 from ..core.errors import InputError
 from ..flow.section import Section
-from ..model.libration import side_of_smaller_primary
-from ..tori.nhim import NHIM
+from ..model.libration import libration_point, side_of_smaller_primary
+from ..model.rtbp import RTBP
+from ..tori.inner import TorusLevel
 from .matching import MATCHED, Match, Route, mismatch_slopes
 
-_MAX_CROSSINGS = 15
+MAX_CROSSINGS = 15
 
 
 class Jump(NamedTuple):
@@ -59,27 +60,37 @@ ACTION, NEW_ACTION = ACTIONS = np.eye(UNKNOWNS + 2)[UNKNOWNS:]
 MIRROR = np.where(np.isin(np.arange(UNKNOWNS), [COLUMNS.source, COLUMNS.image]), -1, 1)
 
 
-def make_route(origin: NHIM, destination: NHIM | None = None, crossings: int = 1, *, solver: Any = None) -> Route:
+def make_route(
+    origin: TorusLevel, destination: TorusLevel | None = None, crossings: int = 1, *, solver: Any = None
+) -> Route:
     """A homoclinic route, or a heteroclinic one that crosses x = 1 - mu `crossings` times.
 
     `solver` is an adaptive diffrax solver for its legs, in place of the tuned Taylor path.
     """
-    secondary, side = 1 - origin.system.mu, side_of_smaller_primary(origin.point)
     if destination is None:
-        destination, each_side = origin, 1
-        section = Section("y", direction=side, x_range=(secondary, np.inf) if side > 0 else (secondary - 1, secondary))
+        destination, each_side, section = origin, 1, homoclinic_section(origin.system, origin.point)
     else:
         if not is_traced(origin, destination):
             origin.problem.require_same(destination.problem, ("mu", "jacobi"))
         if origin.point == destination.point:
             raise InputError("a heteroclinic joins two different points, L1 and L2")
-        if as_count(crossings, "crossings", 1, _MAX_CROSSINGS) % 2 == 0:
-            raise InputError(f"an orbit between L1 and L2 crosses x = 1 - mu an odd number of times, not {crossings}")
-        section, each_side = Section("x", secondary), (crossings + 1) // 2
-    rate = origin.normal_form.hamiltonian.coefficients[1, 0, 0]
+        section, each_side = Section("x", 1 - origin.system.mu), (require_odd(crossings) + 1) // 2
+    rate = libration_point(origin.system, origin.point).rates[0]
     max_time = -namespace(origin.delta).log(origin.delta) / rate + 2 * np.pi * each_side
     branches = origin.branch(stable=False), destination.branch(stable=True)
     return Route.between(*branches, section, max_time=max_time, crossings=each_side).with_solver(solver)
+
+
+def homoclinic_section(system: RTBP, point: str) -> Section:
+    """y = 0 on the far side of the smaller primary."""
+    secondary, side = 1 - system.mu, side_of_smaller_primary(point)
+    return Section("y", direction=side, x_range=(secondary, np.inf) if side > 0 else (secondary - 1, secondary))
+
+
+def require_odd(crossings: int) -> int:
+    if as_count(crossings, "crossings", 1, MAX_CROSSINGS) % 2 == 0:
+        raise InputError(f"an orbit between L1 and L2 crosses x = 1 - mu an odd number of times, not {crossings}")
+    return crossings
 
 
 def disc_point(action: Tensor, phase: Tensor) -> Float[Tensor, "*batch 2"]:

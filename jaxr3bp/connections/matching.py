@@ -35,7 +35,7 @@ _NEWTON = Newton(tolerance=1e-7, max_iterations=10, max_step=0.3)
 _TAYLOR_OPTIONS = {"max_steps": 2000}
 # From about 1e-13 down, rounding in a fly-by's variational equations rules a diffrax solver's step control.
 _DIFFRAX_OPTIONS = {"tolerance": 1e-12}
-_SAME_JACOBI = 1e-9
+SAME_JACOBI = 1e-9
 
 
 class Unknowns(NamedTuple):
@@ -64,7 +64,7 @@ class Route(eqx.Module):
         if not is_traced(unstable, stable, section):
             if unstable.time_sign < 0 or stable.time_sign > 0:
                 raise InputError("a connection leaves on an unstable branch, and arrives on a stable one")
-            if unstable.system.mu != stable.system.mu or absolute(unstable.jacobi - stable.jacobi) > _SAME_JACOBI:
+            if unstable.system.mu != stable.system.mu or absolute(unstable.jacobi - stable.jacobi) > SAME_JACOBI:
                 raise InputError(
                     f"a connection needs one mass ratio and one energy, not mu = {unstable.system.mu} and "
                     f"{stable.system.mu} at C = {unstable.jacobi:.12g} and {stable.jacobi:.12g}"

@@ -23,9 +23,9 @@ _PHASE_NOISE = 1e-6
 _OFF_PLANE = 1e-12
 
 
-def planar_matches(route: Route) -> Match:
+def planar_matches(route: Route, density: float = 1.0) -> Match:
     """Every transversal planar connection on the route, by rising flight time. A warning names any that is lost."""
-    phases = np.linspace(0, 2 * np.pi, _SCAN_POINTS + 1)
+    phases = np.linspace(0, 2 * np.pi, round(density * _SCAN_POINTS) + 1)
     found, lost = _solve_crossings(route, phases, phases, looks=0)
     found = distinct(found)
     if len(found.time):

@@ -18,6 +18,7 @@ from ..core.arrays import Tensor, as_count, scalar
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
+from ..flow.rows import chain_arcs
 from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, Polar
@@ -30,7 +31,7 @@ from ..tori.nhim import ACTION_SCALE, NHIM
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
 from .refinement import refine
-from .trajectory import Trajectory, chain_arcs, tabulate
+from .trajectory import Trajectory, tabulate
 
 DEEP_SADDLE_PRODUCT = 1.5e-2
 DEFAULT_BEAM = 4

@@ -10,11 +10,12 @@ from ..connections.jumps import COLUMNS, SOURCE, UNKNOWNS, Jump, disc_point, fol
 from ..connections.matching import Match, Route, solve_match
 from ..core.arrays import Tensor, to_host, wrap
 from ..core.errors import SolveError
+from ..flow.rows import Arcs
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.plan import Plan
 from ..scattering.ssm import ScatteringMap, apply_batch
-from ..tori.nhim import NHIM
-from .trajectory import Arcs, Trajectory, tabulate
+from ..tori.inner import TorusLevel
+from .trajectory import Trajectory, tabulate
 
 # A solve whose phases end further than this from the fitted ones, in radians, has left its channel.
 _PHASE_REACH = 0.5
@@ -30,7 +31,7 @@ def pseudo_orbit(plan: Plan, *, solver: Any = None) -> Trajectory:
 
 def solve_jumps(
     route: Route,
-    nhim: NHIM,
+    nhim: TorusLevel,
     maps: Sequence[ScatteringMap],
     indices: Int[np.ndarray, "jumps"],
     sources: Float[np.ndarray, "jumps 2"],

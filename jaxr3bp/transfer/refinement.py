@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.arrays import Tensor, to_host, within
 from ..core.errors import AccuracyWarning, SolveError
 from ..core.progress import progress
+from ..flow.rows import chain_arcs
 from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..planning.burn_model import kick, neutral_direction
@@ -21,7 +22,7 @@ from ..planning.plan import Plan
 from ..planning.request import plan_again
 from .boundary import arriving, leaving
 from .pseudo import pseudo_orbit
-from .trajectory import Trajectory, chain_arcs, node_rows, tabulate
+from .trajectory import Trajectory, node_rows, tabulate
 
 _ATTEMPTS = 5
 _LONGEST_WITH_HELD_PHASE = 30

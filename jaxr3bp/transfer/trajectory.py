@@ -1,6 +1,6 @@
 """A transfer as a table of RTBP states."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,23 +9,17 @@ from jaxtyping import Array, Float, Int
 from ..core.arrays import Tensor, absolute, is_traced, lengths, namespace, wrap
 from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
-from ..flow.propagation import propagate_on_host
-from ..flow.shooting import Nodes
+from ..flow.rows import Arcs, rows_along, shooting_rows
+from ..model.libration import libration_point
 from ..model.rtbp import RTBP
-from ..normal_form.birkhoff import to_polar
+from ..normal_form.lie import linear_change
 from ..planning.plan import Plan
-from ..tori.nhim import ACTION_SCALE
+from ..tori.inner import TorusPoint
 
-MAX_ROW_SPACING = 0.05
-# Rows are also this close in the angle seen from the nearer primary, so that fly-bys draw smoothly.
-_MAX_ROW_ANGLE = 0.12
 # The action is read only where q and p are this small.
 _NEAR_TORUS = 0.02
 # Shooting holds a phase to better than this, in radians.
 _HELD_PHASE = 1e-7
-_NODE_SPACING = 0.4
-# Nodes keep this far from the smaller primary, in units of γ: the flow is far from linear near it.
-_NODE_CLEARANCE = 0.4
 
 
 class Trajectory(eqx.Module):
@@ -58,7 +52,7 @@ class Trajectory(eqx.Module):
         planned = _number(self.plan.controls.start_phase)
         if not self.refined:
             return planned
-        phase = to_polar(self.plan.nhim.normal_form.coordinates(self.states[0]))[5]
+        phase = self.plan.nhim._located(self.states[0]).phase
         moved = wrap(phase - planned)
         if is_traced(moved):
             return planned + moved
@@ -82,17 +76,18 @@ class Trajectory(eqx.Module):
 
     def action_history(self) -> Float[np.ndarray, "rows"]:
         """I at each row, or NaN where the orbit is away from the NHIM."""
-        form, xp = self.plan.nhim.normal_form, namespace(self)
-        linear = xp.linalg.solve(form.linear, (self.states - form.origin).T)
+        nhim, xp = self.plan.nhim, namespace(self)
+        centre = libration_point(nhim.system, nhim.point)
+        linear = xp.linalg.solve(linear_change(centre.rates), (self.states - centre.state).T / centre.gamma)
         near = abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS
         if xp is np:
-            points = np.full(self.states.shape, np.nan)
-            points[near] = form.coordinates(self.states[near])
+            fields = np.full((len(TorusPoint._fields), len(near)), np.nan)
+            fields[:, near] = nhim._located(self.states[near])
         else:
             # The series would overflow far away, so the first row stands in there.
-            points = form.coordinates(xp.where(near[:, None], self.states, self.states[0]))
-        near = near & (absolute(points[:, :2]).max(axis=1) < _NEAR_TORUS)
-        return xp.where(near, ACTION_SCALE * (points[:, 4:] ** 2).sum(axis=1) / 2, np.nan)
+            fields = nhim._located(xp.where(near[:, None], self.states, self.states[0]))
+        points = TorusPoint(*fields)
+        return xp.where(near & (xp.maximum(abs(points.q), abs(points.p)) < _NEAR_TORUS), points.action, np.nan)
 
     def chain(self, *, solver: Any = None) -> Chain:
         """This orbit as a `Chain`, to optimise or to close in your own way.
@@ -121,82 +116,25 @@ def _number(value: Any) -> float | Array:
 
 
 def node_rows(orbit: Trajectory, required: Int[np.ndarray, "n"]) -> Int[np.ndarray, "nodes"]:
-    """The rows that serve as nodes for shooting: both ends, the `required` ones, and enough between them."""
-    nhim, times = orbit.plan.nhim, orbit.times
-    clear = nhim.system.distances(orbit.states)[:, 1] > _NODE_CLEARANCE * nhim.gamma
-    fixed = [0, *required, len(times) - 1]
-    rows = []
-    for begin, end in zip(fixed, fixed[1:]):
-        rows.append(begin)
-        for row in range(begin, end):
-            waited = times[row] - times[rows[-1]]
-            if waited > _NODE_SPACING * (1 if clear[row] else 4) and times[end] - times[row] > _NODE_SPACING / 2:
-                rows.append(row)
-    return np.array([*rows, fixed[-1]])
-
-
-class Arcs(NamedTuple):
-    """Pieces of orbit. Arc k covers `edges[k]` to `edges[k + 1]`, and passes its anchor state at its anchor time."""
-
-    anchors: Float[np.ndarray, "arcs 6"]
-    anchor_times: Float[np.ndarray, "arcs"]
-    edges: Float[np.ndarray, "arcs+1"]
-    segment: Int[np.ndarray, "arcs"]
-
-
-def chain_arcs(chain: Nodes) -> Arcs:
-    edges = chain.times
-    return Arcs(chain.states[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
-
-
-def coarse_rows(system: RTBP, times: Float[np.ndarray, "rows"], states: Float[np.ndarray, "rows 6"]) -> np.ndarray:
-    """The rows after which the orbit turns too far, as seen from the nearer primary."""
-    rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states).min(axis=1)
-    return np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
+    nhim = orbit.plan.nhim
+    return shooting_rows(nhim.system, orbit.times, orbit.states, float(nhim.gamma), required)
 
 
 def tabulate(
     plan: Plan, arcs: Arcs, passage_times: Float[np.ndarray, "stages"], *, refined: bool, solver: Any
 ) -> Trajectory:
     system = RTBP(plan.nhim.system.mu)
-    counts = np.ceil(np.diff(arcs.edges) / MAX_ROW_SPACING + 1e-6).astype(int)
-    arc = np.repeat(np.arange(len(counts)), counts + 1)
-    times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
-    while True:
-        states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
-        coarse = coarse_rows(system, times, states)
-        if not len(coarse):
-            break
-        times, arc = (
-            np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2),
-            np.insert(arc, coarse + 1, arc[coarse]),
-        )
-    # Where two arcs of one segment meet, one row is enough.
-    kept = np.append((np.diff(arc) == 0) | (np.diff(arcs.segment[arc]) > 0), True)
-    times, states, segment = times[kept], states[kept], arcs.segment[arc[kept]]
-    joined = np.diff(segment) == 0
-    check = propagate_on_host(system, states[:-1][joined], np.diff(times)[joined], solver=solver)
-    defect = abs(check.state - states[1:][joined]).max()
+    times, states, segment = table = rows_along(system, arcs, solver=solver)
+    defect, closest = table.checked(system, solver)
     rows = np.minimum(np.searchsorted(times, passage_times + 1e-9), len(times) - 1)
-    polar = to_polar(plan.nhim.normal_form.coordinates(states[[0, *rows]]))
-    actions = ACTION_SCALE * np.asarray(polar)[:, 4]
-    if not np.isfinite(defect + actions.sum()):
+    points: Any = plan.nhim._located(states[[0, *rows]])
+    if not np.isfinite(defect + points.action.sum()):
         raise SolveError("the orbit hits a primary, or strays too far from the NHIM to read its action")
     # A planar phase just short of a whole turn belongs to the Σ ahead.
-    since_sigma = (polar[1:, 3] + 0.1) % (2 * np.pi) - 0.1
-    phases = np.asarray(plan.nhim.inner_map(actions[1:], polar[1:, 5], -since_sigma / (2 * np.pi))[1])
-    closest = check.closest.min(axis=0)
+    since_sigma = (points.planar_phase[1:] + 0.1) % (2 * np.pi) - 0.1
+    start, actions = points.action[0], points.action[1:]
+    phases = np.asarray(plan.nhim.inner_map(actions, points.phase[1:], -since_sigma / (2 * np.pi))[1])
+    breaks = int(np.count_nonzero(np.diff(segment)))
     return Trajectory(
-        plan,
-        times,
-        states,
-        segment,
-        times[rows],
-        actions[1:],
-        phases,
-        actions[0],
-        defect,
-        closest,
-        refined,
-        int((~joined).sum()),
+        plan, times, states, segment, times[rows], actions, phases, start, defect, closest, refined, breaks
     )

@@ -1,0 +1,204 @@
+"""`connect`: true orbits from one torus or periodic orbit to another."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, as_count, as_number, is_traced, scalar
+from ..core.concrete import require_concrete
+from ..core.errors import AccuracyWarning, InputError, SolveError
+from ..core.progress import progress
+from ..flow.rows import Arcs, chain_arcs, rows_along, shooting_rows
+from ..flow.section import Section
+from ..flow.shooting import Nodes, shoot
+from ..model.protocol import require_plain_rtbp
+from ..model.rtbp import RTBP
+from ..orbits.manifold import LocalManifold
+from ..orbits.periodic import PeriodicOrbit
+from ..tori.series_branch import torus_branch, torus_terms
+from ..tori.torus import Torus, local_length
+from .jumps import MAX_CROSSINGS
+from .matching import SAME_JACOBI, Match, Route
+from .planar import planar_matches
+from .scan import scanned_matches
+
+Invariant = Torus | PeriodicOrbit
+
+DEFAULT_RESOLUTION = 48
+# Where an orbit starts and ends, as a share of the local length. A periodic orbit's manifold is only linear.
+_TORUS_DISTANCE, _ORBIT_DISTANCE = 1e-4, 1e-5
+_FARTHEST = 1e-7  # that refinement may move an end, in local units
+
+
+class ConnectingOrbit(eqx.Module):
+    """A true orbit from the unstable manifold of one object to the stable manifold of another, from `connect`.
+
+    All is in the problem's units. Each row follows from the one before by the flow.
+
+    Attributes:
+        system: The problem.
+        times: Those of the rows, from 0.
+        states: (x, y, z, vx, vy, vz) in each row.
+        crossing: The state on the section at which the two manifolds were matched.
+        departure: The first row's parameters on the origin's `branch`, in radians.
+        arrival: The last row's, on the destination's.
+        defect: The largest miss, in any coordinate, when each row is integrated to the next.
+        closest: The least distance to each primary's centre.
+    """
+
+    system: RTBP
+    times: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    crossing: Float[np.ndarray, "6"]
+    departure: Float[np.ndarray, "leaving"]
+    arrival: Float[np.ndarray, "arriving"]
+    defect: Float[Tensor, ""]
+    closest: Float[np.ndarray, "2"]
+
+    @property
+    def elapsed(self) -> float | Array:
+        """The time from the first row to the last, in time units."""
+        return self.times[-1] if is_traced(self.times) else float(self.times[-1])
+
+
+def connect(
+    origin: Invariant,
+    destination: Invariant | None = None,
+    *,
+    crossings: int = 1,
+    section: Section | None = None,
+    max_time: float | None = None,
+    resolution: int = DEFAULT_RESOLUTION,
+    through_bodies: bool = False,
+) -> list[ConnectingOrbit]:
+    """The orbits that leave one torus or periodic orbit, and arrive on another of the same energy, at no cost.
+
+    It searches the branches that lead towards the smaller primary, or both branches of an object that surrounds it.
+    Two tori meet in single orbits, and so do two planar periodic orbits. Other pairs meet only by chance or symmetry.
+
+    Args:
+        origin: An unstable `Torus`, or one unstable `PeriodicOrbit`.
+        destination: Another, by default the origin itself.
+        crossings: How often the orbit crosses the section, from 1 to 15.
+        section: A plane of constant x or y, by default x = 1 - mu. It should cut neither object.
+        max_time: The longest flight from either object to the middle crossing, in time units. By default it is the
+            time to leave the object, and 2π for each crossing.
+        resolution: The cells in each angle that the search starts with, from 16 to 2000. Long orbits, and those that
+            pass close to a body, may need more.
+        through_bodies: Keep the orbits of point masses that pass through a body.
+
+    Returns:
+        The orbits by rising flight time. There may be none.
+
+    Raises:
+        InputError: For two objects of different energy or mass ratio, a stable one, or an option out of range.
+
+    Example:
+        ```python
+        ends = [periodic_orbit(EARTH_MOON, "planar", point, jacobi=3.15) for point in ("L1", "L2")]
+        first, second = connect(*ends)
+        ```
+    """
+    require_concrete("connect", origin, destination, section)
+    destination = origin if destination is None else destination
+    system, crossings = _common_system(origin, destination), as_count(crossings, "crossings", 1, MAX_CROSSINGS)
+    section = Section("x", 1 - system.mu) if section is None else section
+    if not isinstance(section, Section):
+        raise InputError(f"section must be a Section, not {section!r}")
+    if max_time is not None and as_number(max_time, "max_time") <= 0:
+        raise InputError(f"max_time must be positive, not {max_time}")
+    resolution, each_leg = as_count(resolution, "resolution", 16, 2000), (crossings // 2 + 1, (crossings + 1) // 2)
+    escape = max(_escape_time(each) for each in (origin, destination))
+    longest = scalar(escape + 2 * np.pi * each_leg[0] if max_time is None else max_time)
+    orbits = []
+    for unstable, stable in itertools.product(_branches(origin, False), _branches(destination, True)):
+        route = Route.between(unstable, stable, section, max_time=longest, crossings=each_leg)
+        planar = all(isinstance(each, PeriodicOrbit) and _is_planar(each) for each in (origin, destination))
+        found = planar_matches(route, resolution / DEFAULT_RESOLUTION) if planar else scanned_matches(route, resolution)
+        found = found.take(through_bodies | (found.closest > system.radii).all(axis=1))
+        orbits += _true_orbits(system, unstable, found)
+    return sorted(orbits, key=lambda orbit: orbit.elapsed)
+
+
+def _common_system(*objects: Any) -> RTBP:
+    for each in objects:
+        one_orbit = isinstance(each, PeriodicOrbit) and np.shape(each.period) == () and each.converged
+        if not (one_orbit or isinstance(each, Torus)):
+            raise InputError(f"connect takes a Torus or one converged PeriodicOrbit, not this {type(each).__name__}")
+        require_plain_rtbp(each.system, "connect")
+    first, second = objects
+    if first.system.mu != second.system.mu:
+        raise InputError(f"a connection needs one mass ratio, not mu = {first.system.mu} and {second.system.mu}")
+    if abs(float(first.jacobi) - float(second.jacobi)) > SAME_JACOBI:
+        raise InputError(
+            "a connection keeps its energy, and these have different ones: "
+            f"C = {first.jacobi:.12g} and {second.jacobi:.12g}"
+        )
+    return first.system if first.system.units is not None else second.system
+
+
+def _outline(each: Invariant) -> Float[np.ndarray, "n 6"]:
+    if isinstance(each, Torus):
+        return np.reshape(each.surface().grid((15, 5)), (-1, 6))
+    return np.asarray(each.states(np.arange(31) / 31))
+
+
+def _is_planar(orbit: Invariant) -> bool:
+    return bool(abs(_outline(orbit)[:, 2]).max() < 1e-12)
+
+
+def _escape_time(each: Invariant) -> float:
+    index = float(each.stability_index())
+    if index < 1.001:
+        raise InputError(f"the {type(each).__name__} is stable, so no orbit leaves it or arrives on it")
+    return float(each.period) * (1 - np.log(_ORBIT_DISTANCE) / np.arccosh(index))
+
+
+def _branches(each: Invariant, stable: bool) -> list[LocalManifold]:
+    outline = _outline(each)
+    towards = 1 - float(each.system.mu) - outline[:, 0]
+    sides = [int(np.sign(towards[0]))] if towards.min() * towards.max() > 0 else [1, -1]
+    if isinstance(each, Torus):
+        surface, terms = torus_terms(each.surface(), length := local_length(each))
+        sides = sides[:1] if surface.period > each.period else sides
+        return [torus_branch(surface, terms, length, side * _TORUS_DISTANCE * length, stable=stable) for side in sides]
+    distance = max(1e-9, _ORBIT_DISTANCE * float(np.asarray(each.system.distances(outline)).mean(axis=0).min()))
+    branches: list[Any] = [each.branch(stable=stable, side=side, distance=distance) for side in sides]
+    return branches[:1] if branches[0].twisted else branches
+
+
+def _true_orbits(system: RTBP, unstable: LocalManifold, matches: Match) -> list[ConnectingOrbit]:
+    orbits = []
+    with progress("refining", len(matches.time), "orbit") as bar:
+        for match in map(matches.take, range(len(matches.time))):
+            try:
+                orbits.append(_refined(system, unstable, match))
+            except SolveError as error:
+                complaint = f"a connection of flight time {match.flight_time:.6g} is left out: {error}"
+                warnings.warn(complaint, AccuracyWarning, stacklevel=3)
+            bar.update()
+    return orbits
+
+
+def _refined(system: RTBP, unstable: LocalManifold, match: Any) -> ConnectingOrbit:
+    """Multiple shooting closes what the two long legs leave open on the section.
+
+    The least change that does so fades towards the ends. Conditions there would only spoil the system's condition.
+    """
+    masses, (middle, end) = RTBP(system.mu), np.cumsum(match.leg_times)
+    legs = Arcs(match.ends, np.array([0.0, end]), np.array([0.0, middle, end]), np.zeros(2, dtype=int))
+    guess, length = rows_along(masses, legs), float(unstable.length)
+    nodes = shooting_rows(masses, guess.times, guess.states, length)
+    chain = shoot(masses, Nodes(guess.states[nodes], np.diff(guess.times[nodes])), length=length)
+    if (moved := abs(chain.states - guess.states[nodes])[[0, -1]].max()) > _FARTHEST * length:
+        raise SolveError(f"shooting moved its ends by {moved:.1e}, off their manifolds")
+    rows = rows_along(masses, chain_arcs(chain))
+    departure, arrival = np.split(match.unknowns[:-1], [unstable.parameter_count])
+    # The matching equations count each phase from one turn before the manifold's own zero.
+    departure[0], arrival[0] = departure[0] - 2 * np.pi, arrival[0] + 2 * np.pi
+    return ConnectingOrbit(system, rows.times, rows.states, match.state, departure, arrival, *rows.checked(masses))

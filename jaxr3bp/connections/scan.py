@@ -1,0 +1,138 @@
+"""Connections between two single objects, found with no guess from a grid on each manifold."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from ..core.newton import solve_each
+from ..orbits.manifold import LocalManifold
+from .matching import Match, Route, solve_match
+from .planar import distinct
+
+# On the section, in local units. A cell that bends more is halved, and in the end dropped: it spans a jump.
+_FLAT = 0.03
+_MESH_HALVINGS = 2
+# Cells that may meet are halved again, which parts the two connections near a tangency.
+_PAIR_HALVINGS = 3
+_BEND_MARGIN = 1.3
+_PAIRS_AT_ONCE = 200_000
+_CURVE_CELLS = 8  # times the resolution, for a periodic orbit
+
+
+class _Cells(NamedTuple):
+    """Pieces of a manifold's image on the section, each within `bend` of `centre` + `edges` @ shares up to ±1."""
+
+    parameters: Float[np.ndarray, "cells parameters"]
+    reach: Float[np.ndarray, "cells"]  # half of the side, in the parameters
+    centre: Float[np.ndarray, "cells 5"]
+    edges: Float[np.ndarray, "cells 5 parameters"]
+    bend: Float[np.ndarray, "cells"]
+    misses: Float[np.ndarray, "cells 5 points"]  # of the flat cell, at the orbits that were flown
+
+    @property
+    def radius(self) -> Float[np.ndarray, "cells"]:
+        return np.linalg.norm(self.edges, axis=1).sum(axis=-1) + _BEND_MARGIN * self.bend
+
+    def take(self, index: np.ndarray) -> "_Cells":
+        return _Cells(*(field[index] for field in self))
+
+
+class _Side(NamedTuple):
+    route: Route
+    manifold: LocalManifold
+
+    def _pattern(self, *values: float) -> Float[np.ndarray, "points parameters"]:
+        return np.array(list(itertools.product(values, repeat=self.manifold.parameter_count)))
+
+    def cells(self, parameters: Float[np.ndarray, "cells parameters"], reach: Float[np.ndarray, "cells"]) -> _Cells:
+        """From the orbits at each cell's corners, at the middles of its sides, and at its centre."""
+        stencil = self._pattern(-1.0, 0.0, 1.0)
+        wanted = (parameters[:, None] + reach[:, None, None] * stencil).reshape(-1, stencil.shape[1])
+        points, back = np.unique(wanted.round(12), axis=0, return_inverse=True)
+        states = self.route.fly(np.asarray(self.manifold.state(points)), self.manifold.time_sign).state
+        images = np.delete(states, int(self.route.section.axis), axis=-1) / self.route.unstable.length
+        # Near a body speeds are large and change fast, so they count relatively there.
+        speeds = np.linalg.norm(images[:, 2:], axis=-1, keepdims=True)
+        images[:, 2:] *= np.arcsinh(speeds) / speeds
+        images = images[back.ravel()].reshape(len(reach), len(stencil), 5)
+        centre, edges = images.mean(axis=1), images.mT @ stencil / (stencil**2).sum(axis=0)
+        misses = images.mT - centre[..., None] - edges @ stencil.T
+        bend = np.linalg.norm(misses, axis=1).max(axis=1)
+        # An orbit that never arrives makes the bend infinite, unless there is nothing else in the cell.
+        partly = np.isnan(bend) & np.isfinite(images).any(axis=(1, 2))
+        return _Cells(parameters, reach, centre, edges, np.where(partly, np.inf, bend), misses)
+
+    def halved(self, cells: _Cells) -> _Cells:
+        """The children of each cell stand together."""
+        corners = self._pattern(-0.5, 0.5)
+        parameters = cells.parameters[:, None] + cells.reach[:, None, None] * corners
+        return self.cells(parameters.reshape(-1, corners.shape[1]), cells.reach.repeat(len(corners)) / 2)
+
+    def mesh(self, resolution: int) -> _Cells:
+        count = resolution * (_CURVE_CELLS if self.manifold.parameter_count == 1 else 1)
+        centres = self._pattern(*(2 * np.arange(count) + 1) * np.pi / count)
+        levels = [self.cells(centres, np.full(len(centres), np.pi / count))]
+        for _ in range(_MESH_HALVINGS):
+            levels.append(self.halved(levels[-1].take(levels[-1].bend > _FLAT)))
+        cells = _Cells(*map(np.concatenate, zip(*levels)))
+        return cells.take(cells.bend <= _FLAT)
+
+
+def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Int[np.ndarray, "2 pairs"]]:
+    """The pairs whose spheres overlap, in groups, each found from the side of its larger cell."""
+    for order, (own, other) in ((1, (first, second)), (-1, (second, first))):
+        tree, radii, other_radii = KDTree(other.centre), own.radius, other.radius
+        for rows in np.array_split(np.arange(len(radii)), len(radii) // 500 + 1):
+            hits = tree.query_ball_point(own.centre[rows], 2 * radii[rows], return_sorted=False)
+            i, j = rows.repeat(list(map(len, hits))), np.fromiter(itertools.chain(*hits), int)
+            apart = np.linalg.norm(own.centre[i] - other.centre[j], axis=1)
+            yield np.array([i, j])[::order, (apart < radii[i] + other_radii[j]) & (radii[i] >= other_radii[j])]
+
+
+def _meetings(leaving: _Cells, arriving: _Cells) -> tuple[Bool[np.ndarray, "pairs"], Float[np.ndarray, "pairs shares"]]:
+    """For each pair of cells: whether their bends let them meet, and where the flat ones do."""
+    edges, gaps = np.concatenate([leaving.edges, -arriving.edges], -1), (arriving.centre - leaving.centre)[..., None]
+    normal = edges.mT @ edges
+    normal += 1e-14 * np.trace(normal, axis1=1, axis2=2)[:, None, None] * np.eye(edges.shape[-1])
+    inverse = solve_each(normal, edges.mT)
+    shares = inverse @ gaps
+    # Cells that are apart along any direction do not meet. These are the likeliest to show it.
+    directions = np.concatenate([inverse, gaps.mT, (gaps - edges @ shares).mT], axis=1)
+    slack = _BEND_MARGIN * sum(abs(directions @ cells.misses).max(axis=-1) for cells in (leaving, arriving))
+    reach = abs(directions @ edges).sum(axis=-1) + slack + 1e-12 * np.linalg.norm(directions, axis=-1)
+    return (abs(directions @ gaps)[..., 0] <= reach).all(axis=1), shares[..., 0]
+
+
+def scanned_matches(route: Route, resolution: int) -> Match:
+    """Every connection that a grid of `resolution` cells in each angle leads to, by rising flight time."""
+    sides = _Side(route, route.unstable), _Side(route, route.stable)
+    leaving, arriving = (side.mesh(resolution) for side in sides)
+    groups = _near_pairs(leaving, arriving)
+    for halvings in range(_PAIR_HALVINGS + 1):
+        pairs = np.hstack([both[:, _meetings(leaving.take(both[0]), arriving.take(both[1]))[0]] for both in groups])
+        if halvings == _PAIR_HALVINGS:
+            break
+        (own, rows), (other, columns) = (np.unique(each, return_inverse=True) for each in pairs)
+        leaving, arriving = sides[0].halved(leaving.take(own)), sides[1].halved(arriving.take(other))
+        first, second = (2**side.manifold.parameter_count for side in sides)
+        children = np.array([rows * first, columns * second])[..., None] + np.indices((first, second)).reshape(2, 1, -1)
+        groups = iter(np.array_split(children.reshape(2, -1), children.size // _PAIRS_AT_ONCE + 1, axis=1))
+    leaving, arriving = leaving.take(pairs[0]), arriving.take(pairs[1])
+    shares = _meetings(leaving, arriving)[1]
+    moves = np.split(np.clip(shares, -1, 1), [route.unstable.parameter_count], axis=1)
+    ends = [cells.parameters + cells.reach[:, None] * move for cells, move in zip((leaving, arriving), moves)]
+    guesses = np.column_stack([*ends, np.zeros(len(shares))])[abs(shares).max(axis=1) < 2]
+    found = solve_match(route, _as_unknowns(route, guesses), np.zeros((0, route.size + 2)), np.zeros(0))
+    found = distinct(found.take(found.converged))
+    return found.take(np.argsort(found.flight_time, kind="stable"))
+
+
+def _as_unknowns(route: Route, parameters: Float[np.ndarray, "n unknowns"]) -> Float[np.ndarray, "n unknowns"]:
+    """The matching equations count each phase from one turn before the manifold's own zero."""
+    turns = np.zeros(route.size)
+    turns[route.phase_columns] = 2 * np.pi, -2 * np.pi
+    return parameters + turns

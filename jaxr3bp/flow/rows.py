@@ -1,0 +1,76 @@
+"""Orbits of the RTBP as rows that are close enough to draw and to interpolate."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..model.rtbp import RTBP
+from .propagation import propagate_on_host
+from .shooting import Nodes
+
+MAX_ROW_SPACING = 0.05
+# Rows are also this close in the angle seen from the nearer primary, so that fly-bys draw smoothly.
+_MAX_ROW_ANGLE = 0.12
+_NODE_SPACING = 0.4
+# Nodes keep this far from the smaller primary, in local lengths: the flow is far from linear near it.
+_NODE_CLEARANCE = 0.4
+
+
+class Arcs(NamedTuple):
+    """Pieces of orbit. Arc k covers `edges[k]` to `edges[k + 1]`, and passes its anchor state at its anchor time."""
+
+    anchors: Float[np.ndarray, "arcs 6"]
+    anchor_times: Float[np.ndarray, "arcs"]
+    edges: Float[np.ndarray, "arcs+1"]
+    segment: Int[np.ndarray, "arcs"]
+
+
+def chain_arcs(chain: Nodes) -> Arcs:
+    edges = chain.times
+    return Arcs(chain.states[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
+
+
+class Rows(NamedTuple):
+    times: Float[np.ndarray, "rows"]
+    states: Float[np.ndarray, "rows 6"]
+    segment: Int[np.ndarray, "rows"]
+
+    def checked(self, system: RTBP, solver: Any = None) -> tuple[Float[np.ndarray, ""], Float[np.ndarray, "2"]]:
+        """The largest miss when each row is flown to the next of its segment, and the closest approaches."""
+        joined = np.diff(self.segment) == 0
+        check = propagate_on_host(system, self.states[:-1][joined], np.diff(self.times)[joined], solver=solver)
+        return abs(check.state - self.states[1:][joined]).max(), check.closest.min(axis=0)
+
+
+def rows_along(system: RTBP, arcs: Arcs, *, solver: Any = None, spacing: float = MAX_ROW_SPACING) -> Rows:
+    counts = np.ceil(np.diff(arcs.edges) / spacing + 1e-6).astype(int)
+    arc = np.repeat(np.arange(len(counts)), counts + 1)
+    times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
+    while True:
+        states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
+        rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states).min(axis=1)
+        coarse = np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
+        if not len(coarse):
+            break
+        times, arc = (
+            np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2),
+            np.insert(arc, coarse + 1, arc[coarse]),
+        )
+    # Where two arcs of one segment meet, one row is enough.
+    kept = np.append((np.diff(arc) == 0) | (np.diff(arcs.segment[arc]) > 0), True)
+    return Rows(times[kept], states[kept], arcs.segment[arc[kept]])
+
+
+def shooting_rows(system: RTBP, times: np.ndarray, states: np.ndarray, length: float, required: Any = ()) -> np.ndarray:
+    """The rows that serve as nodes for shooting: both ends, the `required` ones, and enough between them."""
+    clear = system.distances(states)[:, 1] > _NODE_CLEARANCE * length
+    fixed = [0, *required, len(times) - 1]
+    rows = []
+    for begin, end in zip(fixed, fixed[1:]):
+        rows.append(begin)
+        for row in range(begin, end):
+            waited = times[row] - times[rows[-1]]
+            if waited > _NODE_SPACING * (1 if clear[row] else 4) and times[end] - times[row] > _NODE_SPACING / 2:
+                rows.append(row)
+    return np.array([*rows, fixed[-1]])
