@@ -31,6 +31,8 @@ _DOMAIN_FRACTION = 0.93
 # A default fit gives up domain, a few times, until its error is this small.
 _WANTED_ERROR = 1e-4
 _SHRINK_FACTORS = (1.0, 0.85, 0.7, 0.5)
+_STRONG_STRETCH = 3.0
+_LAST_HARMONIC = 1e-6  # of the first
 _HELD_OUT_POINTS = 256
 _HELD_OUT_SHARE = 8  # one row in this many, for a table
 _WORST_CONDITION = 1e10
@@ -58,13 +60,14 @@ def fit_scattering_map(
     if isinstance(source, MapSamples):
         kept = source if max_action is None else source.take(source.action <= as_number(max_action, "max_action"))
         return _fit_table(kept, harmonics, degree, polish)
-    harmonics, degree = harmonics or DEFAULT_HARMONICS, DEFAULT_DEGREE if degree is None else degree
     if source.max_action == 0:
         raise SolveError(f"channel {source.number} does not continue out of the plane, so it has no map to fit")
+    defaults = harmonics in (None, DEFAULT_HARMONICS) and degree in (None, DEFAULT_DEGREE)
+    harmonics, degree = harmonics or _harmonics_for(source), DEFAULT_DEGREE if degree is None else degree
     if max_action is not None:
         top = float(within(max_action, 1e-9, source.max_action, "max_action", "the channel's domain"))
         return _fit_channel(source, top, harmonics, degree, polish)
-    shrinks = _SHRINK_FACTORS if (harmonics, degree) == (DEFAULT_HARMONICS, DEFAULT_DEGREE) else (1.0,)
+    shrinks = _SHRINK_FACTORS if defaults else (1.0,)
     fits: list[ScatteringMap] = []
     for factor in shrinks:
         try:
@@ -80,10 +83,32 @@ def fit_scattering_map(
     return min(fits, key=lambda fit: fit.error.max())
 
 
+def _stretch(channel: Channel) -> float:
+    """The most that the map multiplies a small action by. It squeezes and spreads the phases by as much."""
+    small = 1e-4 * float(channel.max_action)
+    return float(np.max(channel(small, np.linspace(0, np.pi, 16, endpoint=False))[0])) / small
+
+
+def _harmonics_for(channel: Channel) -> int:
+    """For a linear map of stretch g, each even harmonic is (g - 1) / (g + 1) times the one before."""
+    if (stretch := _stretch(channel)) < _STRONG_STRETCH:
+        return DEFAULT_HARMONICS
+    return min(MAX_HARMONICS, 2 * int(np.log(_LAST_HARMONIC) / np.log((stretch - 1) / (stretch + 1))))
+
+
+def _even_in_the_image(channel: Channel, actions: np.ndarray, phases: np.ndarray) -> Float[np.ndarray, "actions phases"]:
+    """Phases on each torus whose images are about evenly spaced, since the series is one in φ′."""
+    images = np.unwrap(np.asarray(channel(actions[:, None], phases)[1]), period=2 * np.pi)
+    closed = np.append(phases, np.pi)
+    return np.array([np.interp(row[0] + phases, np.append(row, row[0] + np.pi), closed) for row in images])
+
+
 def _fit_channel(channel: Channel, top: float, harmonics: int, degree: int, polish: int) -> ScatteringMap:
     actions = top * (1 + chebyshev.chebpts1(max(degree + 6, 12))) / 2
     phases = np.linspace(0, np.pi, max(3 * harmonics // 2, 16), endpoint=False)
     _check_size(len(actions) * len(phases), harmonics, degree)
+    if _stretch(channel) >= _STRONG_STRETCH:
+        phases = _even_in_the_image(channel, actions, phases)
     random = np.random.default_rng(0)
     # The error peaks at the ends of the domain, so the test includes them.
     test_actions = top * np.clip(random.uniform(-0.02, 1.05, _HELD_OUT_POINTS), 1e-3, 1)
