@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..connections.channel import Channel
+from ..connections.connecting import ConnectingOrbit
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..model.ephemeris import DE440_GM, Ephemeris
@@ -13,9 +14,13 @@ from ..model.libration import libration_point
 from ..model.planets import Planets
 from ..model.rotating import real_pair
 from ..normal_form.birkhoff import NormalForm
+from ..normal_form.resonant import ResonantNormalForm
 from ..planning.plan import Plan
 from ..scattering.ssm import AnnulusSeries, ScatteringMap
+from ..tori.family import TorusFamily
 from ..tori.nhim import NHIM
+from ..tori.numerical import NumericalNHIM
+from ..tori.torus import Torus
 from ..transfer.trajectory import Trajectory
 from .archive import Damage
 from .ephemeris_export import check_rows
@@ -29,8 +34,9 @@ def _require(holds: Any, complaint: str) -> None:
         raise Damage(complaint)
 
 
-def check_normal_form(form: NormalForm) -> None:
-    terms, side = math.comb(form.order + 6, 6), len(form.hamiltonian.coefficients)
+def check_normal_form(form: NormalForm | ResonantNormalForm) -> None:
+    coefficients = form.hamiltonian.coefficients if isinstance(form, NormalForm) else form.coefficients
+    terms, side = math.comb(form.order + 6, 6), len(coefficients)
     _require(len(form.forward) == terms, f"order {form.order} needs {terms} monomials, not {len(form.forward)}")
     _require(side == form.order // 2 + 1, f"the Hamiltonian is not of order {form.order}")
     centre = libration_point(form.system, form.point)
@@ -41,6 +47,29 @@ def check_nhim(nhim: NHIM) -> None:
     centre = libration_point(nhim.system, nhim.point)
     jacobi = centre.jacobi - 2 * centre.gamma**2 * nhim.energy
     _require(abs(jacobi - nhim.jacobi) < 1e-10, f"the energy belongs to C = {jacobi}, not {nhim.jacobi}")
+
+
+def check_numerical_nhim(nhim: NumericalNHIM) -> None:
+    (_, waves, basis, _), count = nhim.terms.shape, len(nhim.level.coefficients)
+    _require(count and waves % 2 and basis % (2 * count) == count, "the series do not fit the polynomials of the rates")
+    _require(nhim.jacobi < libration_point(nhim.system, nhim.point).jacobi, f"{nhim.point} is closed at this energy")
+
+
+def check_torus(torus: Torus) -> None:
+    _require(len(torus.curve) % 2 and all(count % 2 for count in torus.samples), "the counts of angles must be odd")
+    spread = np.ptp(torus.system.jacobi(torus.curve))
+    _require(spread < max(1e-8, 100 * torus.error), f"the Jacobi constant varies by {spread:.1e} along the curve")
+
+
+def check_torus_family(family: TorusFamily) -> None:
+    _require(len(family.tori), "there are no tori")
+    _require(
+        len({(float(torus.system.mu), torus.winding) for torus in family.tori}) == 1, "the tori are of several kinds"
+    )
+
+
+def check_connecting_orbit(orbit: ConnectingOrbit) -> None:
+    _require(len(orbit.times) >= 2, "there must be two rows or more")
 
 
 def check_channel(channel: Channel) -> None:

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..connections.connecting import ConnectingOrbit
 from ..core.arrays import Tensor
-from ..flow.propagation import propagate_on_host
+from ..flow.rows import MAX_ROW_SPACING, Arcs, rows_along
 from ..flow.section import COORDINATES
 from ..mission.orbit import EphemerisOrbit
 from ..model.rtbp import RTBP
 from ..model.sky import describe_model
 from ..orbits.periodic import PeriodicOrbit
-from ..transfer.trajectory import MAX_ROW_SPACING, Trajectory, coarse_rows
+from ..transfer.trajectory import Trajectory
 from .ephemeris_export import check_rows, summarize_orbit
 from .files import PathLike, write_text
 from .tables import format_csv
@@ -73,13 +74,13 @@ def summarize(trajectory: Trajectory | EphemerisOrbit) -> dict[str, Any]:
     }
 
 
-def write_csv(path: PathLike, trajectory: Trajectory | EphemerisOrbit) -> None:
+def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | EphemerisOrbit) -> None:
     """Write the columns segment, t, x, y, z, vx, vy, vz, in full precision.
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        trajectory: A `Trajectory`, in the units of its problem. Or an `EphemerisOrbit`, which has `et` for t:
-            seconds of TDB past J2000, with geocentric ICRF states in km and km/s.
+        trajectory: A `Trajectory` or a `ConnectingOrbit`, in the units of its problem. Or an `EphemerisOrbit`, which
+            has `et` for t: seconds of TDB past J2000, with geocentric ICRF states in km and km/s.
 
     Raises:
         InputError: If the rows of an `EphemerisOrbit` are not valid.
@@ -87,6 +88,8 @@ def write_csv(path: PathLike, trajectory: Trajectory | EphemerisOrbit) -> None:
     if isinstance(trajectory, EphemerisOrbit):
         check_rows(trajectory)
         _write_rows(path, trajectory.segment, trajectory.et, trajectory.states, clock="et")
+    elif isinstance(trajectory, ConnectingOrbit):
+        _write_rows(path, np.zeros(len(trajectory.times), dtype=int), trajectory.times, trajectory.states)
     else:
         _write_rows(path, trajectory.segment, trajectory.times, trajectory.states)
 
@@ -94,13 +97,9 @@ def write_csv(path: PathLike, trajectory: Trajectory | EphemerisOrbit) -> None:
 def write_orbit_csv(path: PathLike, orbit: PeriodicOrbit) -> None:
     """One period, in the form of `write_csv`."""
     period = float(orbit.period)
-    times = np.linspace(0, period, max(_FEWEST_ORBIT_ROWS, int(period / MAX_ROW_SPACING) + 2))
-    while True:
-        states = propagate_on_host(RTBP(orbit.system.mu), orbit.state, times).state
-        if not len(coarse := coarse_rows(orbit.system, times, states)):
-            break
-        times = np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2)
-    _write_rows(path, np.zeros(len(times), dtype=int), times, states)
+    turn = Arcs(np.asarray(orbit.state)[None], np.zeros(1), np.array([0.0, period]), np.zeros(1, dtype=int))
+    rows = rows_along(RTBP(orbit.system.mu), turn, spacing=min(MAX_ROW_SPACING, period / _FEWEST_ORBIT_ROWS))
+    _write_rows(path, rows.segment, rows.times, rows.states)
 
 
 def _write_rows(path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray, clock: str = "t") -> None:

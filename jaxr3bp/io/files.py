@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import uuid
 from collections.abc import Iterator
@@ -56,3 +57,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     if too_large:
         raise InputError(f"{path} is over the limit of {limit // 2**20} MiB")
     return content.getvalue()
+
+
+def format_json(document: object) -> str:
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"

@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from ..connections.channel import Channel
+from ..connections.connecting import ConnectingOrbit
 from ..connections.jumps import make_route
 from ..core.errors import InputError
 from ..mission.keeping import StationKeeping
@@ -19,15 +20,21 @@ from ..mission.orbit import EphemerisOrbit
 from ..model.dates import DAY
 from ..model.ephemeris import DE440_GM, Ephemeris
 from ..model.planets import Link, Planets
-from ..model.problem import Problem
+from ..model.problem import NUMERICAL, Problem
 from ..model.rtbp import RTBP, Units
 from ..normal_form.birkhoff import MAX_ORDER, BirkhoffHamiltonian, NormalForm
+from ..normal_form.resonant import ResonantNormalForm
 from ..orbits.periodic import PeriodicOrbit
 from ..planning.goal import Goal
 from ..planning.plan import Controls, Plan
 from ..scattering.samples import MapSamples
 from ..scattering.ssm import AnnulusSeries, ScatteringMap
+from ..tori.family import MOST_HARMONICS, TorusFamily
+from ..tori.level import FittedLevel
 from ..tori.nhim import NHIM
+from ..tori.numerical import NumericalNHIM
+from ..tori.surface import MOST_SAMPLES
+from ..tori.torus import Torus
 from ..transfer.trajectory import Trajectory
 from . import consistency
 from .ephemeris_export import check_rows
@@ -58,6 +65,13 @@ _NOT_NEGATIVE_OR_NAN = Rule("zero or more, or NaN", lambda values: np.isnan(valu
 # Of planets before and after a stored orbit, so that it can be corrected or flown on.
 _MARGIN_S = 60 * DAY
 _POINT, _ORDER = Text("L1", "L2"), Whole(2, MAX_ORDER)
+_COORDINATES = {
+    "origin": Array("6"),
+    "linear": Array("6 6"),
+    "forward": Array("monomials 6"),
+    "inverse": Array("monomials 6"),
+}
+_TORI = Record("nhim", "numerical_nhim")
 
 
 def _own(shape: str, rule: Rule = FINITE) -> Array:
@@ -89,10 +103,7 @@ RESULTS = {
             "point": _POINT,
             "order": _ORDER,
             "hamiltonian": Record("hamiltonian"),
-            "origin": Array("6"),
-            "linear": Array("6 6"),
-            "forward": Array("monomials 6"),
-            "inverse": Array("monomials 6"),
+            **_COORDINATES,
         },
         consistency.check_normal_form,
     ),
@@ -111,8 +122,8 @@ RESULTS = {
     "channel": Kind(
         Channel,
         {
-            "nhim": Record("nhim"),
-            "destination": Maybe(Record("nhim")),
+            "nhim": _TORI,
+            "destination": Maybe(_TORI),
             "crossings": Whole(),
             "number": Whole(1),
             "max_action": Array("", NOT_NEGATIVE),
@@ -148,7 +159,7 @@ RESULTS = {
     "plan": Kind(
         Plan,
         {
-            "nhim": Record("nhim"),
+            "nhim": _TORI,
             "maps": Many(Record("scattering_map")),
             "controls": Record("controls"),
             "word": Many(Pair(Whole(), Whole())),
@@ -209,6 +220,73 @@ RESULTS = {
         construct=True,
         version=2,
     ),
+    "torus": Kind(
+        Torus,
+        {
+            "system": Record("system"),
+            "curve": Array("points 6"),
+            "period": Array("", POSITIVE),
+            "rotation": Array("", Rule("between 0 and π", lambda rotation: (rotation > 0) & (rotation < np.pi))),
+            "error": Array("", NOT_NEGATIVE),
+            "winding": Whole(-100, 100),
+            "samples": Pair(Whole(1, MOST_SAMPLES), Whole(1, MOST_SAMPLES)),
+        },
+        consistency.check_torus,
+        version=2,
+    ),
+    "torus_family": Kind(
+        TorusFamily,
+        {
+            "tori": Many(Record("torus")),
+            "hold": Text("jacobi", "rotation"),
+            "ended": Text(),
+            "tolerance": Number(POSITIVE),
+            "max_harmonics": Whole(1, MOST_HARMONICS),
+        },
+        consistency.check_torus_family,
+        version=2,
+    ),
+    "numerical_nhim": Kind(
+        NumericalNHIM,
+        {
+            "system": Record("system"),
+            "point": _POINT,
+            "jacobi": Array(""),
+            "level": Record("fitted_level"),
+            "terms": Array("5 waves basis 6"),
+            "delta": Array("", POSITIVE),
+            "error": Array("", _NOT_NEGATIVE_OR_NAN),
+        },
+        consistency.check_numerical_nhim,
+        version=2,
+    ),
+    "connecting_orbit": Kind(
+        ConnectingOrbit,
+        {
+            "system": Record("system"),
+            "times": Array("rows", ASCENDING),
+            "states": Array("rows 6"),
+            "crossing": Array("6"),
+            "departure": Array("leaving"),
+            "arrival": Array("arriving"),
+            "defect": Array("", NOT_NEGATIVE),
+            "closest": Array("2", NOT_NEGATIVE),
+        },
+        consistency.check_connecting_orbit,
+        version=2,
+    ),
+    "resonant_normal_form": Kind(
+        ResonantNormalForm,
+        {
+            "system": Record("system"),
+            "point": _POINT,
+            "order": _ORDER,
+            "coefficients": Array("n n n waves"),
+            **_COORDINATES,
+        },
+        consistency.check_normal_form,
+        version=2,
+    ),
 }
 PARTS = {
     "system": Kind(RTBP, {"mu": Array("", _MASS_RATIO), "units": Maybe(Record("units"))}),
@@ -229,12 +307,15 @@ PARTS = {
             "mu": Number(_MASS_RATIO),
             "point": _POINT,
             "jacobi": Number(),
-            "order": _ORDER,
+            "order": Whole(NUMERICAL, MAX_ORDER),
             "delta": Number(POSITIVE),
             "destination": Maybe(_POINT),
         },
     ),
     "hamiltonian": Kind(BirkhoffHamiltonian, {"coefficients": Array("n n n")}),
+    "fitted_level": Kind(
+        FittedLevel, {"coefficients": Array("terms 4"), "top": Array("", POSITIVE)}, construct=True, version=2
+    ),
     "series": Kind(
         AnnulusSeries,
         {"mean": Array("terms *values"), "waves": Array("terms 2 harmonics *values"), "domain": _own("2")},
@@ -303,9 +384,11 @@ def describe(result: Any) -> dict[str, Any]:
         return {}
     if isinstance(result, EphemerisOrbit) and result.nhim is not None:
         return describe(result.nhim)
-    if isinstance(result, PeriodicOrbit | EphemerisOrbit):
+    if isinstance(result, TorusFamily):
+        return describe(result.tori[0])
+    if isinstance(result, PeriodicOrbit | EphemerisOrbit | Torus | ConnectingOrbit):
         return {"mu": float(result.system.mu)}
-    if isinstance(result, NormalForm):
+    if isinstance(result, NormalForm | ResonantNormalForm):
         return {"mu": float(result.system.mu), "point": result.point, "order": result.order}
     result = result.plan if isinstance(result, Trajectory) else result
     problem = (result.nhim if isinstance(result, Plan) else result).problem

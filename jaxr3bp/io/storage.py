@@ -10,7 +10,10 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.version import VERSION
+from ..mission.keeping import StationKeeping
+from ..mission.orbit import EphemerisOrbit
 from ..model.ephemeris import Ephemeris
+from ..model.problem import NUMERICAL
 from .archive import Archive, Damage
 from .consistency import PROBLEM_KEYS
 from .fields import Many, Place, Reader, Record, Whole
@@ -78,12 +81,14 @@ def save(path: PathLike, result: Any) -> None:
         raise InputError(f"cannot store this result: {error}") from None
     # The oldest version that has these kinds, so that earlier releases open all that they can.
     version = max((KINDS[_KIND_NAMES[type(item)]].version for item in _items(result)), default=1)
+    version = 2 if problem["order"] == NUMERICAL else version
+    real = any(isinstance(item, EphemerisOrbit | StationKeeping) for item in _items(result))
     metadata = {
         "format": FORMAT,
         "version": version,
         "written_by": VERSION,
         **problem,
-        "conventions": CONVENTIONS | (_EPHEMERIS_CONVENTIONS if version > 1 else {}),
+        "conventions": CONVENTIONS | (_EPHEMERIS_CONVENTIONS if real else {}),
         "content": content,
     }
     text = json.dumps(metadata)
