@@ -6,7 +6,8 @@ from ..io.export import summarize
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
-from ..plot.page import Page
+from ..plot.page import Curve, Page
+from ..plot.style import BLUE
 from ..plot.transfers import action_history, trajectory
 from ..transfer.trajectory import Trajectory
 
@@ -38,7 +39,7 @@ def mission_report(
 
     page.heading("Both frames")
     frame = "In the frame that turns and pulsates with the two bodies"
-    page.figure("rotating", f"{frame}.", ephemeris_orbit, orbit, spatial=True)
+    page.viewer(f"{frame}.", orbit.system, [Curve(orbit.rotating(), BLUE, width=0.9)])
     for view in ("xy", "yz"):
         page.figure(f"rotating-{view}", f"{frame}, on the {view} plane.", ephemeris_orbit, orbit, view=view)
     page.figure("inertial", "From the Earth, in ICRF axes.", ephemeris_orbit, orbit, frame="inertial", view="xy")

@@ -10,8 +10,9 @@ from ..model.rtbp import RTBP, Units
 from ..model.sky import describe_model
 from ..orbits.family import Family
 from ..orbits.periodic import PeriodicOrbit
-from ..plot.page import Page
+from ..plot.page import Curve, Page
 from ..plot.periodic import is_planar, one_turn, periodic_orbit, stability
+from ..plot.style import BLUE, ORANGE
 
 
 class _Row(NamedTuple):
@@ -52,7 +53,9 @@ def orbit_report(orbit: PeriodicOrbit, title: str, family: Family | None = None)
 
     page.heading("Shape")
     page.paragraph("In the rotating frame, from the smaller primary, with one scale on all axes.")
-    page.figure("orbit", "The orbit in space.", periodic_orbit, orbit, spatial=True)
+    page.viewer(
+        "The orbit in space.", system, [Curve(states, BLUE, width=2), Curve(states[0], ORANGE, "initial state")]
+    )
     for view in ("xy",) if is_planar(states) else ("xy", "xz", "yz"):
         page.figure(view, f"Its projection on the {view} plane.", periodic_orbit, orbit, view=view)
     if family is not None:

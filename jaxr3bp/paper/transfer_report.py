@@ -4,20 +4,23 @@ from collections.abc import Sequence
 
 from .. import plot
 from ..io.export import summarize
-from ..model.problem import START, TARGET, is_papers
+from ..model.problem import NUMERICAL, START, TARGET, is_papers
 from ..model.sky import describe_model
-from ..plot.page import Page
-from ..tori.nhim import NHIM
+from ..plot.page import Curve, Page
+from ..plot.style import BLUE, GREY, ORANGE
+from ..plot.transfers import end_loops
+from ..tori.inner import TorusLevel
 from ..transfer.trajectory import Trajectory
 from .published import CITATION, VALUES
 
 
-def describe_problem(nhim: NHIM) -> str:
+def describe_problem(nhim: TorusLevel) -> str:
     problem, units = nhim.problem, nhim.system.units
     name = f"{'–'.join(units.bodies)}, " if units else ""
+    tori = "numerical tori" if problem.order == NUMERICAL else f"normal form of order {problem.order}"
     return (
         f"{name}μ = {problem.mu:.10g}, {problem.point}, C = {problem.jacobi:.12g} (JPL's convention), "
-        f"normal form of order {problem.order}. {describe_model(nhim.system)}"
+        f"{tori}. {describe_model(nhim.system)}"
     )
 
 
@@ -33,7 +36,7 @@ def add_transfer_figures(page: Page, transfer: Trajectory) -> None:
     page.figure("height", "Height above the plane of the primaries.", plot.height, transfer)
     page.figure(
         "action",
-        "The vertical action, read through the inverse normal form near the libration point.",
+        "The vertical action, wherever the orbit is near enough to the tori to read it.",
         plot.action_history,
         transfer,
     )
@@ -89,6 +92,9 @@ def transfer_report(transfer: Trajectory, curve: Sequence[Trajectory] = ()) -> s
         + (" ".join(f"({turns},{channel})" for turns, channel in transfer.plan.word) or "no jumps")
         + "."
     )
+    first, last = end_loops(transfer)
+    curves = [Curve(transfer.states, GREY, width=0.6), Curve(first, BLUE, "start", 2), Curve(last, ORANGE, "end", 2)]
+    page.viewer("The transfer in the rotating frame.", nhim.system, curves)
     add_transfer_figures(page, transfer)
     if curve:
         page.figure(

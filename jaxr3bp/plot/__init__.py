@@ -15,6 +15,7 @@ from .mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
 from .periodic import manifold_tubes, stability
 from .sections import poincare_map
 from .space import connection_curves, connection_ends, connections, family, orbits, tori
+from .tori import centre_manifold, connecting_orbits, torus
 from .transfers import action_history, delta_v_curve, drift_orbit, height, plan_path, segments, trajectory
 from .zero_velocity import zero_velocity_curves
 
@@ -22,6 +23,8 @@ __all__ = [
     "action_gain",
     "action_history",
     "actions_by_date",
+    "centre_manifold",
+    "connecting_orbits",
     "connection_curves",
     "connection_ends",
     "connections",
@@ -46,6 +49,7 @@ __all__ = [
     "segments",
     "stability",
     "tori",
+    "torus",
     "trajectory",
     "twist",
     "zero_velocity_curves",

@@ -52,20 +52,18 @@ def plan_path(source: Plan | Trajectory, ax: Any = None) -> Any:
     return _moves(ax, actions, phases, moves[1:].astype(int), "\\tau")
 
 
+def end_loops(transfer: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    """The states of about two turns at each end."""
+    times, loop = transfer.times, min(2.2 * float(transfer.plan.nhim.turn_time(0.0)), transfer.elapsed / 2)
+    return transfer.states[times <= loop], transfer.states[times >= times[-1] - loop]
+
+
 def trajectory(transfer: Trajectory, ax: Any = None, *, view: str | None = None) -> Any:
     """The whole transfer, with its first and last loops picked out."""
-    space, times = Space(transfer.plan.nhim.system, ax, view), transfer.times
-    loop = min(2.2 * float(transfer.plan.nhim.turn_time(0.0)), transfer.elapsed / 2)
+    space, (first, last) = Space(transfer.plan.nhim.system, ax, view), end_loops(transfer)
     space.draw(transfer.states, color=GREY, linewidth=0.35)
-    space.draw(
-        transfer.states[times <= loop], color=BLUE, linewidth=1.5, label=f"start, $I$ = {transfer.start_action:.3g}"
-    )
-    space.draw(
-        transfer.states[times >= times[-1] - loop],
-        color=ORANGE,
-        linewidth=1.5,
-        label=f"end, $I$ = {transfer.end_action:.3g}",
-    )
+    space.draw(first, color=BLUE, linewidth=1.5, label=f"start, $I$ = {transfer.start_action:.3g}")
+    space.draw(last, color=ORANGE, linewidth=1.5, label=f"end, $I$ = {transfer.end_action:.3g}")
     space.mark_primary()
     legend(space.ax)
     return space.ax
