@@ -1,6 +1,7 @@
 """The public names of `jaxr3bp`. Each is a promise to users."""
 
 from .connections.channel import Channel, Connection, find_channels
+from .connections.connecting import ConnectingOrbit, connect
 from .connections.geometry import connection_curves, find_connections, last_homoclinic_action
 from .core.batching import use_devices
 from .core.errors import AccuracyWarning, InputError, SolveError
@@ -42,6 +43,7 @@ from .model.systems import (
     system_from_gm,
 )
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
+from .normal_form.resonant import ResonantNormalForm
 from .orbits.correction import correct_orbit
 from .orbits.family import Family, family_through, periodic_family, periodic_orbit
 from .orbits.manifold import LocalManifold
@@ -66,7 +68,10 @@ from .scattering.kam import kam_curve
 from .scattering.samples import MapSamples, sample_map
 from .scattering.ssm import ScatteringMap
 from .scattering.theorem import check_theorem
+from .tori.family import TorusFamily, invariant_torus, torus_family
 from .tori.nhim import NHIM
+from .tori.numerical import NumericalNHIM
+from .tori.torus import Torus
 from .transfer.deep import deepen
 from .transfer.pseudo import pseudo_orbit
 from .transfer.refinement import delta_v_curve, refine
@@ -79,6 +84,7 @@ __all__ = [
     "Catalogue",
     "Chain",
     "Channel",
+    "ConnectingOrbit",
     "Connection",
     "Controls",
     "EARTH_MOON",
@@ -96,10 +102,12 @@ __all__ = [
     "MapSamples",
     "NHIM",
     "NormalForm",
+    "NumericalNHIM",
     "Path",
     "PeriodicOrbit",
     "Plan",
     "RTBP",
+    "ResonantNormalForm",
     "SATURN_ENCELADUS",
     "SATURN_TITAN",
     "SUN_EARTH",
@@ -111,12 +119,15 @@ __all__ = [
     "SolveError",
     "StationKeeping",
     "Status",
+    "Torus",
+    "TorusFamily",
     "Track",
     "Trajectory",
     "Units",
     "action_gain",
     "birkhoff_hamiltonian",
     "check_theorem",
+    "connect",
     "connection_curves",
     "convert",
     "correct_orbit",
@@ -132,6 +143,7 @@ __all__ = [
     "flip_frame",
     "format_date",
     "interpolate_scattering_map",
+    "invariant_torus",
     "iterate_map",
     "kam_curve",
     "last_homoclinic_action",
@@ -162,6 +174,7 @@ __all__ = [
     "to_ephemeris",
     "to_momenta",
     "to_velocities",
+    "torus_family",
     "twist",
     "use_cache",
     "use_devices",

@@ -18,20 +18,21 @@ import jaxr3bp as r3
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PUBLIC = """
-AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel Connection Controls EARTH_MOON
-EllipticRTBP Ephemeris EphemerisOrbit Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold MARS_PHOBOS
-MapSamples NHIM NormalForm Path PeriodicOrbit Plan RTBP SATURN_ENCELADUS SATURN_TITAN SUN_EARTH SUN_EARTH_JPL
-SUN_JUPITER SUN_MARS ScatteringMap Section SolveError StationKeeping Status Taylor Track Trajectory Units action_gain
-birkhoff_hamiltonian check_theorem connection_curves convert correct_orbit deepen delta_v_curve divided_differences
-drift_orbit ephemeris_transfer family_through find_channels find_connections fit_scattering_map flip_frame format_date
-interpolate_scattering_map iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan paper
-parse_date periodic_family periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate
-pseudo_orbit read_catalogue read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress
-station_keeping summarize system_from_gm to_ephemeris to_momenta to_velocities twist use_cache use_devices write_csv
-write_oem write_spk
+AccuracyWarning BicircularProblem BirkhoffHamiltonian Catalogue Chain Channel ConnectingOrbit Connection Controls
+EARTH_MOON EllipticRTBP Ephemeris EphemerisOrbit Family Flight Flow Frame InputError JUPITER_EUROPA LocalManifold
+MARS_PHOBOS MapSamples NHIM NormalForm NumericalNHIM Path PeriodicOrbit Plan RTBP ResonantNormalForm SATURN_ENCELADUS
+SATURN_TITAN SUN_EARTH SUN_EARTH_JPL SUN_JUPITER SUN_MARS ScatteringMap Section SolveError StationKeeping Status Taylor
+Torus TorusFamily Track Trajectory Units action_gain birkhoff_hamiltonian check_theorem connect connection_curves
+convert correct_orbit deepen delta_v_curve divided_differences drift_orbit ephemeris_transfer family_through
+find_channels find_connections fit_scattering_map flip_frame format_date interpolate_scattering_map invariant_torus
+iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan paper parse_date periodic_family
+periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate pseudo_orbit read_catalogue
+read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress station_keeping summarize
+system_from_gm to_ephemeris to_momenta to_velocities torus_family twist use_cache use_devices write_csv write_oem
+write_spk
 """
 PLOTS = """
-actions_by_date ephemeris_orbit flyby keeping_cost
+actions_by_date ephemeris_orbit flyby keeping_cost centre_manifold connecting_orbits torus
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay
 height image_curves inner_shift invariant_curves manifold_tubes omega orbits phase_portrait phase_shift plan_path
 poincare_map segments stability tori trajectory twist zero_velocity_curves

@@ -143,6 +143,37 @@ def _orbit_commands(commands: Any) -> None:
     family.add_argument("--stop-at-bodies", action="store_true", help="keep only the first stretch that clears both")
 
 
+def _torus_commands(commands: Any) -> None:
+    torus = _command(commands, "torus", "find one Lissajous or quasi-halo torus", problem=False, default="sun-earth")
+    torus.add_argument("kind", metavar="KIND", help="lissajous, quasi-halo-north or quasi-halo-south")
+    torus.add_argument("--point", type=str.upper, choices=["L1", "L2", "L3"], default="L1")
+    values = torus.add_argument_group("two values: one of the first two, and any other")
+    values.add_argument("--jacobi", type=number, metavar="C", help="Jacobi constant")
+    values.add_argument("--z-amplitude-km", type=number, metavar="A", help="the greatest |z|")
+    values.add_argument("--rotation", type=number, metavar="RHO", help="of the curve in one period, from 0 to pi")
+    values.add_argument("--action", type=number, metavar="I", help="the vertical action of a Lissajous torus")
+    values.add_argument("--curve-action", type=number, metavar="J", help="the action around the curve")
+    values.add_argument("--x-amplitude-km", type=number, metavar="A", help="half of the range in x")
+    values.add_argument("--y-amplitude-km", type=number, metavar="A", help="half of the range in y")
+    _jacobi_convention(torus)
+    torus.add_argument("--tolerance", type=number, default=1e-10, help="the invariance error; default 1e-10")
+    torus.add_argument("--max-harmonics", type=int, default=100, metavar="N", help="default 100")
+    torus.add_argument("--json", action="store_true", help="print JSON")
+    torus.add_argument("--out", type=Path, metavar="FILE.npz", help="store it here; a folder with --model ephemeris")
+    _model_flags(torus).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
+
+    connect = _command(
+        commands, "connect", "find the orbits from one torus or periodic orbit to another", problem=False
+    )
+    connect.add_argument("origin", type=Path, metavar="A.npz", help="from 'torus --out' or 'orbit --out'")
+    connect.add_argument("destination", type=Path, metavar="B.npz", help="of the same energy; A itself for homoclinics")
+    connect.add_argument("--out", type=Path, required=True, metavar="DIR")
+    connect.add_argument("--crossings", type=int, default=1, metavar="K", help="of x = 1 - mu; default 1")
+    connect.add_argument("--max-time", type=number, metavar="T", help="from either end to the middle crossing")
+    connect.add_argument("--resolution", type=int, default=48, metavar="N", help="of the search; default 48")
+    connect.add_argument("--through-bodies", action="store_true", help="keep orbits that pass through a body")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxr3bp", description="Normal forms, connections and transfers in the restricted three-body problem."
@@ -201,6 +232,14 @@ def build_parser() -> argparse.ArgumentParser:
     scatter.add_argument("--channel", type=int, default=1, metavar="K")
     scatter.add_argument("--exact", action="store_true", help="by Newton solves, not by the series")
 
+    for each in (transfer, scatter):
+        tori = each.add_argument_group("tori")
+        tori.add_argument(
+            "--tori", choices=["normal-form", "numerical"], help="numerical ones reach the halo bifurcation"
+        )
+        tori.add_argument("--max-action", type=number, metavar="I", help="the largest numerical torus")
+        tori.add_argument("--degree", type=int, metavar="L", help="of the polynomials that join them; default 12")
+
     reproduce = _command(commands, "reproduce", "compute every figure and table of the paper")
     reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")
 
@@ -214,6 +253,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="keep this value of each row; by default the nearest orbit is taken",
     )
     _orbit_commands(commands)
+    _torus_commands(commands)
     for each in (normal_form, homoclinics, heteroclinics, correct):
         each.add_argument("--json", action="store_true", help="print JSON")
     return parser

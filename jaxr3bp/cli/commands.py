@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import sys
 from argparse import Namespace
 from typing import Any
@@ -17,18 +16,21 @@ from ..core.batching import use_devices
 from ..core.errors import InputError
 from ..core.progress import show_progress
 from ..io.cache import compilation_cache, default_directory
-from ..io.files import write_text
+from ..io.files import format_json, write_text
 from ..io.jpl import read_catalogue
 from ..io.maps import read_points
 from ..io.tables import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian
 from ..orbits.periodic import PeriodicOrbit
+from ..tori.nhim import OutOfReach
 from .orbits import list_family, show_orbit
 from .pipeline import Pipeline, chosen_system, note
+from .tori import connect_files, numerical_connections, show_torus
 from .transfer import output_folder, transfer
 
 _MAX_CPU_DEVICES = 256
 _NEGLIGIBLE_MOVE = 1e-9
+_CONNECTION_FIELDS = "channel flight_time state time action phase new_action new_phase transversality closest".split()  # noqa: SIM905
 
 
 def run(arguments: Namespace) -> int:
@@ -36,8 +38,10 @@ def run(arguments: Namespace) -> int:
     command = {
         "transfer": transfer,
         "normal-form": _normal_form,
-        "homoclinics": _homoclinics,
-        "heteroclinics": _heteroclinics,
+        "homoclinics": _connections,
+        "heteroclinics": _connections,
+        "torus": show_torus,
+        "connect": connect_files,
         "scatter": _scatter,
         "reproduce": _reproduce,
         "correct": _correct,
@@ -61,10 +65,6 @@ def _devices(count: int | None) -> contextlib.AbstractContextManager[None]:
     return use_devices(jax.devices()[: as_count(count, "--devices", 0, jax.device_count()) or None])
 
 
-def _json(document: Any) -> str:
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
-
-
 def _print_table(text: str) -> None:
     """In UTF-8, as `--out` writes it, if the encoding of standard output would lose a label."""
     encoding = sys.stdout.encoding or "utf-8"
@@ -82,7 +82,7 @@ def _normal_form(arguments: Namespace, pipeline: Pipeline) -> None:
     if arguments.json:
         listed = [{"exponents": exponents, "coefficient": value} for exponents, value in terms.items()]
         sys.stdout.write(
-            _json(
+            format_json(
                 {"mu": float(pipeline.system.mu), "point": arguments.point, "order": arguments.order, "terms": listed}
             )
         )
@@ -92,43 +92,36 @@ def _normal_form(arguments: Namespace, pipeline: Pipeline) -> None:
         print(f"{a:3}  {b:3}  {c:3}  {value: .16e}")
 
 
-def _print_connections(name: str, found: Connection | None, as_json: bool) -> None:
-    fields = (
-        "channel",
-        "flight_time",
-        "state",
-        "time",
-        "action",
-        "phase",
-        "new_action",
-        "new_phase",
-        "transversality",
-        "closest",
-    )
-    columns = [] if found is None else [getattr(to_host(found), field).tolist() for field in fields]
-    rows = [dict(zip(fields, values)) for values in zip(*columns)]
-    if as_json:
-        sys.stdout.write(_json({name: rows}))
+def _rows(found: Connection | None) -> list[dict[str, Any]]:
+    columns = [] if found is None else [getattr(to_host(found), field).tolist() for field in _CONNECTION_FIELDS]
+    return [dict(zip(_CONNECTION_FIELDS, values)) for values in zip(*columns)]
+
+
+def _connections(arguments: Namespace, pipeline: Pipeline) -> None:
+    name = arguments.command
+    other = None if name == "homoclinics" else "L2" if arguments.point == "L1" else "L1"
+    try:
+        nhim, destination = pipeline.nhim, None if other is None else pipeline.nhim_at(other)
+    except OutOfReach:
+        note("the normal form does not reach this energy, so these are connections of numerical tori, with no channel")
+        if pipeline.solver is not None:
+            note("--solver has no effect: numerical tori are connected with the Taylor method")
+        rows = numerical_connections(arguments, pipeline.system, pipeline.jacobi, other)
+    else:
+        within(arguments.action, 0, nhim.max_action, "the action", "the NHIM")
+        if destination is None:
+            channels = pipeline.channels
+        else:
+            channels = find_channels(nhim, destination, crossings=arguments.crossings, solver=pipeline.solver)
+        rows = _rows(find_connections(channels, arguments.action, arguments.to_action) if channels else None)
+    if arguments.json:
+        sys.stdout.write(format_json({name: rows}))
         return
     print(f"{len(rows)} {name}" + "\nchannel  flight time      phi  phi_new  state on the section" * bool(rows))
     for row in rows:
         state = " ".join(f"{value: .10f}" for value in row["state"])
-        print(f"{row['channel']:7}  {row['flight_time']:11.7f}  {row['phase']:7.4f}  {row['new_phase']:7.4f}  {state}")
-
-
-def _homoclinics(arguments: Namespace, pipeline: Pipeline) -> None:
-    within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
-    _print_connections(
-        "homoclinics", find_connections(pipeline.channels, arguments.action, arguments.to_action), arguments.json
-    )
-
-
-def _heteroclinics(arguments: Namespace, pipeline: Pipeline) -> None:
-    within(arguments.action, 0, pipeline.nhim.max_action, "the action", "the NHIM")
-    other = pipeline.nhim_at("L2" if arguments.point == "L1" else "L1")
-    channels = find_channels(pipeline.nhim, other, crossings=arguments.crossings, solver=pipeline.solver)
-    found = find_connections(channels, arguments.action, arguments.to_action) if channels else None
-    _print_connections("heteroclinics", found, arguments.json)
+        phases = "  ".join("      -" if row[key] is None else f"{row[key]:7.4f}" for key in ("phase", "new_phase"))
+        print(f"{row['channel'] or '-':>7}  {row['flight_time']:11.7f}  {phases}  {state}")
 
 
 def _scatter(arguments: Namespace, pipeline: Pipeline) -> None:
@@ -205,7 +198,7 @@ def _correct(arguments: Namespace, _: Pipeline) -> int:
         for orbit, index, move in zip(listed, kept.tolist(), moves):
             orbit.update(id=catalogue.ids[index], moved=move)
         failed = [{"row": index + 1, "reason": reason} for index, reason in catalogue.faults.items()]
-        text = _json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
+        text = format_json({"mu": float(orbits.system.mu), "orbits": listed, "failed": failed})
     else:
         text = catalogue.to_csv()
     if arguments.out is None:

@@ -1,6 +1,5 @@
 """What `orbit` and `transfer` share under `--model ephemeris`: the model's flags, and the files."""
 
-import json
 import math
 from argparse import Namespace
 from typing import Any
@@ -9,7 +8,7 @@ from ..core.arrays import as_count
 from ..core.errors import InputError
 from ..core.extras import ephemeris_extra
 from ..io.export import summarize, write_csv
-from ..io.files import write_text
+from ..io.files import format_json, write_text
 from ..io.oem import write_oem
 from ..io.oem_message import check_form
 from ..io.spk import write_spk
@@ -82,7 +81,7 @@ def deliver(
     if isinstance(circular, Trajectory):
         summary["circular_problem"] = summarize(circular)
     write_text(folder / "report.html", mission_report(orbit, summary, title, circular=circular, keeping=keeping))
-    write_text(folder / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
+    write_text(folder / "summary.json", format_json(summary))
     return summary
 
 

@@ -1,6 +1,5 @@
 """The `orbit` and `family` commands."""
 
-import json
 import sys
 from argparse import Namespace
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..io.export import write_orbit_csv
-from ..io.files import write_text
+from ..io.files import format_json, write_text
 from ..io.jpl import Catalogue
+from ..io.storage import save
 from ..mission.carry import to_ephemeris
 from ..orbits.family import Family, periodic_family
 from ..orbits.periodic import PeriodicOrbit
@@ -43,12 +43,13 @@ def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
             members, found = _selected(arguments, pipeline)
             report = orbit_report(found, f"An orbit of {_title(arguments, members)}", members)
             write_orbit_csv(arguments.out / "trajectory.csv", found)
+            save(arguments.out / "orbit.npz", found)
             write_text(arguments.out / "report.html", report)
     figures = _figures(found)
     if not figures["clears_bodies"]:
         note("this is an orbit of point masses: it passes through a body")
     if arguments.json:
-        sys.stdout.write(json.dumps(figures, indent=1, allow_nan=False) + "\n")
+        sys.stdout.write(format_json(figures))
         return
     days = "" if figures["period_days"] is None else f" ({figures['period_days']:.6g} days)"
     print(f"state:      {' '.join(f'{value:z.12f}' for value in figures['state'])}")
@@ -72,7 +73,7 @@ def _carry_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
         title = f"An orbit of {_title(arguments, members)}, in {model.planets.name}"
         summary = deliver(arguments, orbit, title, "orbit")
     if arguments.json:
-        sys.stdout.write(json.dumps(_figures(found) | {"ephemeris": summary}, indent=1, allow_nan=False) + "\n")
+        sys.stdout.write(format_json(_figures(found) | {"ephemeris": summary}))
     else:
         print_summary(summary, title, arguments)
 

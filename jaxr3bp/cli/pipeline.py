@@ -14,13 +14,16 @@ from ..model.libration import libration_point
 from ..model.problem import JACOBI
 from ..model.rtbp import RTBP
 from ..model.systems import SUN_EARTH, named_system, system_from_gm, system_with_mass_ratio
+from ..normal_form.birkhoff import DEFAULT_ORDER
 from ..scattering.fit import fit_scattering_map
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
+from ..tori.numerical import DEFAULT_DEGREE, NumericalNHIM
 
 _WITHOUT_SOLVER = {
     "normal-form": "the normal form integrates no orbit",
     **dict.fromkeys(("correct", "orbit", "family"), "periodic orbits are corrected with the Taylor method"),
+    **dict.fromkeys(("torus", "connect"), "numerical tori are solved and connected with the Taylor method"),
 }
 
 
@@ -49,6 +52,11 @@ class Pipeline:
             note("--jacobi and --jacobi-convention have no effect: the normal form does not depend on the energy")
         if arguments.solver is not None and arguments.command in _WITHOUT_SOLVER:
             note(f"--solver has no effect: {_WITHOUT_SOLVER[arguments.command]}")
+        if getattr(arguments, "tori", None) == "numerical":
+            if arguments.order != DEFAULT_ORDER:
+                note("--order has no effect: numerical tori have no normal form")
+        elif getattr(arguments, "max_action", None) is not None or getattr(arguments, "degree", None) is not None:
+            raise InputError("--max-action and --degree need --tori numerical")
         self._solver_name = arguments.solver or "taylor"
 
     @cached_property
@@ -60,23 +68,48 @@ class Pipeline:
 
         return diffrax.Dopri8()
 
-    def nhim_at(self, point: str) -> NHIM:
-        jacobi, convention, order = (self._arguments.jacobi, self._arguments.jacobi_convention, self._arguments.order)
-        if jacobi is None:
-            if abs(float(self.system.mu / SUN_EARTH.mu) - 1) > 0.01:
-                limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
-                raise InputError(f"this system has no default energy: give --jacobi, a little below {limit:.8f}")
-            jacobi, convention = JACOBI, "jpl"
-        inputs = float(self.system.mu), self.system.units, point, jacobi, convention, order
+    def _energy(self, point: str) -> tuple[float, str]:
+        """The Jacobi constant as it was given, and its convention."""
+        jacobi, convention = self._arguments.jacobi, self._arguments.jacobi_convention
+        if jacobi is not None:
+            return jacobi, convention
+        if abs(float(self.system.mu / SUN_EARTH.mu) - 1) > 0.01:
+            limit = libration_point(self.system, point).jacobi + self.system.jacobi_offset(convention)
+            raise InputError(f"this system has no default energy: give --jacobi, a little below {limit:.8f}")
+        return JACOBI, "jpl"
+
+    @property
+    def jacobi(self) -> float:
+        """In JPL's convention."""
+        jacobi, convention = self._energy(self._arguments.point)
+        return float(jacobi - self.system.jacobi_offset(convention))
+
+    def nhim_at(self, point: str) -> Any:
+        (jacobi, convention), arguments = self._energy(point), self._arguments
+        if getattr(arguments, "tori", None) == "numerical":
+            kind, options = (
+                NumericalNHIM,
+                {
+                    "max_action": arguments.max_action,
+                    "degree": DEFAULT_DEGREE if arguments.degree is None else arguments.degree,
+                },
+            )
+        else:
+            kind, options = NHIM, {"order": arguments.order}  # type: ignore[assignment]
+        inputs = float(self.system.mu), self.system.units, point, jacobi, convention, options
         return cached(
             self._cache,
             "nhim",
             inputs,
-            lambda: NHIM(self.system, point, jacobi=jacobi, convention=convention, order=order),
+            lambda: kind(self.system, point, jacobi=jacobi, convention=convention, **options),
         )
 
+    @property
+    def _tori_key(self) -> tuple[Any, ...]:
+        return self.nhim.problem, float(self.nhim.max_action), getattr(self._arguments, "degree", None)
+
     @cached_property
-    def nhim(self) -> NHIM:
+    def nhim(self) -> Any:
         nhim = self.nhim_at(self._arguments.point)
         if self._arguments.jacobi is None and self._arguments.jacobi_convention != "jpl":
             note("--jacobi-convention has no effect without --jacobi: this is the paper's energy")
@@ -84,7 +117,7 @@ class Pipeline:
 
     @cached_property
     def channels(self) -> list[Channel]:
-        inputs = self.nhim.problem, self.system.units, self._solver_name
+        inputs = self._tori_key, self.system.units, self._solver_name
         found = cached(self._cache, "channels", inputs, lambda: find_channels(self.nhim, solver=self.solver))
         if not found:
             limit = libration_point(self.system, self.nhim.point).jacobi
@@ -97,7 +130,7 @@ class Pipeline:
 
     @cached_property
     def maps(self) -> list[ScatteringMap]:
-        return cached(self._cache, "maps", (self.nhim.problem, self._solver_name), self._fit_maps)
+        return cached(self._cache, "maps", (self._tori_key, self._solver_name), self._fit_maps)
 
     def _fit_maps(self) -> list[ScatteringMap]:
         maps = []
@@ -108,7 +141,7 @@ class Pipeline:
                 warnings.warn(f"channel {channel.number} is left out: {error}", AccuracyWarning, stacklevel=1)
         if not maps:
             raise SolveError(
-                f"no channel has a scattering map that a series can fit: the normal form's error is "
-                f"{self.nhim.error:.1e}, so use a higher order or a higher C"
+                f"no channel has a scattering map that a series can fit: the error of the tori is "
+                f"{self.nhim.error:.1e}, so use a higher order, --tori numerical, or a higher C"
             )
         return maps

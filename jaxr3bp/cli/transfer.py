@@ -1,7 +1,6 @@
 """The `transfer` command."""
 
 import contextlib
-import json
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 from ..core.errors import InputError, SolveError
 from ..flow.propagation import prepare_flow
 from ..io.export import summarize, write_csv
-from ..io.files import write_text
+from ..io.files import format_json, write_text
 from ..io.oem import write_oem
 from ..io.oem_message import check_form
 from ..io.storage import save
@@ -81,6 +80,9 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     special = arguments.via or arguments.delta_v or arguments.land or arguments.end_phase is not None
     if arguments.deep and (special or arguments.no_refine or arguments.paper_moves):
         raise InputError("--deep does not go with --via, --delta-v, --land, --end-phase, --no-refine or --paper-moves")
+    burns = arguments.delta_v or arguments.delta_v_curve
+    if arguments.tori == "numerical" and (burns or arguments.deep or arguments.model == "ephemeris"):
+        raise InputError("--delta-v, --delta-v-curve, --deep and --model ephemeris need the normal form's tori")
     if arguments.model == "ephemeris":
         return _real_transfer(arguments, pipeline)
     refuse_ephemeris_flags(arguments, "no_comparison")
@@ -110,7 +112,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         else:
             write_oem(arguments.out / "trajectory.oem", orbit, epoch=epoch, form=form)
         write_text(arguments.out / "report.html", report)
-        write_text(arguments.out / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
+        write_text(arguments.out / "summary.json", format_json(summary))
     _print_summary(summary, arguments.out)
 
 
