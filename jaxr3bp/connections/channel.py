@@ -1,6 +1,7 @@
 """Channels: a planar connection continued over (I, φ), which gives the exact scattering map."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -146,17 +147,24 @@ class Channel(eqx.Module):
         return within(action, 0.0, self.max_action, "the action", f"the domain of channel {self.number}")
 
     def _guess(self, action: Tensor, phase: Tensor) -> Float[Tensor, "*batch 7"]:
-        """Bilinear interpolation in the stored solutions."""
+        """Cubic interpolation in the stored solutions. A close fly-by needs a guess within a milliradian."""
         xp = namespace(self.guesses, action, phase)
         table = xp.asarray(self.guesses)
-        ring = xp.nan_to_num(xp.arcsin(xp.sqrt(action / xp.maximum(self.max_action, 1e-300))) * (2 / np.pi) * (len(table) - 1))
-        ray = xp.nan_to_num(phase / (2 * np.pi) % 1 * table.shape[1])
-        i, j = xp.minimum(ring.astype(int), len(table) - 2), ray.astype(int)
-        u, v = (ring - i)[..., None], (ray - j)[..., None]
-        left, right = (
-            (1 - u) * table[i, k % table.shape[1]] + u * table[i + 1, k % table.shape[1]] for k in (j, j + 1)
+        ring = xp.nan_to_num(
+            xp.arcsin(xp.sqrt(action / xp.maximum(self.max_action, 1e-300))) * (2 / np.pi) * (len(table) - 1)
         )
-        return (1 - v) * left + v * right
+        ray = xp.nan_to_num(phase / (2 * np.pi) % 1 * table.shape[1])
+        count = min(4, len(table))
+        i, j = xp.clip(ring.astype(int) - 1, 0, len(table) - count), ray.astype(int) - 1
+        rows, columns = i[..., None] + np.arange(count), (j[..., None] + np.arange(4)) % table.shape[1]
+        weights = _lagrange(ring - i, count)[..., :, None] * _lagrange(ray - j, 4)[..., None, :]
+        return (weights[..., None] * table[rows[..., :, None], columns[..., None, :]]).sum(axis=(-2, -3))
+
+
+def _lagrange(x: Float[Tensor, "*batch"], count: int) -> Float[Tensor, "*batch count"]:
+    """The weights of the nodes 0, 1, … at x."""
+    factors = [[(x - other) / (node - other) for other in range(count) if other != node] for node in range(count)]
+    return namespace(x).stack([math.prod(each) for each in factors], axis=-1)
 
 
 def find_channels(

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx

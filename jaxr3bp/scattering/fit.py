@@ -48,8 +48,20 @@ def fit_scattering_map(
 ) -> ScatteringMap:
     """Fit the SSM to a channel, or to a table of points.
 
-    `harmonics` is the paper's N, the highest multiple of φ′, and `degree` its L, the degree in I.
-    For a table they default to what its rows can support. `polish` counts optax steps.
+    Args:
+        source: A `Channel`, which is sampled here, or your own `MapSamples`.
+        harmonics: The paper's N, the highest multiple of φ′, from 2 to 128. For a channel it defaults to 32, or to more
+            if the map stretches strongly. For a table it defaults to what the rows can support.
+        degree: The paper's L, the degree in I, from 0 to 48. For a channel it defaults to 18.
+        max_action: The top of the domain. By default it is 93% of the channel's, and less if the error is large.
+        polish: How many optax steps follow the least squares.
+
+    Returns:
+        A `ScatteringMap`, with its error on points that the fit did not see.
+
+    Raises:
+        InputError: For an option out of range, or points too few to determine the series.
+        SolveError: If the channel does not leave the plane, or the series is not a map on its domain.
     """
     require_concrete("fit_scattering_map", source)
     as_count(polish, "polish", 0, 10_000)
@@ -96,27 +108,29 @@ def _harmonics_for(channel: Channel) -> int:
     return min(MAX_HARMONICS, 2 * int(np.log(_LAST_HARMONIC) / np.log((stretch - 1) / (stretch + 1))))
 
 
-def _even_in_the_image(channel: Channel, actions: np.ndarray, phases: np.ndarray) -> Float[np.ndarray, "actions phases"]:
+def _even_in_the_image(coarse: MapSamples, tori: int, count: int) -> Float[np.ndarray, "tori count"]:
     """Phases on each torus whose images are about evenly spaced, since the series is one in φ′."""
-    images = np.unwrap(np.asarray(channel(actions[:, None], phases)[1]), period=2 * np.pi)
-    closed = np.append(phases, np.pi)
-    return np.array([np.interp(row[0] + phases, np.append(row, row[0] + np.pi), closed) for row in images])
+    images, wanted = np.unwrap(np.reshape(coarse.new_phase, (tori, -1))), np.linspace(0, np.pi, count, endpoint=False)
+    closed = np.linspace(0, np.pi, images.shape[1] + 1)
+    return np.array([np.interp(row[0] + wanted, np.append(row, row[0] + np.pi), closed) for row in images])
 
 
 def _fit_channel(channel: Channel, top: float, harmonics: int, degree: int, polish: int) -> ScatteringMap:
-    actions = top * (1 + chebyshev.chebpts1(max(degree + 6, 12))) / 2
-    phases = np.linspace(0, np.pi, max(3 * harmonics // 2, 16), endpoint=False)
-    _check_size(len(actions) * len(phases), harmonics, degree)
-    if _stretch(channel) >= _STRONG_STRETCH:
-        phases = _even_in_the_image(channel, actions, phases)
-    random = np.random.default_rng(0)
+    actions, count = top * (1 + chebyshev.chebpts1(max(degree + 6, 12)))[:, None] / 2, max(3 * harmonics // 2, 16)
+    _check_size(len(actions) * count, harmonics, degree)
+    random, domain = np.random.default_rng(0), np.array([0.0, top])
     # The error peaks at the ends of the domain, so the test includes them.
     test_actions = top * np.clip(random.uniform(-0.02, 1.05, _HELD_OUT_POINTS), 1e-3, 1)
+    # The details are series in φ, which a strong stretch leaves smooth.
+    strong = _stretch(channel) >= _STRONG_STRETCH
+    smooth = min(harmonics, DEFAULT_HARMONICS) if strong else harmonics
     with progress(f"sampling channel {channel.number}", 2) as bar:
-        seen = sample_map(channel, actions[:, None], phases)
+        even = sample_map(channel, actions, np.linspace(0, np.pi, 3 * smooth if strong else count, endpoint=False))
+        seen = sample_map(channel, actions, _even_in_the_image(even, len(actions), count)) if strong else even
         bar.update()
         unseen = sample_map(channel, test_actions, random.uniform(0, 2 * np.pi, _HELD_OUT_POINTS))
-    return _fit(seen, unseen, np.array([0.0, top]), harmonics, degree, polish)
+    series, details = fit_series(seen, domain, harmonics, degree, polish), fit_details(even, domain, smooth, degree)
+    return with_error(ScatteringMap(series, details, np.zeros(2), seen.problem, seen.channel), unseen)
 
 
 def _fit_table(samples: MapSamples, harmonics: int | None, degree: int | None, polish: int) -> ScatteringMap:
@@ -132,7 +146,8 @@ def _fit_table(samples: MapSamples, harmonics: int | None, degree: int | None, p
     if harmonics is None:
         harmonics = int(np.clip(len(seen) // (3 * degree + 3), 2, DEFAULT_HARMONICS))
     _check_size(len(seen), harmonics, degree)
-    return _fit(seen, unseen, domain, harmonics, degree, polish)
+    series, details = fit_series(seen, domain, harmonics, degree, polish), fit_details(seen, domain, harmonics, degree)
+    return with_error(ScatteringMap(series, details, np.zeros(2), seen.problem, seen.channel), unseen)
 
 
 def _check_size(points: int, harmonics: int, degree: int) -> None:
@@ -214,16 +229,6 @@ def fit_series(seen: MapSamples, domain: np.ndarray, harmonics: int, degree: int
             _polisher((degree + 1, harmonics // 2))(coefficients, whitening, sources, images, domain, polish)
         )
     return basis.series(coefficients)
-
-
-def _fit(
-    seen: MapSamples, unseen: MapSamples, domain: np.ndarray, harmonics: int, degree: int, polish: int
-) -> ScatteringMap:
-    series, details = (
-        fit_series(seen, domain, harmonics, degree, polish),
-        fit_details(seen, domain, harmonics, degree),
-    )
-    return with_error(ScatteringMap(series, details, np.zeros(2), seen.problem, seen.channel), unseen)
 
 
 def with_error(fit: ScatteringMap, unseen: MapSamples) -> ScatteringMap:
