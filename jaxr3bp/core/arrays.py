@@ -56,6 +56,8 @@ def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> 
     """`value` in float64, with a last axis of length `width` if that is given."""
     if not jax.config.read("jax_enable_x64"):
         raise InputError("jaxr3bp needs float64: call jax.config.update('jax_enable_x64', True)")
+    if type(value) is float and width is None:
+        return np.array(value)
     if type(value) is np.ndarray and value.dtype == np.float64 and (width is None or value.shape[-1:] == (width,)):
         return value
     xp = namespace(value)
@@ -84,7 +86,7 @@ def as_number(value: Any, name: str) -> float:
 
 
 def as_count(value: Any, name: str, low: int, high: int) -> int:
-    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+    if not isinstance(value, int | numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
 

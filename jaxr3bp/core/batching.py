@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +22,7 @@ from .progress import progress
 
 MAX_POINTS = 10**8
 _CHUNKS_PER_CALL = 8
+_BLOCKS_IN_FLIGHT = 4  # for each core
 _NARROW = 8  # a traced batch this many times narrower than a chunk is not padded
 # A CPU wants a chunk to fit its cache. An accelerator wants enough lanes to fill it.
 _ACCELERATOR_WIDENING = 256
@@ -35,9 +37,15 @@ _mesh: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("jaxr3bp_mes
 
 @contextlib.contextmanager
 def use_devices(devices: Sequence[Any] | None = None) -> Iterator[None]:
-    """Shard every grid inside the block over `devices`, by default all those of all hosts.
+    """Shard every grid inside the block over several devices.
 
     After `jax.distributed.initialize`, each process makes the same calls and gets the whole result.
+
+    Args:
+        devices: JAX devices, by default all those of all hosts.
+
+    Raises:
+        InputError: If the list is empty.
     """
     chosen = list(jax.devices() if devices is None else devices)
     if not chosen:
@@ -88,7 +96,7 @@ class Batched:
         self._chunk = jax.jit(chunk_function)
         self._ranks, self._cpu_lanes, self._unit = ranks, lanes, unit
         self._traced = jax.jit(self._map_chunks)
-        self._block = Program(self._run_block, name)
+        self._blocks = Program(self._run_block, name), Program(self._run_chunk, name and f"{name}, one chunk")
         self._sharded = functools.cache(self._shard)
 
     def flatten(self, *items: Tensor | float) -> tuple[tuple[int, ...], list[Tensor]]:
@@ -147,10 +155,16 @@ class Batched:
             width *= _WIDTH_FACTOR
         return width
 
+    @property
+    def _block(self) -> Program:
+        return self._blocks[platform() != "cpu"]
+
+    def _run_chunk(self, shared: Any, items: list[Tensor], wanted: Tensor) -> Any:
+        """For an accelerator, whose block is one wide chunk."""
+        return self._chunk(shared, *items)
+
     def _run_block(self, shared: Any, items: list[Tensor], wanted: Tensor) -> Any:
-        """On a CPU only the chunks that hold a wanted point run, so padding is nearly free."""
-        if platform() != "cpu":
-            return self._chunk(shared, *items)
+        """For a CPU. Only the chunks that hold a wanted point run, so padding is nearly free."""
         lanes = self._cpu_lanes
 
         def run_chunk(index: Tensor, results: Any) -> Any:
@@ -167,9 +181,8 @@ class Batched:
 
     def _shard(self, mesh: Mesh) -> Callable[..., Any]:
         whole, split = PartitionSpec(), PartitionSpec("grid")
-        sharded = jax.shard_map(
-            self._run_block, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
-        )
+        run = self._run_block if platform() == "cpu" else self._run_chunk
+        sharded = jax.shard_map(run, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
         program = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
         return lambda shared, *rest: program(shared, *_place(rest, NamedSharding(mesh, split)))
 
@@ -205,8 +218,13 @@ class Batched:
             size = min(block, count - start)
             return program(shared, [_pad(item[start : start + size], block) for item in items], np.arange(block) < size)
 
-        def fetch(start: int) -> Any:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - start], launch(start))
+        def fetch(starts: range) -> list[Any]:
+            """All are launched before the first is waited for."""
+            launched = list(map(launch, starts))
+            return [
+                jax.tree.map(lambda leaf, size=count - at: np.asarray(leaf)[:size], one)
+                for at, one in zip(starts, launched)
+            ]
 
         starts = range(0, count, block)
         if platform() != "cpu":
@@ -214,10 +232,11 @@ class Batched:
             results = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *map(launch, starts))
             return results if on_device else jax.tree.map(np.asarray, results)
         if count <= block:
-            return fetch(0)
-        output = None
+            return fetch(starts)[0]
+        output, size = None, min(_BLOCKS_IN_FLIGHT, -(-len(starts) // _cores()))
+        groups = [starts[first : first + size] for first in range(0, len(starts), size)]
         with ordered_map() as ordered, progress(f"{self._unit}s", count, self._unit) as bar:
-            for start, results in zip(starts, ordered(fetch, starts)):
+            for start, results in zip(starts, itertools.chain.from_iterable(ordered(fetch, groups))):
                 if output is None:
                     output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), results)
                 for whole, part in zip(jax.tree.leaves(output), jax.tree.leaves(results)):
@@ -244,11 +263,11 @@ def ordered_map() -> Iterator[Callable[..., Iterator[Any]]]:
         # Each thread needs the caller's choice of device.
         device = default_device()
 
-        def on_device(function: Callable[[int], Any], start: int) -> Any:
+        def on_device(function: Callable[[Any], Any], item: Any) -> Any:
             with jax.default_device(device):
-                return function(start)
+                return function(item)
 
-        yield lambda function, starts: pool.map(functools.partial(on_device, function), starts)
+        yield lambda function, items: pool.map(functools.partial(on_device, function), items)
     finally:
         pool.shutdown(cancel_futures=True)
 

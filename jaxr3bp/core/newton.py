@@ -55,7 +55,9 @@ class Newton(NamedTuple):
             now = found = _Step(*map(np.array, self._step(guess, linearise(guess, rows))))
             for _ in range(self.max_iterations - 1):
                 going = self._goes_on(now, before)
-                if not going.any() or (together and not (now.size < np.maximum(before, _WANDERING * self.max_step)).all()):
+                if not going.any() or (
+                    together and not (now.size < np.maximum(before, _WANDERING * self.max_step)).all()
+                ):
                     break
                 rows, before = rows[going], now.size[going]
                 now = self._step(now.value[going], linearise(now.value[going], rows))

@@ -6,8 +6,6 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from tqdm import tqdm
-
 _shown = contextvars.ContextVar("jaxr3bp_progress", default=False)
 
 
@@ -27,8 +25,20 @@ def show_progress(enabled: bool = True) -> Iterator[None]:
         _shown.reset(token)
 
 
+class _Hidden(contextlib.nullcontext[Any]):
+    """In place of a bar, which takes as long to make as a short call of the flow."""
+
+    def __enter__(self) -> "_Hidden":
+        return self
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+
 def progress(description: str, total: int | None = None, unit: str = "step") -> Any:
     # A notebook's standard error is no terminal, but it does draw bars.
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    hidden = not (_shown.get() and watched)
-    return tqdm(desc=description, total=total, unit=unit, delay=1.0, mininterval=0.5, leave=False, disable=hidden)
+    if not (_shown.get() and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))):
+        return _Hidden()
+    from tqdm import tqdm
+
+    return tqdm(desc=description, total=total, unit=unit, delay=1.0, mininterval=0.5, leave=False)

@@ -6,59 +6,68 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..core.arrays import Tensor, is_traced
-from ..core.programs import Program
+from ..core.arrays import Tensor, is_traced, namespace
+from ..core.programs import TUNED, Program
 from . import taylor_loop
+from .hints import one_native_function
 from .job import Outcome, Settings, Status
 
 # One program takes this many times in a call, and the next call goes on from the last of them.
-_WINDOW = 1024
+_WINDOW = 2048
 _MAX_STEPS = taylor_loop.LEADING_CONSTANTS + Settings._fields.index("max_steps")
 
 
-class _Row(NamedTuple):
-    """A sample's results, which travel as one array."""
+class _Rows(NamedTuple):
+    """The first fields of an `Outcome`."""
 
     state: Float[Tensor, "*batch 6"]
+    time: Float[Tensor, "*batch"]
+    status: Int[Tensor, "*batch"]
+    steps: Int[Tensor, "*batch"]
     closest: Float[Tensor, "*batch 2"]
-    time: Float[Tensor, "*batch 1"]
-    status: Float[Tensor, "*batch 1"]
-    steps: Float[Tensor, "*batch 1"]
-
-    @staticmethod
-    def of(rows: Float[Tensor, "*batch 11"]) -> "_Row":
-        return _Row(rows[..., :6], rows[..., 6:8], rows[..., 8:9], rows[..., 9:10], rows[..., 10:])
 
 
-_UNFLOWN = np.array([np.inf, np.inf, 0.0, Status.DONE.value, 0.0])
-_INVALID = np.array([*[np.nan] * 8, 0.0, Status.INVALID.value, 0.0])
+_INVALID = _Rows(np.full(6, np.nan), np.zeros(()), np.array(Status.INVALID.value), np.array(0), np.full(2, np.nan))
 
 
-def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Array, "n"]) -> Float[Array, "n 11"]:
-    """The rows at these times, which follow that of `last` in order. NaN stands for no more."""
-    before, ahead = _Row.of(last), times - _Row.of(last).time
-    duration = jnp.nan_to_num(ahead[jnp.nan_to_num(abs(ahead), nan=-1.0).argmax()])
+def _unflown(state: Float[Tensor, "6"]) -> Float[Tensor, "11"]:
+    """One row as one array, which is how it travels from call to call."""
+    return namespace(state).concatenate([state, np.array([0.0, Status.DONE.value, 0.0, np.inf, np.inf])])
+
+
+def _choose(condition: Array, first: _Rows, second: _Rows) -> _Rows:
+    spread = (condition[..., None], condition, condition, condition, condition[..., None])
+    return _Rows(*map(jnp.where, spread, first, second))
+
+
+def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Array, "n"]) -> tuple[_Rows, Array]:
+    """The rows at these times, which follow that of `last` in order, and the last of them. NaN stands for no more."""
+    before = _Rows(last[:6], last[6], last[7].astype(int), last[8].astype(int), last[9:])
+    ahead = times - before.time
+    known = jnp.where(jnp.isnan(ahead), 0.0, ahead)
+    duration = jnp.where(known.min() < 0, known.min(), known.max())
     # The step that ended on the last row was cut short for it, and does not count.
     earlier = jnp.maximum(before.steps - 1, 0)
-    end, samples = taylor_loop.sample(order, before.state, duration, packed.at[_MAX_STEPS].add(-earlier[0]), ahead)
-
-    def row(state: Array, closest: Array, time: Array, status: Array, steps: Array) -> Array:
-        times, steps = time[:, None], earlier + steps[:, None]
-        return jnp.hstack(_Row(state, jnp.minimum(closest, before.closest), times, status[:, None], steps))
+    constants = packed - earlier * (np.arange(len(packed)) == _MAX_STEPS)
+    end, samples = taylor_loop.sample(order, jnp.hstack([before.state, duration, constants]), ahead)
+    end = jax.tree.map(lambda leaf: leaf[0], end)
 
     state, least, steps = jnp.split(samples.rows, [6, 8], axis=1)
-    origin, done = np.eye(6)[0] * (1 - packed[0]), jnp.full(len(times), float(Status.DONE))
-    reached = row(state + origin, jnp.sqrt(least), times, done, steps[:, 0] * (times != 0))
-    ended = row(end.state, end.closest, before.time + end.time, end.status.astype(float), end.steps)
-    rows = jnp.where((np.arange(len(times)) < samples.count)[:, None], reached, ended)
-    return jnp.where(before.status == Status.DONE.value, rows, last)
+    state, steps = state + np.eye(6)[0] * (1 - packed[0]), earlier + steps[:, 0].astype(int) * (times != 0)
+    reached = _Rows(state, times, jnp.array(Status.DONE.value), steps, jnp.minimum(jnp.sqrt(least), before.closest))
+    ended = _Rows(
+        end.state, before.time + end.time, end.status, earlier + end.steps, jnp.minimum(end.closest, before.closest)
+    )
+    flying = before.status == Status.DONE.value
+    rows = _choose(flying & (np.arange(len(times)) < samples.count), reached, _choose(flying, ended, before))
+    return rows, jnp.hstack([field[-1] for field in rows])
 
 
 @functools.cache
 def _program(order: int) -> Program:
-    return Program(functools.partial(_window, order), f"taylor {order} dense")
+    return Program(one_native_function(functools.partial(_window, order)), f"taylor {order} dense", effort=TUNED)
 
 
 def dense_output(
@@ -67,38 +76,44 @@ def dense_output(
     times: Float[Tensor, "orbits samples"],
     packed: Float[Tensor, "orbits constants"],
 ) -> Outcome:
+    rows: Any
     if is_traced(states, times, packed):
         rows = jax.lax.map(lambda orbit: _traced_orbit(_program(order), *orbit), (states, times, packed))
     else:
-        rows = np.empty((*times.shape, len(_INVALID)))
-        for orbit in zip(states, times, packed, rows):
-            _concrete_orbit(_program(order), *orbit)
-    found = _Row.of(rows)
-    status, steps, none = (
-        found.status[..., 0].astype(int),
-        found.steps[..., 0].astype(int),
-        np.zeros((*times.shape, 6, 0)),
-    )
-    return Outcome(found.state, found.time[..., 0], status, steps, found.closest, none, None, None)  # type: ignore[arg-type]
+        rows = _Rows(*(np.empty(times.shape + field.shape, field.dtype) for field in _INVALID))
+        for index, orbit in enumerate(zip(states, times, packed)):
+            _concrete_orbit(_program(order), *orbit, [field[index] for field in rows])
+    return Outcome._make([*rows, np.zeros((*times.shape, 6, 0)), None, None])
 
 
-def _concrete_orbit(window: Program, state: Tensor, times: Tensor, packed: Tensor, rows: np.ndarray) -> None:
-    rows[~np.isfinite(times)] = _INVALID
+def _concrete_orbit(window: Program, state: Tensor, times: Tensor, packed: Tensor, rows: list[np.ndarray]) -> None:
+    def fill(places: slice | np.ndarray) -> None:
+        chosen, last, parts = times[places], _unflown(state), []
+        padded = np.concatenate([chosen, np.full(-len(chosen) % _WINDOW, np.nan)])
+        # No call waits for the one before it to come back to the host.
+        for wanted in padded.reshape(-1, _WINDOW):
+            part, last = window(last, packed, wanted)
+            parts.append(part)
+        for field, pieces in zip(rows, zip(*parts)):
+            field[places] = np.concatenate([np.asarray(piece) for piece in pieces])[: len(chosen)]
+
+    if times[0] >= 0 and np.isfinite(times[-1]) and (times[1:] >= times[:-1]).all():
+        fill(slice(None))
+        return
+    for field, invalid in zip(rows, _INVALID):
+        field[~np.isfinite(times)] = invalid
     for way in (times >= 0, times < 0):
-        chosen, last = np.flatnonzero(way & np.isfinite(times)), np.concatenate([state, _UNFLOWN])
-        chosen = chosen[np.argsort(abs(times[chosen]), kind="stable")]
-        for first in range(0, len(chosen), _WINDOW):
-            part, wanted = chosen[first : first + _WINDOW], np.full(_WINDOW, np.nan)
-            wanted[: len(part)] = times[part]
-            found = np.asarray(window(last, packed, wanted))
-            rows[part], last = found[: len(part)], found[-1]
+        places = np.flatnonzero(way & np.isfinite(times))
+        fill(places[np.argsort(abs(times[places]), kind="stable")])
 
 
-def _traced_orbit(window: Program, state: Array, times: Array, packed: Array) -> Float[Array, "samples 11"]:
-    def one_way(way: Array) -> Array:
+def _traced_orbit(window: Program, state: Array, times: Array, packed: Array) -> _Rows:
+    def one_way(way: Array) -> _Rows:
         wanted = jnp.where(way & jnp.isfinite(times), times, jnp.nan)
         order = jnp.argsort(abs(wanted))
-        return window(jnp.concatenate([state, _UNFLOWN]), packed, wanted[order])[jnp.argsort(order)]
+        back = jnp.argsort(order)
+        return jax.tree.map(lambda field: field[back], window(_unflown(state), packed, wanted[order])[0])
 
-    rows: Any = jax.lax.map(one_way, jnp.stack([times >= 0, times < 0]))
-    return jnp.where(jnp.isfinite(times)[:, None], jnp.where((times < 0)[:, None], rows[1], rows[0]), _INVALID)
+    both = jax.lax.map(one_way, jnp.stack([times >= 0, times < 0]))
+    forwards, backwards = (_Rows(*fields) for fields in zip(*both))
+    return _choose(jnp.isfinite(times), _choose(times < 0, backwards, forwards), _INVALID)

@@ -26,17 +26,28 @@ _POINT_MASSES = split(RTBP(0.5), None)
 
 
 class Flow(NamedTuple):
-    """Where each orbit ended. `state` and `stm` are NaN unless its status is DONE, or an impact was asked for."""
+    """Where each orbit ended, in the model's units.
+
+    Attributes:
+        state: The last state. It is NaN unless the status is DONE, or an impact was asked for.
+        time: How far it got from its start, signed.
+        status: The `Status` of each orbit.
+        steps: The steps that it took.
+        closest: The least distance to each body's centre.
+        stm: The state transition matrix at fixed time, even on a section. It is NaN where `state` is, and None unless
+            it was asked for.
+    """
 
     state: Float[Array, "*batch 6"]
-    time: Float[Array, "*batch"]  # how far it got from its start, signed
+    time: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    closest: Float[Array, "*batch bodies"]  # least distance to each body's centre
-    stm: Float[Array, "*batch 6 6"] | None  # at fixed time, even on a section
+    closest: Float[Array, "*batch bodies"]
+    stm: Float[Array, "*batch 6 6"] | None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """Whether each orbit's status is DONE."""
         return self.status == Status.DONE.value
 
 
@@ -163,11 +174,13 @@ def _settings(
     if not 1e-18 <= as_number(tolerance, "tolerance") <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-18 and 1e-3, not {tolerance}")
     limits = float(tolerance), float(as_count(max_steps, "max_steps", 1, 10**8)), float(bool(impact_state))
-    count = as_float(crossings, "crossings")
     if section is None:
-        if is_traced(count) or np.any(count != 1):
-            warnings.warn("crossings has no effect without a section", stacklevel=5)
+        if type(crossings) is not int or crossings != 1:
+            count = as_float(crossings, "crossings")
+            if is_traced(count) or np.any(count != 1):
+                warnings.warn("crossings has no effect without a section", stacklevel=5)
         return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits, np.inf])
+    count = as_float(crossings, "crossings")
     if not is_traced(count) and not np.all((count >= 1) & (count % 1 == 0)):
         raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
     settings = Settings(section.axis, section.direction, *section.x_range, count, *limits)  # type: ignore[call-arg]

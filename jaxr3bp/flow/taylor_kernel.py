@@ -14,12 +14,14 @@ from ..core.errors import InputError
 from ..core.programs import TUNED, Program
 from . import taylor_loop
 from .dense import dense_output
+from .hints import one_native_function
 from .job import Outcome
 from .trajectories import trajectory_layout
 
 _RANKS = (1, 0, 1)
 _LANES = 32
 _FEW_ORBITS = 4  # fly faster one after the other than in a chunk
+_ALIKE = 5e-3  # starts this close together differ in effort only by their durations
 _UNEVEN = 1.5  # the ratio of two orbits' efforts from which sorting pays
 
 
@@ -32,12 +34,11 @@ class TaylorKernel:
         def chunk(_: None, *items: Array) -> Outcome:
             return taylor_loop.integrate(order, columns, *items)
 
-        def single(*items: Array) -> Outcome:
-            return jax.tree.map(lambda leaf: leaf[0], chunk(None, *(item[None] for item in items)))
-
         name = f"taylor {order} {columns}"
         self._wide = Batched(chunk, _RANKS, _LANES, "orbit", name=name)
-        self._narrow = Program(single, f"{name} narrow", effort=TUNED)
+        self._narrow = Program(
+            one_native_function(functools.partial(taylor_loop.single, order)), f"{name} narrow", effort=TUNED
+        )
         self._folded = functools.cache(self._fold)
 
     def fly(self, states: Tensor, times: Tensor, packed: Tensor, method: Any) -> Outcome:
@@ -45,7 +46,7 @@ class TaylorKernel:
         items = states, times, packed
         traced = is_traced(items)
         if not (traced or self._columns or times.ndim or states.ndim + packed.ndim > 2) and on_one_cpu():
-            end = self._narrow(*items)
+            end = self._narrow(np.concatenate([states, times[None], packed]))
             return end if method.on_device else jax.tree.map(np.asarray, end)
         if not traced:
             return self._run(method.trajectories, method.on_device, *items)
@@ -78,7 +79,7 @@ class TaylorKernel:
         batch, flat = self._wide.flatten(*items)
         count = math.prod(batch)
         if 0 < count <= _FEW_ORBITS and not self._columns:
-            ends = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._narrow, *flat))
+            ends = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._narrow, np.column_stack(flat)))
         elif count > 2 * _LANES and (order := _by_effort(*flat)) is not None:
             back = np.argsort(order)
             ends = jax.tree.map(
@@ -97,11 +98,11 @@ def _by_effort(states: Tensor, times: Float[Tensor, "n"], packed: Tensor) -> np.
 
     None if all seem alike. The order changes no result.
     """
-    some = slice(None, None, len(times) // _LANES)
-    efforts = _effort(states[some], times[some], packed[some, 0])
-    if not efforts.max() > _UNEVEN * efforts.min():
-        return None
-    return np.argsort(_effort(states, times, packed[:, 0]), kind="stable")
+    if np.ptp(states[:, :3], axis=0).max() < _ALIKE and np.ptp(states[:, 3:], axis=0).max() < 10 * _ALIKE:
+        efforts = abs(times)
+    else:
+        efforts = _effort(states, times, packed[:, 0])
+    return np.argsort(efforts, kind="stable") if efforts.max() > _UNEVEN * efforts.min() else None
 
 
 def _effort(states: Tensor, times: Tensor, mu: Tensor) -> Float[np.ndarray, "n"]:

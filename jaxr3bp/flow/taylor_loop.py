@@ -78,11 +78,14 @@ def _native(order: int, columns: int) -> Callable[..., Any]:
     return one_native_function(functools.partial(_integrate, order, columns))
 
 
-def sample(
-    order: int, state: Float[Array, "6"], duration: Array, packed: Float[Array, "constants"], times: Float[Array, "n"]
-) -> tuple[Outcome, Samples]:
-    """One orbit, and its dense output at times that go the same way, in order. NaN stands for no more times."""
-    return _native(order, 0)(jnp.hstack([state, duration, packed])[None], times)
+def single(order: int, inputs: Float[Array, "7+constants"]) -> Outcome:
+    """One orbit, from its state, its duration and its constants in one array."""
+    return jax.tree.map(lambda leaf: leaf[0], _integrate(order, 0, inputs[None]))
+
+
+def sample(order: int, inputs: Float[Array, "7+constants"], times: Float[Array, "n"]) -> tuple[Outcome, Samples]:
+    """`single`, with its dense output at times that go the same way, in order. NaN stands for no more times."""
+    return _integrate(order, 0, inputs[None], times)
 
 
 def _integrate(

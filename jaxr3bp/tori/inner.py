@@ -19,7 +19,15 @@ DEFAULT_DELTA = 1e-3
 
 
 class TorusPoint(NamedTuple):
-    """Where a state lies near the tori: I, φ_p and φ_v in radians, and the saddle's pair in local units."""
+    """Where a state lies near the tori.
+
+    Attributes:
+        action: I = 1000·J_v.
+        planar_phase: φ_p in radians.
+        phase: φ_v in radians.
+        q: The saddle's growing coordinate, in local units.
+        p: Its decaying one.
+    """
 
     action: Float[Array, "*batch"]
     planar_phase: Float[Array, "*batch"]
@@ -35,7 +43,8 @@ _local_states = pointwise(lambda branch, *point: branch.at_angles(*point), (0, 0
 class TorusLevel(eqx.Module):
     """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
 
-    Channels, plans and true orbits know only this, so `NHIM` and `NumericalNHIM` both serve them.
+    Channels, plans and true orbits know only this, so `NHIM` and `NumericalNHIM` both serve them. An action outside
+    0 to `max_action` raises `InputError`.
     """
 
     system: eqx.AbstractVar[RTBP]
