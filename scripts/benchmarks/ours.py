@@ -73,6 +73,19 @@ def halos(_: str) -> Task:
     return Task(grow, 1, {"compile_s": figures["compile_s"], "orbits": len(family.orbits), "last_z": last_z})
 
 
+def tori() -> Figures:
+    """Earth-Moon L1 quasi-halos at C = 3.13, each to 1e-10. The single one lies between the last two."""
+    halo = r3.periodic_family(r3.EARTH_MOON, "L1", "halo-north", count=25).select(jacobi=3.13)
+    family, whole = measure(lambda: r3.torus_family(halo, count=50, step=0.01), 1)
+    torus, one = measure(lambda: family.select(rotation=(family[-2].rotation + family[-1].rotation) / 2), 3)
+    figures = {"family_s": whole["seconds"], "tori": len(family), "one_s": one["seconds"]}
+    return figures | {
+        "harmonics": len(torus.curve) // 2,
+        "error": float(torus.error),
+        "rotation": float(torus.rotation),
+    }
+
+
 def quiet_arcs() -> Figures:
     """1,024 states of an orbit that stays near L1 in the ephemeris, each with its own date."""
     orbit = r3.to_ephemeris(paper_nhim(), action=4.0, epoch="2030-01-01", revolutions=4)
@@ -146,6 +159,7 @@ if __name__ == "__main__":
     tasks = {
         "workload": workload,
         "normal_form": lambda: measure(lambda: r3.birkhoff_hamiltonian(SYSTEM, order=ORDER), 5)[1],
+        "tori": tori,
         "quiet_arcs": quiet_arcs,
         "arcs": lambda: arcs(float(sys.argv[2])),
         "keeping": lambda: keeping(sys.argv[2]),
