@@ -16,23 +16,43 @@ from .shooting import Condition, Nodes, node_units, shoot
 
 
 class Flight(NamedTuple):
-    """What the arcs of a `Chain` do, in the model's units. An arc that fails gives NaN."""
+    """What the arcs of a `Chain` do, in the model's units. An arc that fails gives NaN.
+
+    Attributes:
+        starts: The state at which each arc begins, which is its node.
+        ends: The state at which it ends, before the burn.
+        gaps: Each end, with its burn, less the next node.
+        delta_v: The sum of all jumps in velocity: burns and gaps together.
+        elapsed: The time from the first node to the last.
+        closest: For each arc, the least distance to each body's centre.
+        status: The `Status` of each arc.
+    """
 
     starts: Float[Array, "arcs 6"]
-    ends: Float[Array, "arcs 6"]  # before the burn
-    gaps: Float[Array, "arcs 6"]  # each end, with its burn, less the next node
-    delta_v: Float[Array, ""]  # the sum of all jumps in velocity: burns and gaps together
+    ends: Float[Array, "arcs 6"]
+    gaps: Float[Array, "arcs 6"]
+    delta_v: Float[Array, ""]
     elapsed: Float[Array, ""]
-    closest: Float[Array, "arcs bodies"]  # least distance to each body's centre
+    closest: Float[Array, "arcs bodies"]
     status: Int[Array, "arcs"]
 
     @property
     def gap_sizes(self) -> Float[Array, "arcs 2"]:
-        """The length of each gap, in position and in velocity."""
+        """The length of each gap, in position and in velocity, in the model's units."""
         return to_device(lengths(to_host(self.gaps).reshape(-1, 2, 3)))
 
     def end_actions(self, nhim: Any) -> Float[Array, "2"]:
-        """The action I on the `NHIM` at the first arc's start and at the last arc's end."""
+        """The tori on which the chain begins and ends.
+
+        Args:
+            nhim: An `NHIM` or a `NumericalNHIM` of the chain's problem.
+
+        Returns:
+            The action I at the first arc's start and at the last arc's end.
+
+        Raises:
+            InputError: If either state is NaN, or lies too far from the tori.
+        """
         starts, ends = to_host((self.starts, self.ends))
         return nhim.coordinates(namespace(starts, ends).stack([starts[0], ends[-1]])).action
 
@@ -52,12 +72,20 @@ class Chain(eqx.Module):
 
     Args:
         model: An `RTBP`, or any model that `propagate` takes. Its units apply throughout.
-        nodes: Two states or more.
+        nodes: Two states or more, as rows of (x, y, z, vx, vy, vz).
         times: The model's time at each node, rising.
         burns: A change of velocity at the end of each arc, by default none.
         args: Passed on to the model.
         solver: An adaptive diffrax solver, as in `propagate`.
         tolerance: The error allowed in one step, as in `propagate`.
+
+    Attributes:
+        nodes: The state at each node, after any burn.
+        times: The model's time at each node.
+        burns: The change of velocity at the end of each arc.
+
+    Raises:
+        InputError: If the shapes do not fit, a value is not finite, or the times do not rise.
 
     >>> from jaxr3bp import RTBP
     >>> rough = Chain(RTBP(0.01), [[0.5, 0, 0, 0, 0.9, 0], [0.45, 0.22, 0, -0.4, 0.8, 0]], [0.0, 0.25])
@@ -98,7 +126,14 @@ class Chain(eqx.Module):
         self._check_times()
 
     def fly(self) -> Flight:
-        """Integrate every arc, and give its gap, its closest approaches and the totals."""
+        """Integrate every arc.
+
+        Returns:
+            A `Flight`, with each arc's gap, closest approaches and status, and the totals.
+
+        Raises:
+            InputError: For a solver or a tolerance that `propagate` refuses, or a date outside an `Ephemeris`.
+        """
         nodes, times, burns = to_host((self.nodes, self.times, self.burns))
         flow = self._flow(nodes[:-1], times[:-1], times[1:])
         xp = namespace(flow, nodes, burns)
@@ -107,7 +142,17 @@ class Chain(eqx.Module):
         return to_device(Flight(nodes[:-1], flow.state, gaps, delta_v, times[-1] - times[0], flow.closest, flow.status))
 
     def states(self, times: ArrayLike) -> Float[Array, "*batch 6"]:
-        """The state at each of these times, from the node before it. At a node it is the state after the burn."""
+        """The state at any time of the chain, flown from the node before it. At a node it is the state after the burn.
+
+        Args:
+            times: The model's times, of any shape.
+
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis, or NaN where the flight fails.
+
+        Raises:
+            InputError: For a time before the first node or after the last.
+        """
         nodes, clocks = to_host((self.nodes, self.times))
         wanted = within(times, clocks[0], clocks[-1], "the time", "the chain")
         xp = namespace(nodes, clocks, wanted)
@@ -140,6 +185,7 @@ class Chain(eqx.Module):
 
         Raises:
             SolveError: If an arc fails, or the gaps do not close.
+            InputError: If the chain is traced, an end is neither a state nor a function, or a scale is not positive.
         """
         if is_traced(self, first, last):
             raise InputError("close needs concrete values: differentiate fly instead")

@@ -15,7 +15,15 @@ _ON_SURFACE = 1e-13
 
 
 class Status(enum.IntEnum):
-    """How an orbit's integration ended."""
+    """How an orbit's integration ended.
+
+    Attributes:
+        DONE: It flew for its whole time, or reached the crossing that was asked for.
+        NO_CROSSING: Its time ran out before that crossing.
+        COLLISION: It met a body's surface, or came within 1e-9 of a point mass.
+        STEP_LIMIT: It needed more than `max_steps` steps.
+        INVALID: Its state, its time or the force on it was not finite.
+    """
 
     DONE = 0
     NO_CROSSING = 1

@@ -11,10 +11,25 @@ COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 
 
 class Section(eqx.Module):
-    """The plane `coordinate = value`, for one of x, y, z, vx, vy, vz.
+    """The plane `coordinate = value`, at which `propagate` and `poincare_section` stop an orbit.
 
-    A crossing counts if the coordinate rises (`direction=1`) or falls (`-1`) in forward time, whichever
-    way the orbit is integrated, and if x lies within `x_range`. A start on the plane is no crossing.
+    A start on the plane is no crossing.
+
+    Args:
+        coordinate: "x", "y", "z", "vx", "vy" or "vz".
+        value: Its value on the plane, in the model's frame and units.
+        direction: 1 counts only crossings at which the coordinate rises in forward time, whichever way the orbit is
+            integrated. -1 counts those at which it falls, and 0 both.
+        x_range: A crossing counts only if its x lies between these two values.
+
+    Raises:
+        InputError: For any other coordinate or direction, a value that is not one finite number, or a range that is not
+            a pair.
+
+    Example:
+        ```python
+        beyond_the_moon = Section("y", direction=1, x_range=(1 - EARTH_MOON.mu, np.inf))
+        ```
     """
 
     axis: Float[Tensor, ""]

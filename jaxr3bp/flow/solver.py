@@ -34,8 +34,21 @@ class _TaylorPolynomial(diffrax.AbstractLocalInterpolation):
 class Taylor(diffrax.AbstractAdaptiveSolver):
     """An adaptive Taylor method for `diffrax.ODETerm(system)`, with dense output of the same order.
 
-    `degree` is that of the position's polynomial, from 4 to 30. Passed to `propagate`, it sets the order of
-    the tuned batch loop. It runs the RTBP's own recurrences, so any other field raises `InputError`.
+    It runs the RTBP's own recurrences, so any other field raises `InputError`.
+
+    Attributes:
+        degree: That of the position's polynomial, from 4 to 30, and by default 16. Passed to `propagate`, the solver
+            sets the order of the tuned batch loop.
+
+    Raises:
+        InputError: If the degree is out of range.
+
+    Example:
+        ```python
+        control = diffrax.PIDController(rtol=1e-13, atol=1e-13)
+        term, state = diffrax.ODETerm(EARTH_MOON), jnp.array([0.83, 0.0, 0.02, 0.0, 0.12, 0.0])
+        solution = diffrax.diffeqsolve(term, Taylor(), 0.0, 2.0, 0.01, state, stepsize_controller=control)
+        ```
     """
 
     degree: int = eqx.field(static=True, default=DEFAULT_ORDER)

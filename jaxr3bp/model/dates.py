@@ -30,6 +30,9 @@ def parse_date(date: Date) -> float:
         date: An ISO date, which is in TDB unless it ends in "UTC" or "Z". Or a Julian date such as "JD 2462460.7",
             likewise. A number is an `et` already. Leap seconds come from ERFA's table, with none after its last.
 
+    Returns:
+        Seconds of TDB past J2000.
+
     Raises:
         InputError: For any other text, a year outside 1000 to 5000, or UTC before 1972.
 
@@ -81,6 +84,10 @@ def format_date(et: float, time_system: str = "TDB") -> str:
 
     Returns:
         An ISO date, to the microsecond.
+
+    Raises:
+        InputError: For another time system, an `et` that is not one finite number, a year outside 1 to 9999, or UTC
+            before 1972.
     """
     return f"{format_dates([as_number(et, 'et')], time_system)[0]} {time_system}"
 

@@ -50,6 +50,11 @@ class Ephemeris(eqx.Module):
         gm: Values in km³/s² for any of the bodies by name, in place of DE440's.
         span: The first and last date to load from the kernel. By default all of it.
 
+    Attributes:
+        bodies: The names of those that pull, the Earth first.
+        gm: The gravitational parameter of each of `bodies`, in km³/s².
+        radiation_pressure: In m/s² at 1 AU.
+
     Raises:
         InputError: If the extra is missing, the kernel cannot be read or lacks a body, or a value is not valid.
 
@@ -61,7 +66,7 @@ class Ephemeris(eqx.Module):
     planets: Planets
     gm: Float[Tensor, "bodies"]
     radiation_pressure: Float[Tensor, ""]
-    bodies: tuple[str, ...] = eqx.field(static=True)  # the Earth first
+    bodies: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -88,16 +93,29 @@ class Ephemeris(eqx.Module):
 
     @property
     def span(self) -> tuple[float, float]:
-        """The first and the last `et` covered."""
+        """The first and the last `et` covered, in seconds of TDB past J2000."""
         return self.planets.span
 
     @property
     def radii(self) -> Float[np.ndarray, "2"]:
-        """Of the Earth and the Moon, in km."""
+        """The radii of the Earth and the Moon, in km."""
         assert EARTH_MOON.units is not None
         return np.array(EARTH_MOON.units.radii_km)
 
     def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
+        """The vector field, in the form that diffrax and `propagate` call.
+
+        Args:
+            t: Seconds of TDB past J2000.
+            state: Geocentric, in ICRF axes, km and km/s.
+            args: Not used.
+
+        Returns:
+            The rate of each state, in km/s and km/s².
+
+        Raises:
+            InputError: For a wrong shape, or a date outside the kernel.
+        """
         rate = self.rate(self._et(t), 0.0, as_float(state, "state", width=6))
         # A model that adds a force to a JAX state expects a JAX array, also outside a transformation.
         return to_device(rate) if isinstance(state, Array) else rate
@@ -129,6 +147,9 @@ class Ephemeris(eqx.Module):
             et: Seconds of TDB past J2000.
             centre: Any of the same, from which the state is measured.
 
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis, for each date.
+
         Raises:
             InputError: For an unknown body, or a date outside the kernel.
         """
@@ -154,7 +175,19 @@ class Ephemeris(eqx.Module):
         return to_device(frame.rotating(states))
 
     def from_rotating(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> Float[Array, "*batch 6"]:
-        """The inverse of `to_rotating`, with the same arguments. It gives km and km/s."""
+        """The inverse of `to_rotating`.
+
+        Args:
+            system: A Sun–Earth or Earth–Moon system.
+            state: In its rotating and pulsating frame, as `to_rotating` gives it.
+            et: Seconds of TDB past J2000, which broadcast against the states.
+
+        Returns:
+            Geocentric states in ICRF axes, km and km/s.
+
+        Raises:
+            InputError: For any other system, or a date outside the kernel.
+        """
         frame, states = self._frame(system, state, et)
         return to_device(frame.geocentric(states))
 

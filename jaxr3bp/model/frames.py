@@ -14,7 +14,7 @@ _CHOICES = {"axes": ("rotating", "inertial"), "centre": ("barycentre", "larger",
 class Frame(eqx.Module):
     """How a state is given. `Frame()` is the frame of every other function.
 
-    Args:
+    Attributes:
         axes: "rotating" with the primaries, or "inertial": fixed where the rotating axes are at time zero.
         centre: The "barycentre", or the centre of the "larger" or the "smaller" primary. Velocities are relative to it.
         units: The "problem"'s, or "km" for km and km/s.

@@ -12,21 +12,39 @@ from .rtbp import RTBP
 
 
 class LibrationPoint(NamedTuple):
-    """`eigenvalues` holds one of each ± pair: the two planar ones, then the vertical one."""
+    """An equilibrium of the RTBP, from `libration_point`.
+
+    Attributes:
+        state: (x, y, z, vx, vy, vz), in the problem's units.
+        jacobi: Its Jacobi constant, in JPL's convention.
+        gamma: Its distance to the smaller primary, in length units.
+        eigenvalues: One of each ± pair, per time unit: the two planar ones, then the vertical one.
+    """
 
     state: Float[Tensor, "6"]
     jacobi: Float[Tensor, ""]
-    gamma: Float[Tensor, ""]  # distance to the smaller primary
+    gamma: Float[Tensor, ""]
     eigenvalues: Complex[Tensor, "3"]
 
     @property
     def rates(self) -> Float[Tensor, "3"]:
-        """The moduli of the eigenvalues: (λ, ν_p, ν_v) at a collinear point."""
+        """The moduli of the eigenvalues, per time unit: (λ, ν_p, ν_v) at a collinear point."""
         return absolute(self.eigenvalues)
 
 
 def libration_point(system: RTBP, point: str) -> LibrationPoint:
     """L1 to L5, differentiable in the mass ratio.
+
+    Args:
+        system: The circular problem.
+        point: "L1" to "L5". L1 lies between the primaries, L2 beyond the smaller, L3 beyond the larger, and L4 at y >
+            0.
+
+    Returns:
+        A `LibrationPoint`, with its `state`, `jacobi`, `gamma`, `eigenvalues` and `rates`.
+
+    Raises:
+        InputError: For any other point, or a model that is not the plain RTBP.
 
     >>> libration_point(RTBP(0.5), "L1").gamma.round(12).item()
     0.5

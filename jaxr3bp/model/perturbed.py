@@ -28,6 +28,9 @@ class EllipticRTBP(eqx.Module):
     Args:
         system: The circular problem, with the mass ratio and the bodies.
         eccentricity: Of the primaries' orbit, from 0 to 0.99.
+
+    Raises:
+        InputError: If `system` is not the plain RTBP, or the eccentricity is not one number in that range.
     """
 
     system: RTBP
@@ -38,6 +41,19 @@ class EllipticRTBP(eqx.Module):
         self.eccentricity = _scalar(within(eccentricity, 0.0, 0.99, "the eccentricity", "an ellipse's"), "eccentricity")
 
     def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Array, "*batch 6"]:
+        """The vector field, in the form that diffrax and `propagate` call.
+
+        Args:
+            t: The true anomaly, in radians.
+            state: (x, y, z, vx, vy, vz) along the last axis, in the pulsating frame.
+            args: Not used.
+
+        Returns:
+            The rate of each state, per radian of true anomaly.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         x, y, z, vx, vy, vz = jnp.moveaxis(as_float(state, "state", width=6), -1, 0)
         *_, ax, ay, az = jnp.moveaxis(self.system.vector_field(state), -1, 0)
         # Pulsation weakens the circular problem's potential, but not its Coriolis force.
@@ -47,6 +63,7 @@ class EllipticRTBP(eqx.Module):
 
     @property
     def radii(self) -> Float[np.ndarray, "2"]:
+        """The radii of the larger and the smaller primary, in units of the semi-major axis."""
         return self.system.radii
 
     def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
@@ -61,10 +78,14 @@ class BicircularProblem(eqx.Module):
     Args:
         system: The circular problem, whose frame, units and bodies this one keeps.
         mass: The third body's, in units of the two primaries' total.
-        distance: Its distance from their barycentre, in length units.
+        distance: Its distance from their barycentre, in length units, from 1 up.
         rate: How fast it goes round clockwise in the rotating frame, in radians a time unit. By default one less
             its Keplerian mean motion.
         phase: Its angle from +x at t = 0, in radians.
+
+    Raises:
+        InputError: If `system` is not the plain RTBP, a value is not one finite number, the mass is negative, or the
+            distance is under 1.
     """
 
     system: RTBP
@@ -85,10 +106,23 @@ class BicircularProblem(eqx.Module):
 
     @property
     def period(self) -> Float[Tensor, ""]:
-        """The time of one turn of the third body."""
+        """The time of one turn of the third body in the rotating frame, in time units."""
         return 2 * np.pi / absolute(self.rate)
 
     def __call__(self, t: ArrayLike, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
+        """The vector field, in the form that diffrax and `propagate` call.
+
+        Args:
+            t: The time, in time units.
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+            args: Not used.
+
+        Returns:
+            The rate of each state, per time unit.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         angle = self.phase - self.rate * jnp.asarray(t)
         body = self.distance * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0 * angle], axis=-1)
         towards = body - as_float(state, "state", width=6)[..., :3]

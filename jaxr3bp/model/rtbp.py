@@ -15,7 +15,18 @@ SECONDS_PER_YEAR = 365.25 * 86400
 
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """The physical size of a system. `radii_km` holds the larger primary's radius, then the smaller's."""
+    """The physical size of a system.
+
+    Attributes:
+        length_km: The length unit, which is the distance between the primaries.
+        time_s: The time unit, in which they turn by one radian.
+        radii_km: The larger primary's radius, then the smaller's. Orbits stop on a surface, and zero is a point mass.
+        name: The system's name.
+        bodies: The primaries' names, the larger first.
+
+    Raises:
+        InputError: If a unit is not positive, or `radii_km` is not two radii of zero or more.
+    """
 
     length_km: float
     time_s: float
@@ -35,17 +46,27 @@ class Units:
 
     @property
     def speed_m_s(self) -> float:
+        """The unit of speed, in m/s."""
         return 1000 * self.length_km / self.time_s
 
     @property
     def time_years(self) -> float:
+        """The time unit, in years of 365.25 days."""
         return self.time_s / SECONDS_PER_YEAR
 
 
 class RTBP(eqx.Module):
-    """The problem for mass ratio `mu`: primaries at x = -mu and 1 - mu, state (x, y, z, vx, vy, vz).
+    """The spatial circular restricted three-body problem, in the rotating frame.
 
-    It is also a diffrax vector field: `diffrax.ODETerm(system)`.
+    The primaries are at x = -mu and 1 - mu, and orbit in 2π. A state is (x, y, z, vx, vy, vz). The problem is also a
+    diffrax vector field: `diffrax.ODETerm(system)`.
+
+    Args:
+        mu: The smaller primary's share of the total mass, in (0, 0.5].
+        units: The physical size, and the radii of the bodies. Without it they are point masses.
+
+    Raises:
+        InputError: If `mu` is not one number in that range.
 
     >>> round(float(RTBP(0.5).jacobi([0, 0, 0, 0, 0, 0])), 12)
     4.0
@@ -73,7 +94,17 @@ class RTBP(eqx.Module):
         return np.zeros(2) if self.units is None else np.array(self.units.radii_km) / self.units.length_km
 
     def distances(self, state: ArrayLike) -> Float[Tensor, "*batch 2"]:
-        """Distances to the centres of the larger and the smaller primary."""
+        """How far each state is from the primaries.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+        Returns:
+            The distances to the centres of the larger and the smaller primary, along the last axis, in length units.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         xp, (x, y, z, *_) = self._components(state)
         return xp.stack([xp.sqrt((x - at) ** 2 + y**2 + z**2) for at in (-self.mu, 1 - self.mu)], axis=-1)
 
@@ -83,13 +114,34 @@ class RTBP(eqx.Module):
         return positions - (np.array([0.0, 1.0]) - self.mu)[:, None] * np.eye(3)[0]
 
     def hamiltonian(self, canonical: ArrayLike) -> Float[Tensor, "*batch"]:
-        """H at (x, y, z, px, py, pz). It equals minus half the Jacobi constant."""
+        """The Hamiltonian, which equals minus half of JPL's Jacobi constant.
+
+        Args:
+            canonical: (x, y, z, px, py, pz) along the last axis, as `to_momenta` gives it.
+
+        Returns:
+            H, in the problem's units.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         _, (x, y, _, px, py, pz) = self._components(canonical)
         r = self.distances(canonical)
         return (px**2 + py**2 + pz**2) / 2 + y * px - x * py - (1 - self.mu) / r[..., 0] - self.mu / r[..., 1]
 
     def jacobi(self, state: ArrayLike, *, convention: str = "jpl") -> Float[Tensor, "*batch"]:
-        """C = 2Ω - v². The `shifted` convention adds mu(1 - mu)."""
+        """The Jacobi constant C = 2Ω - v².
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+            convention: "jpl", or "shifted", which adds mu(1 - mu).
+
+        Returns:
+            C for each state.
+
+        Raises:
+            InputError: For a wrong shape, or any other convention.
+        """
         return -2 * self.hamiltonian(to_momenta(state)) + self.jacobi_offset(convention)
 
     def jacobi_offset(self, convention: str) -> Float[Tensor, ""]:
@@ -99,15 +151,50 @@ class RTBP(eqx.Module):
         return self.mu * (1 - self.mu) * (convention == "shifted")
 
     def vector_field(self, state: ArrayLike) -> Float[Tensor, "*batch 6"]:
+        """The equations of motion.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+        Returns:
+            The velocity and the acceleration in the rotating frame, along the last axis.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         return vector_field(self.mu, as_float(state, "state", width=6))
 
     def __call__(self, t: Any, state: ArrayLike, args: Any = None) -> Float[Tensor, "*batch 6"]:
+        """`vector_field`, in the form that diffrax and `propagate` call.
+
+        Args:
+            t: Not used, since the field does not depend on the time.
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+            args: Not used.
+
+        Returns:
+            The rate of each state, per time unit.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         rate = self.vector_field(state)
         # A model that adds a force to a JAX state expects a JAX array, also outside a transformation.
         return to_device(rate) if isinstance(state, Array) else rate
 
     def to_inertial(self, state: ArrayLike, time: ArrayLike) -> Float[Tensor, "*batch 6"]:
-        """The barycentric inertial state, in axes that match the rotating ones at time zero."""
+        """Rotating states in inertial axes, which match the rotating ones at time zero. `convert` has other frames.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+            time: In time units. It broadcasts against the states.
+
+        Returns:
+            The barycentric inertial states, in the problem's units.
+
+        Raises:
+            InputError: If the last axis does not have length 6.
+        """
         xp, (x, y, z, px, py, pz) = self._components(to_momenta(state), time)
         cos, sin = xp.cos(as_float(time, "time")), xp.sin(as_float(time, "time"))
         parts = [cos * x - sin * y, sin * x + cos * y, z, cos * px - sin * py, sin * px + cos * py, pz]
@@ -135,15 +222,51 @@ def _add_rotation(state: ArrayLike, sign: int) -> Float[Tensor, "*batch 6"]:
 
 
 def to_momenta(state: ArrayLike) -> Float[Tensor, "*batch 6"]:
-    """(x, y, z, vx, vy, vz) to (x, y, z, px, py, pz)."""
+    """Velocities to canonical momenta: px = vx - y, py = vy + x and pz = vz.
+
+    Args:
+        state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+    Returns:
+        (x, y, z, px, py, pz) along the last axis.
+
+    Raises:
+        InputError: If the last axis does not have length 6.
+
+    >>> to_momenta([1, 2, 3, 0, 0, 0]).tolist()
+    [1.0, 2.0, 3.0, -2.0, 1.0, 0.0]
+    """
     return _add_rotation(state, 1)
 
 
 def to_velocities(canonical: ArrayLike) -> Float[Tensor, "*batch 6"]:
-    """(x, y, z, px, py, pz) to (x, y, z, vx, vy, vz)."""
+    """Canonical momenta to velocities, the inverse of `to_momenta`.
+
+    Args:
+        canonical: (x, y, z, px, py, pz) along the last axis, in the problem's units.
+
+    Returns:
+        (x, y, z, vx, vy, vz) along the last axis.
+
+    Raises:
+        InputError: If the last axis does not have length 6.
+    """
     return _add_rotation(canonical, -1)
 
 
 def flip_frame(state: ArrayLike) -> Float[Tensor, "*batch 6"]:
-    """Turn by π about z: between the standard frame and the one with the larger primary at x = +mu."""
+    """Turn by π about z: between the standard frame and the one with the larger primary at x = +mu.
+
+    Args:
+        state: A position and its velocity or momentum along the last axis, in either frame.
+
+    Returns:
+        The same in the other frame.
+
+    Raises:
+        InputError: If the last axis does not have length 6.
+
+    >>> flip_frame([1, 2, 3, 4, 5, 6]).tolist()
+    [-1.0, -2.0, 3.0, -4.0, -5.0, 6.0]
+    """
     return as_float(state, "state", width=6) * np.array([-1.0, -1.0, 1.0, -1.0, -1.0, 1.0])

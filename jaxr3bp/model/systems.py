@@ -29,35 +29,44 @@ SUN_EARTH = RTBP(
     3.040423398444176e-6,
     Units(AU_KM, _time_unit(365.256363), (_SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
 )
+"""The Sun and the Earth with the Moon's mass, as in the paper. They orbit 1 au apart in a sidereal year."""
 EARTH_MOON = RTBP(
     0.01215058560962404, Units(389703.264829278, 382981.289129055, (6378.137, 1737.1), "earth-moon", ("Earth", "Moon"))
 )
+"""The Earth and the Moon, as in JPL's catalogue. Its units make the month 27.85 days."""
 SUN_JUPITER = RTBP(
     9.537e-4, Units(5.2026 * AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
 )
+"""The Sun and Jupiter. They orbit 5.2026 au apart in Jupiter's sidereal period."""
 SATURN_TITAN = RTBP(
     2.366393158331484e-4,
     Units(1195677.151917583, 212238.2726842311, (60268.0, 2574.7), "saturn-titan", ("Saturn", "Titan")),
 )
+"""Saturn and Titan, as in JPL's catalogue."""
 SUN_EARTH_JPL = RTBP(
     3.0542e-6, Units(AU_KM, 5022635.34820215, (_SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
 )
+"""The Sun and the Earth, as in JPL's catalogue. Its mass ratio is 0.45% larger than that of `SUN_EARTH`."""
 SUN_MARS = RTBP(
     3.227154996101724e-7,
     Units(208321281.703548, 8253621.92588451, (_SUN_RADIUS_KM, 3389.5), "sun-mars", ("Sun", "Mars")),
 )
+"""The Sun and Mars, as in JPL's catalogue. Its units make a revolution 600 days."""
 JUPITER_EUROPA = RTBP(
     2.52801752854e-5,
     Units(668518.69872684, 48562.3417930319, (71492.0, 1560.8), "jupiter-europa", ("Jupiter", "Europa")),
 )
+"""Jupiter and Europa, as in JPL's catalogue."""
 SATURN_ENCELADUS = RTBP(
     1.901109735892602e-7,
     Units(238529.333386019, 18913.2798604104, (60268.0, 252.1), "saturn-enceladus", ("Saturn", "Enceladus")),
 )
+"""Saturn and Enceladus, as in JPL's catalogue."""
 MARS_PHOBOS = RTBP(
     1.611081404409632e-8,
     Units(9468.25503898377, 4451.83899462989, (3396.19, 11.267), "mars-phobos", ("Mars", "Phobos")),
 )
+"""Mars and Phobos, as in JPL's catalogue."""
 
 # The order matters: a mass ratio takes its first match, and a body that a file names takes its last radius.
 SYSTEMS = {
