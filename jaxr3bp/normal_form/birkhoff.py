@@ -56,19 +56,49 @@ class Polar(NamedTuple):
 
 
 class BirkhoffHamiltonian(eqx.Module):
-    """The scaled energy (H - H_L) / γ² as a polynomial in the actions (q·p, J_p, J_v)."""
+    """The scaled energy (H - H_L) / γ² as a polynomial in the actions (q·p, J_p, J_v).
+
+    Attributes:
+        coefficients: Entry (a, b, c) is that of (q·p)^a J_p^b J_v^c.
+    """
 
     coefficients: Float[Tensor, "n n n"]
 
     def __call__(self, actions: ArrayLike) -> Float[Array, "*batch"]:
+        """The value of the polynomial.
+
+        Args:
+            actions: (q·p, J_p, J_v) along the last axis, in local units.
+
+        Returns:
+            The scaled energy (H - H_L) / γ².
+
+        Raises:
+            InputError: If the last axis does not have length 3.
+        """
         return _energy(self.coefficients, as_float(actions, "actions", width=3))
 
     def frequencies(self, actions: ArrayLike) -> Float[Array, "*batch 3"]:
-        """The rates (λ, ν_p, ν_v) at these actions."""
+        """The gradient of the energy in the actions.
+
+        Args:
+            actions: (q·p, J_p, J_v) along the last axis, in local units.
+
+        Returns:
+            The rates (λ, ν_p, ν_v) along the last axis, per time unit.
+
+        Raises:
+            InputError: If the last axis does not have length 3.
+        """
         return to_device(_frequencies(self.coefficients, as_float(actions, "actions", width=3)))
 
     def terms(self) -> dict[tuple[int, ...], float]:
-        """The coefficient of each triple of exponents, by rising degree. Under a JAX transformation each is traced."""
+        """The Hamiltonian as a table.
+
+        Returns:
+            The coefficient of each triple of exponents of (q·p, J_p, J_v), by rising degree. Under a JAX transformation
+            each is traced.
+        """
         exponents = [e for e in np.ndindex(self.coefficients.shape) if 0 < sum(e) < len(self.coefficients)]
         exponents.sort(key=lambda e: (sum(e), -e[0], -e[1]))
         values = self.coefficients[tuple(np.transpose(exponents))]
@@ -100,6 +130,19 @@ class NormalCoordinates(eqx.Module):
         return abs(self.origin[0] - 1 + self.system.mu)
 
     def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
+        """From the normal form's coordinates to states of the RTBP.
+
+        Args:
+            coordinates: (q, p, J_p, φ_p, J_v, φ_v) along the last axis, in local units and radians.
+            cartesian: Each (J, φ) is given as the pair √(2J)·(cos φ, -sin φ).
+
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+        Raises:
+            InputError: For a wrong shape, a value that is not finite, a negative action, or a point too far away for
+                the series to converge.
+        """
         points = finite(as_float(coordinates, "coordinates", width=6), "coordinates")
         if not cartesian:
             polar = Polar.of(points)
@@ -109,6 +152,19 @@ class NormalCoordinates(eqx.Module):
         return to_device(self._converged(self.states(points), "coordinates"))
 
     def from_state(self, state: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
+        """From states of the RTBP to the normal form's coordinates, the inverse of `to_state`.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+            cartesian: Give each (J, φ) as the pair √(2J)·(cos φ, -sin φ).
+
+        Returns:
+            (q, p, J_p, φ_p, J_v, φ_v) along the last axis, in local units, with angles in [0, 2π).
+
+        Raises:
+            InputError: For a wrong shape, a value that is not finite, or a state too far away for the series to
+                converge.
+        """
         points = self._converged(self.coordinates(finite(as_float(state, "state", width=6), "state")), "states")
         return to_device(points if cartesian else to_polar(points))
 
@@ -135,13 +191,31 @@ def coordinate_change(system: RTBP, point: str, done: Normalisation) -> tuple[Te
 
 
 class NormalForm(NormalCoordinates):
-    """The Birkhoff Hamiltonian at L1 or L2 to degree `order`, and the change of coordinates both ways.
+    """The Birkhoff Hamiltonian at L1 or L2, and the change of coordinates both ways.
 
     Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
     canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
 
     The series are arrays of their own, computed for one mass ratio. A derivative in `system.mu` holds them fixed,
     so it is not the change that a normal form built at another mass ratio shows.
+
+    Args:
+        system: The circular problem.
+        point: "L1" or "L2".
+        order: The degree of the Hamiltonian and of both series of coordinates, from 2 to 24.
+
+    Attributes:
+        hamiltonian: The `BirkhoffHamiltonian`.
+
+    Raises:
+        InputError: For another point or model, an order out of range, or a traced mass ratio.
+        SolveError: If a divisor is under 1e-7, which is a resonance.
+
+    Example:
+        ```python
+        form = NormalForm(SUN_EARTH, "L1", order=10)
+        state = form.to_state([0.0, 0.0, 0.01, 0.0, 0.002, 1.5])
+        ```
     """
 
     system: RTBP
@@ -186,6 +260,18 @@ def checked_normalisation(system: RTBP, point: str, order: int, *, resonant: boo
 
 def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAULT_ORDER) -> BirkhoffHamiltonian:
     """The Hamiltonian alone, several times faster than a whole `NormalForm`.
+
+    Args:
+        system: The circular problem.
+        point: "L1" or "L2".
+        order: The degree in the coordinates, from 2 to 24. That in the actions is half of it.
+
+    Returns:
+        A `BirkhoffHamiltonian`.
+
+    Raises:
+        InputError: For another point or model, an order out of range, or a traced mass ratio.
+        SolveError: If a divisor is under 1e-7, which is a resonance.
 
     >>> round(birkhoff_hamiltonian(RTBP(0.5), order=4).terms()[0, 0, 1] ** 2, 10)  # ν_v²
     8.0

@@ -36,6 +36,10 @@ class ResonantNormalForm(NormalCoordinates):
 
     Attributes:
         coefficients: Entry (a, b, c, k) is that of (q·p)^a J_p^b J_v^c cos 2k(φ_p - φ_v) in the scaled energy.
+
+    Raises:
+        InputError: For another point or model, an order out of range, or a traced mass ratio.
+        SolveError: If a divisor is under 1e-7, which is another resonance.
     """
 
     system: RTBP
@@ -60,6 +64,9 @@ class ResonantNormalForm(NormalCoordinates):
 
         Returns:
             The scaled energy (H - H_L) / γ².
+
+        Raises:
+            InputError: If the last axis does not have length 6.
         """
         return to_device(_energies(self.coefficients, as_float(coordinates, "coordinates", width=6)))
 
@@ -73,6 +80,9 @@ class ResonantNormalForm(NormalCoordinates):
 
         Returns:
             J_v, or NaN beyond the planar Lyapunov orbit.
+
+        Raises:
+            InputError: If a value is not finite, or the shapes do not broadcast.
         """
         centre = libration_point(self.system, self.point)
         energy = (centre.jacobi - finite(jacobi, "jacobi")) / (2 * centre.gamma**2)
@@ -87,6 +97,7 @@ class ResonantNormalForm(NormalCoordinates):
 
         Raises:
             SolveError: If the series shows no bifurcation.
+            InputError: If the normal form is traced.
         """
         require_concrete("bifurcation", self)
         return _bifurcation(self.system, self.point, np.asarray(self.coefficients))

@@ -22,14 +22,18 @@ _KINDS = ("branch", "doubling", "collision")
 
 
 class Bifurcation(NamedTuple):
-    """`kind` is "branch" or "fold" where a pair of multipliers passes 1, and "doubling" at -1.
+    """An orbit at which the stability of a family changes, one of `Family.bifurcations`.
 
-    It is "collision" where two pairs meet elsewhere, and turn into a complex quadruple or back.
+    Attributes:
+        kind: "branch" or "fold" where a pair of multipliers passes 1, and "doubling" at -1. It is "collision" where two
+            pairs meet elsewhere, and turn into a complex quadruple or back.
+        orbit: The `PeriodicOrbit` there.
+        tangent: The direction of its family, in (state, period). It is not of unit length.
     """
 
     kind: str
     orbit: PeriodicOrbit
-    tangent: Float[np.ndarray, "7"]  # of its family, in (state, period)
+    tangent: Float[np.ndarray, "7"]
 
 
 def transverse_monodromy(system: RTBP, states: np.ndarray, monodromy: np.ndarray) -> Float[np.ndarray, "*batch 4 4"]:

@@ -202,6 +202,13 @@ def correct_orbit(
 
     Raises:
         SolveError: If a single guess has no orbit near it.
+        InputError: For a wrong shape, an unknown `hold`, a `value` without `hold`, or a missing period that is needed.
+            Also if a model other than the RTBP is asked to hold anything but its period.
+
+    Example:
+        ```python
+        orbit = correct_orbit(EARTH_MOON, [0.8234, 0, 0.0208, 0, 0.1332, 0])
+        ```
     """
     states, start = as_float(state, "state", width=6), finite(start_time, "start_time")
     if hold not in HELD and not (hold is None and value is None):

@@ -40,9 +40,16 @@ class _Criterion(NamedTuple):
 
 
 class Family(eqx.Module):
-    """Orbits in order along a family.
+    """Orbits in order along a family, from `periodic_family`, `family_through` or `Family.branch`.
 
-    `ended` says why it stops at its last orbit. `point` is its libration point, or None if it has none.
+    Attributes:
+        orbits: The members, as one batch of `PeriodicOrbit`.
+        bifurcations: Each `Bifurcation` along it, in order.
+        point: Its libration point, or None if it has none.
+        ended: Why it stops at its last orbit.
+        planar: Whether all its orbits lie in the plane z = 0.
+        through_bodies: Whether it was followed through the bodies.
+        table: Internal. What `select` interpolates in.
     """
 
     orbits: PeriodicOrbit
@@ -104,7 +111,8 @@ class Family(eqx.Module):
             A `PeriodicOrbit`. In a batch, each orbit that fails is NaN.
 
         Raises:
-            InputError: If a value is outside the family. The message gives the range.
+            InputError: If a value is outside the family, with its range in the message. Also unless exactly one value
+                is given, if it needs units that the system lacks, or if there is no such occurrence.
             SolveError: If a single orbit does not converge, as may happen at a fold or at the very end.
         """
         own = self.orbits.system
@@ -166,6 +174,14 @@ class Family(eqx.Module):
             side: 1 or -1, for one of its two halves. 1 is north for a halo.
             count: As in `periodic_family`.
             step: As in `periodic_family`.
+
+        Returns:
+            The new `Family`. It is followed through the bodies if this one was.
+
+        Raises:
+            InputError: For a fold or a collision, an option out of range, a traced family, or a branch of which no
+                orbit clears the bodies.
+            SolveError: If no family leaves the bifurcation.
         """
         require_concrete("Family.branch", self)
         if bifurcation.kind in ("fold", "collision"):
@@ -269,8 +285,8 @@ def periodic_family(
         kind: "planar", "vertical", "halo-north", "axial", "short", "long", "butterfly-north", "dragonfly-north",
             any of these with "-south" for "-north", "axial-south", "dro", "dpo", "lpo-east", "lpo-west", or a
             resonant family such as "resonant-3:2", with three revolutions to two of the primaries.
-        count: The most orbits to find. By default the family goes on to its end.
-        step: The longest step between two orbits, as a share of an orbit's own size.
+        count: The most orbits to find, from 2 to 10,000. By default the family goes on to its end, or to 2,000.
+        step: The longest step between two orbits, as a share of an orbit's own size, from 1e-6 to 1.
         through_bodies: Follow point masses through the bodies, as JPL's catalogue does. Otherwise the family is the
             first stretch that clears both, up to the orbit that grazes one.
 
@@ -278,8 +294,15 @@ def periodic_family(
         A `Family`. An orbit that is symmetric in y starts on y = 0.
 
     Raises:
-        InputError: If the family is unknown, or does not exist at that point. The message lists those that do.
+        InputError: If the family is unknown, or does not exist at that point. The message lists those that do. Also for
+            an option out of range, a traced mass ratio, or a family of which no orbit clears the bodies.
         SolveError: If the family is not found at this mass ratio.
+
+    Example:
+        ```python
+        retrograde = periodic_family(EARTH_MOON, None, "dro")
+        orbits = retrograde.select(period_days=[7.0, 14.0])
+        ```
     """
     as_number(require_plain_rtbp(system, "a family").mu, "the mass ratio of a family")
     name, extent = family_name(kind), _checked(_Extent(count, step, through_bodies))
@@ -311,6 +334,11 @@ def family_through(
 
     Returns:
         A `Family`, in which the Jacobi constant falls at `orbit`.
+
+    Raises:
+        InputError: Unless this is one concrete, converged orbit of the RTBP. Also for an option out of range, or an
+            orbit through a body without `through_bodies`.
+        SolveError: If the orbit does not close, lies at a bifurcation, or cannot be continued.
     """
     require_concrete("family_through", orbit)
     system, extent = require_plain_rtbp(orbit.system, "a family"), _checked(_Extent(count, step, through_bodies))
@@ -341,6 +369,15 @@ def periodic_orbit(system: RTBP, kind: str, point: str | None = None, **selectio
 
     Returns:
         A `PeriodicOrbit`.
+
+    Raises:
+        InputError: If the family is unknown or does not exist at that point, or the value is outside it.
+        SolveError: If the family is not found at this mass ratio, or a single orbit does not converge.
+
+    Example:
+        ```python
+        gateway = periodic_orbit(EARTH_MOON, "halo-south", "L2", resonance="9:2")
+        ```
     """
     orbit = periodic_family(system, point, kind, through_bodies=True).select(**selection)
     if (

@@ -24,18 +24,26 @@ class BranchPoint(NamedTuple):
 
 
 class Location(NamedTuple):
-    """Where a state lies, seen from a `LocalManifold`."""
+    """Where a state lies, seen from a `LocalManifold`.
+
+    Attributes:
+        parameters: The phase in radians, then the labels, along the last axis.
+        distance: Along the hyperbolic direction: 1 where `LocalManifold.state` lies, and 0 on the object.
+        offsets: In units of the manifold's `length`. They are zero on the manifold, at any small distance.
+    """
 
     parameters: Float[Array, "*batch parameters"]
-    distance: Float[Array, "*batch"]  # along the hyperbolic direction: 1 where `state` lies, and 0 on the object
-    offsets: Float[Array, "*batch offsets"]  # in units of `length`: zero on the manifold, at any small distance
+    distance: Float[Array, "*batch"]
+    offsets: Float[Array, "*batch offsets"]
 
     @property
     def phase(self) -> Float[Array, "*batch"]:
+        """The first parameter: the phase along the flow, in radians."""
         return self.parameters[..., 0]
 
     @property
     def labels(self) -> Float[Array, "*batch labels"]:
+        """The other parameters, which name an orbit of the object, in the units of its `branch`."""
         return self.parameters[..., 1:]
 
 
@@ -47,14 +55,20 @@ class LocalManifold(eqx.Module):
     distance, the offsets and the energy together are six coordinates near the object.
 
     A new kind of object gives the fields below, `evaluate` and `invert`.
+
+    Attributes:
+        system: The circular problem, as point masses.
+        jacobi: The object's Jacobi constant, in JPL's convention.
+        length: The local unit, which is about the distance to the nearer primary, in length units.
+        time_sign: Orbits leave forwards (1) on an unstable branch, and backwards (-1) on a stable one.
     """
 
     parameter_count: eqx.AbstractClassVar[int]
 
-    system: RTBP  # point masses
+    system: RTBP
     jacobi: Float[Tensor, ""]
-    length: Float[Tensor, ""]  # the local unit, which is about the distance to the nearer primary
-    time_sign: Float[Tensor, ""]  # orbits leave forwards (1) on an unstable branch, and backwards (-1) on a stable one
+    length: Float[Tensor, ""]
+    time_sign: Float[Tensor, ""]
 
     @abc.abstractmethod
     def evaluate(self, parameters: Float[Array, "parameters"], energy_offset: Array | float) -> BranchPoint:
@@ -74,6 +88,9 @@ class LocalManifold(eqx.Module):
         Args:
             parameters: The phase in radians, then the labels, along the last axis.
 
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
         Raises:
             InputError: For a wrong shape, or labels that the object does not have.
         """
@@ -88,6 +105,9 @@ class LocalManifold(eqx.Module):
             state: (x, y, z, vx, vy, vz) along the last axis.
             near: Of the parameters that name one point, give those whose phase is nearest to that of these.
                 By default the phase lies within π of zero.
+
+        Returns:
+            A `Location`, with `parameters`, `distance` and `offsets`.
 
         Raises:
             InputError: For a wrong shape, or a state too far away.
@@ -104,6 +124,9 @@ class LocalManifold(eqx.Module):
             energy: Also keep the object's Jacobi constant. The flow carries it to the other end, so ask at one end
                 only. A periodic orbit's manifold has no other energy, so one end of its chain must ask.
             hold: Values for the first parameters, with None for each that is free. `[0.0]` holds the phase at zero.
+
+        Returns:
+            A function of (t, state) whose values vanish there, to pass as `first` or `last`.
 
         Raises:
             InputError: If `hold` is longer than the parameters, or an entry is not one finite number.

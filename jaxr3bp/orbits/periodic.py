@@ -18,10 +18,14 @@ from .manifold import LocalManifold
 class PeriodicOrbit(eqx.Module):
     """One periodic orbit, or a batch that indexing picks from. One that failed to converge holds NaN.
 
-    `start_time` is the model's time at `state`. It is None for the RTBP, where the time does not matter.
+    Attributes:
+        system: An `RTBP`, or any other model. Its units apply throughout.
+        state: (x, y, z, vx, vy, vz) at the start of each orbit, along the last axis.
+        period: The period of each.
+        start_time: The model's time at `state`. It is None for the RTBP, where the time does not matter.
     """
 
-    system: Any  # an RTBP, or any other model
+    system: Any
     state: Float[Array, "*batch 6"]
     period: Float[Array, "*batch"]
     start_time: Float[Tensor, ""] | None = None
@@ -35,21 +39,36 @@ class PeriodicOrbit(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
+        """Whether each orbit was found, and so does not hold NaN."""
         return to_device(namespace(self.period).isfinite(self.period))
 
     @property
     def jacobi(self) -> Float[Array, "*batch"]:
+        """The Jacobi constant, in JPL's convention. Any model but the plain RTBP raises `InputError`."""
         return to_device(require_plain_rtbp(self.system, "the Jacobi constant").jacobi(self.state))
 
     def monodromy(self) -> Float[Array, "*batch 6 6"]:
+        """The state transition matrix over one period, from `state`.
+
+        Returns:
+            A 6 × 6 matrix in (x, y, z, vx, vy, vz) for each orbit.
+        """
         return to_device(self._flow(to_host(self.period), stm=True).stm)
 
     def closest(self) -> Float[Array, "*batch 2"]:
-        """The least distance to each primary's centre."""
+        """How near each orbit comes to the bodies, whose surfaces do not stop it here.
+
+        Returns:
+            The least distance to each body's centre, in the model's units. In the RTBP the larger primary is first.
+        """
         return to_device(self._flow(to_host(self.period)).closest + 0 * to_host(self.period)[..., None])
 
     def stability_index(self) -> Float[Array, "*batch"]:
-        """½(|λ| + 1/|λ|) for the largest multiplier λ, as in JPL's catalogue. A stable orbit gives 1."""
+        """How unstable each orbit is, as in JPL's catalogue.
+
+        Returns:
+            ½(|λ| + 1/|λ|) for the largest multiplier λ. A stable orbit gives 1.
+        """
         monodromy = to_host(self.monodromy())
         xp = namespace(monodromy)
         if not is_plain_rtbp(self.system):
@@ -61,7 +80,17 @@ class PeriodicOrbit(eqx.Module):
         return to_device(xp.max(absolute(sums - 2) + absolute(sums + 2), axis=-1) / 4)
 
     def states(self, fractions: ArrayLike) -> Float[Array, "*batch fractions 6"]:
-        """States at these fractions of the period."""
+        """States around each orbit.
+
+        Args:
+            fractions: Shares of the period after `state`. They count modulo 1, and are flattened to one axis.
+
+        Returns:
+            The states, with the axes of the batch, then the fractions, then (x, y, z, vx, vy, vz).
+
+        Raises:
+            InputError: If a fraction is not finite.
+        """
         return to_device(self._along(fractions).state)
 
     def branch(self, *, stable: bool = False, side: int = 1, distance: float = 1e-6) -> LocalManifold:
@@ -93,10 +122,27 @@ class PeriodicOrbit(eqx.Module):
         distance: float = 1e-6,
         **options: Any,
     ) -> Flow:
-        """A tube: orbits that start `distance` from these fractions of the period and flow for `time`.
+        """A tube: orbits that leave this one, or that arrive on it.
 
-        `side=1` starts towards greater x at fraction zero, and -1 is the other branch. Stable tubes flow
-        backwards. `time` broadcasts against the fractions, and the options are those of `propagate`.
+        Args:
+            fractions: Where they start, as shares of the period after `state`. They are flattened to one axis.
+            time: How long to fly, in time units, and backwards if `stable`. It broadcasts against the fractions.
+            stable: The stable manifold, in place of the unstable one.
+            side: 1 starts towards greater x at fraction zero, and -1 is the other branch.
+            distance: How far from the orbit's position each one starts, in length units.
+            **options: Those of `propagate`, other than `start_time`.
+
+        Returns:
+            A `Flow`, with the fractions along its last batch axis.
+
+        Raises:
+            InputError: For any other side, or an orbit with no real unstable multiplier.
+
+        Example:
+            ```python
+            orbit = periodic_orbit(EARTH_MOON, "planar", "L1", jacobi=3.15)
+            cut = orbit.manifold(np.arange(50) / 50, 10.0, section=Section("x", 1 - EARTH_MOON.mu))
+            ```
         """
         if side not in (-1, 1):
             raise InputError(f"side must be 1 or -1, not {side!r}")

@@ -32,12 +32,37 @@ class OutOfReach(InputError):
 class NHIM(TorusLevel):
     """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
 
-    `system` may also be a ready `NormalForm`, whose point and order then apply: others get a warning.
-    Otherwise they default to L1 and 16. Local manifolds lie `delta` away along q or p. `error` is the
-    measured error of the tori's states, in local units.
-
     `jacobi` and the scaled `energy` are one quantity, and a gradient has the whole derivative in each.
     For the mass ratio, see `NormalForm`.
+
+    Args:
+        system: The circular problem. Or a ready `NormalForm`, whose point and order then apply: others get a warning.
+        point: "L1", the default, or "L2".
+        jacobi: The Jacobi constant, which must be below the point's own.
+        convention: "jpl" or "shifted", that of `jacobi`.
+        order: That of the normal form, from 2 to 24, and by default 16.
+        delta: How far the local manifolds lie from the tori, along q or p, in local units, from 1e-8 to 0.1.
+
+    Attributes:
+        normal_form: The `NormalForm` behind the tori.
+        jacobi: The Jacobi constant, always in JPL's convention.
+        energy: The scaled energy (H - H_L) / γ².
+        max_action: The largest I, that of the vertical Lyapunov orbit. The planar one has I = 0.
+        error: The measured error of the tori's states, in local units.
+
+    Raises:
+        InputError: If the point is closed at this energy, `error` is over 2e-4, an option is out of range, or an
+            argument is traced.
+        SolveError: If the normal form meets a resonance.
+
+    Warns:
+        AccuracyWarning: If `error` is over 1e-6.
+
+    Example:
+        ```python
+        nhim = NHIM(SUN_EARTH, "L1", jacobi=3.00088, convention="shifted")
+        loop = nhim.state(1.0, np.linspace(0, 2 * np.pi, 100), 0.0)
+        ```
     """
 
     normal_form: NormalForm
@@ -76,10 +101,12 @@ class NHIM(TorusLevel):
 
     @property
     def system(self) -> RTBP:
+        """The circular problem."""
         return self.normal_form.system
 
     @property
     def point(self) -> str:
+        """The libration point, "L1" or "L2"."""
         return self.normal_form.point
 
     @property
@@ -96,16 +123,42 @@ class NHIM(TorusLevel):
 
     @property
     def gamma(self) -> Float[Tensor, ""]:
+        """The distance from the point to the smaller primary, which is the local unit of length."""
         return self.normal_form.gamma
 
     def state(
         self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike, *, q: ArrayLike = 0.0, p: ArrayLike = 0.0
     ) -> Float[Array, "*batch 6"]:
-        """The RTBP state at this energy. With q = p = 0 it lies on the torus."""
+        """States of the RTBP at this energy. With q = p = 0 they lie on the tori. The arguments broadcast.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            planar_phase: φ_p in radians.
+            phase: φ_v in radians.
+            q: The saddle's growing coordinate, in local units.
+            p: Its decaying one.
+
+        Returns:
+            (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+        Raises:
+            InputError: For an action outside the NHIM, a value that is not finite, or a point beyond the normal form's
+                reach.
+        """
         return self.normal_form.to_state(self._cartesian(action, planar_phase, phase, q, p), cartesian=True)
 
     def coordinates(self, state: ArrayLike) -> TorusPoint:
-        """The inverse of `state`, through the inverse normal form."""
+        """The inverse of `state`, through the inverse normal form.
+
+        Args:
+            state: (x, y, z, vx, vy, vz) along the last axis, in the problem's units.
+
+        Returns:
+            A `TorusPoint`, with `action`, `planar_phase`, `phase`, `q` and `p`. The phases lie in [0, 2π).
+
+        Raises:
+            InputError: For a wrong shape, a value that is not finite, or a state beyond the normal form's reach.
+        """
         return to_device(_as_point(to_host(self.normal_form.from_state(state, cartesian=True))))
 
     def branch(self, *, stable: bool = False, outward: bool = False) -> NHIMBranch:
