@@ -24,21 +24,37 @@ from .rays import continue_channel
 class Connection(NamedTuple):
     """Orbits from one torus to another. (action, phase) -> (new_action, new_phase) is the scattering map σ.
 
-    Where `converged` is false, the other fields are NaN.
+    Times, states and distances are in the problem's units. Where `converged` is false, all but `channel` is NaN.
+
+    Attributes:
+        action: I of the torus that the orbit leaves.
+        phase: φ there, in [0, 2π).
+        new_action: I′ of the torus that it arrives on.
+        new_phase: φ′ there, in [0, 2π).
+        time: That of the transition map τ, from Σ to Σ.
+        flight_time: The time from y₋ to y₊.
+        departure: y₋, the state on the local unstable manifold.
+        state: The state on the section where the two manifolds are matched.
+        arrival: y₊, the state on the local stable manifold.
+        closest: The least distance to each primary's centre, the larger first.
+        planar_phases: φ_p at y₋ and y₊, in radians, counted from the Σ before and the Σ after.
+        transversality: The angle between the two manifolds in the section, in radians.
+        channel: The number of the orbit's channel.
+        converged: Whether its solve succeeded.
     """
 
     action: Float[Array, "*batch"]
     phase: Float[Array, "*batch"]
     new_action: Float[Array, "*batch"]
     new_phase: Float[Array, "*batch"]
-    time: Float[Array, "*batch"]  # of the transition map τ, from Σ to Σ
-    flight_time: Float[Array, "*batch"]  # from y₋ to y₊
-    departure: Float[Array, "*batch 6"]  # y₋
-    state: Float[Array, "*batch 6"]  # on the section
-    arrival: Float[Array, "*batch 6"]  # y₊
-    closest: Float[Array, "*batch 2"]  # least distance to each primary's centre
-    planar_phases: Float[Array, "*batch 2"]  # φ_p at y₋ and y₊, counted from the Σ before and the Σ after
-    transversality: Float[Array, "*batch"]  # angle between the two manifolds in the section, in radians
+    time: Float[Array, "*batch"]
+    flight_time: Float[Array, "*batch"]
+    departure: Float[Array, "*batch 6"]
+    state: Float[Array, "*batch 6"]
+    arrival: Float[Array, "*batch 6"]
+    closest: Float[Array, "*batch 2"]
+    planar_phases: Float[Array, "*batch 2"]
+    transversality: Float[Array, "*batch"]
     channel: Int[Array, "*batch"]
     converged: Bool[Array, "*batch"]
 
@@ -63,10 +79,20 @@ class Channel(eqx.Module):
 
     Calling it gives the exact scattering map, by Newton solves. Derivatives are implicit.
     The solver is not stored, so a loaded channel has the default one: `with_solver` sets another.
+
+    Attributes:
+        nhim: The tori that the orbits leave.
+        destination: The tori that they arrive on, or None for a homoclinic channel.
+        crossings: How often a heteroclinic crosses x = 1 - mu.
+        number: From 1, by rising flight time of the planar connection.
+        max_action: The largest I of its domain. It is zero if the channel does not continue out of the plane.
+        route: Internal. The two manifolds, their section and the solver.
+        guesses: Internal. The solutions from which each solve starts.
+        orientation: Internal. The sign that tells its side of a fold.
     """
 
     nhim: TorusLevel
-    destination: TorusLevel | None  # None for a homoclinic channel
+    destination: TorusLevel | None
     crossings: int = eqx.field(static=True)
     number: int  # a leaf, so that channels can be stacked for `vmap`
     max_action: Float[Tensor, ""]
@@ -84,7 +110,17 @@ class Channel(eqx.Module):
         return self.route.solver
 
     def with_solver(self, solver: Any) -> "Channel":
-        """This channel with another adaptive diffrax solver. `Taylor()` is the default, and None changes nothing."""
+        """This channel with another solver.
+
+        Args:
+            solver: An adaptive diffrax solver. `Taylor()` is the default, and None changes nothing.
+
+        Returns:
+            A copy that uses it for every solve.
+
+        Raises:
+            InputError: For an unfit solver.
+        """
         return dataclasses.replace(self, route=self.route.with_solver(solver))
 
     def __call__(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> tuple[Array, Array]:
@@ -106,12 +142,37 @@ class Channel(eqx.Module):
         return to_device((jump.new_action, jump.new_phase))
 
     def solve(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> Connection:
-        """The orbit behind σ at each point, with its own `converged` flag. The arguments are those of a call."""
+        """The orbit behind σ at each point. A solve that fails raises nothing.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            phase: φ in radians. It broadcasts against `action`.
+            solver: An adaptive diffrax solver, in place of the channel's own.
+
+        Returns:
+            A `Connection`, with a `converged` flag for each point.
+
+        Raises:
+            InputError: For an action outside the domain, or an unfit solver.
+        """
         channel = self._prepared(solver)
         return to_device(as_connection(channel.route, channel.match(action, phase), self.number))
 
     def transition(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> tuple[Array, Array, Array]:
-        """(I′, φ′) under τ = F∘σ∘F, and the real time it takes. The arguments and errors are those of a call."""
+        """The transition map τ = F∘σ∘F, from Σ to Σ.
+
+        Args:
+            action: I, from 0 to `max_action`.
+            phase: φ in radians. It broadcasts against `action`.
+            solver: An adaptive diffrax solver, in place of the channel's own.
+
+        Returns:
+            (I′, φ′, time), with φ′ in [0, 2π) and the real time of the jump in time units.
+
+        Raises:
+            InputError: For an action outside the domain, or an unfit solver.
+            SolveError: If a solve does not converge.
+        """
         match = self._prepared(solver).certain_match(*self.nhim.inner_map(self._action(action), phase))
         jump, arrival = Jump.of(match.unknowns), self.nhim if self.destination is None else self.destination
         return *arrival.inner_map(jump.new_action, jump.new_phase), to_device(match.time)
@@ -167,17 +228,23 @@ def find_channels(
     Args:
         nhim: The tori that the orbits leave.
         destination: The tori at the other point, at the same energy.
-        crossings: How often a heteroclinic crosses x = 1 - mu. It is odd.
+        crossings: How often a heteroclinic crosses x = 1 - mu. It is odd, and at most 15.
         solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`, in place of the tuned Taylor path. The search
             uses it, and so does everything that is later done with the channels. Its steps have a tolerance
             of 1e-12. `save` does not store it.
 
     Returns:
-        The channels by rising flight time, and none at an energy with no connection. An `AccuracyWarning` says
-        if some may be missing.
+        The channels by rising flight time, and none at an energy with no connection. An `AccuracyWarning` says if some
+        may be missing.
 
     Raises:
-        InputError: If the two NHIMs do not belong together, or for an unfit `crossings` or `solver`.
+        InputError: If the two NHIMs do not belong together or are traced, or for an unfit `crossings` or `solver`.
+
+    Example:
+        ```python
+        first, second = find_channels(NHIM(SUN_EARTH, jacobi=3.00088, convention="shifted"))
+        new_action, new_phase = first(1.0, 1.5)
+        ```
     """
     require_concrete("find_channels", nhim, destination)
     route = make_route(nhim, destination, crossings, solver=solver)

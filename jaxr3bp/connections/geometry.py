@@ -108,7 +108,24 @@ def _checked(channels: Sequence[Channel], action: float) -> float:
 
 
 def connection_curves(channels: Sequence[Channel], action: float) -> list[Connection]:
-    """Every connection that leaves one torus, as curves. Beyond their domain, channels merge in one curve."""
+    """Every connection that leaves one torus, as curves. Beyond their domain, channels merge in one curve.
+
+    Args:
+        channels: Those of one problem, from `find_channels`.
+        action: I of the torus, from 0 to the NHIM's `max_action`.
+
+    Returns:
+        A `Connection` for each curve, with its points in order. Within its domain a channel gives one curve, with φ
+        from 0 to 2π.
+
+    Raises:
+        InputError: If there are no channels, they differ in their problem or solver, the action is outside the NHIM, or
+            an argument is traced.
+        SolveError: If a solve within a channel's domain does not converge.
+
+    Warns:
+        AccuracyWarning: If a curve breaks off before it closes.
+    """
     return [to_device(_labelled(channels, curve)) for curve in _curves(channels, _checked(channels, action))]
 
 
@@ -152,7 +169,24 @@ def _between(channels: Sequence[Channel], action: float, new_action: float) -> M
 
 
 def find_connections(channels: Sequence[Channel], action: float, new_action: float | None = None) -> Connection:
-    """All orbits of the channels from one torus to another, by default the same one. There may be none."""
+    """All orbits of the channels from one torus to another.
+
+    Args:
+        channels: Those of one problem, from `find_channels`.
+        action: I of the torus that they leave, from 0 to the NHIM's `max_action`.
+        new_action: I of the torus that they arrive on, by default the same.
+
+    Returns:
+        One `Connection` with a row for each orbit, by channel and then by phase. There may be none.
+
+    Raises:
+        InputError: If there are no channels, they differ in their problem or solver, an action is outside the NHIM, or
+            an argument is traced.
+        SolveError: If a solve does not converge, as near a tangency.
+
+    Warns:
+        AccuracyWarning: If some may be missing.
+    """
     action = _checked(channels, action)
     found = _labelled(
         channels, _between(channels, action, action if new_action is None else _checked(channels, new_action))
@@ -162,7 +196,21 @@ def find_connections(channels: Sequence[Channel], action: float, new_action: flo
 
 
 def last_homoclinic_action(channels: Sequence[Channel]) -> float:
-    """The largest action at which the channels join a torus to itself."""
+    """The largest action at which the channels join a torus to itself.
+
+    Args:
+        channels: Those of one problem, from `find_channels`.
+
+    Returns:
+        That action I.
+
+    Raises:
+        InputError: If there are no channels, they differ in their problem or solver, or they are traced.
+        SolveError: If no channel continues out of the plane, or the first homoclinics do not converge.
+
+    Warns:
+        AccuracyWarning: If the homoclinics cannot be followed to their end, so that the result is only a lower bound.
+    """
     _checked(channels, 0.0)
     if not any(channel.max_action > 0 for channel in channels):
         raise SolveError("no channel continues out of the plane, so no torus has a homoclinic to follow")

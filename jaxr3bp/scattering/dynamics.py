@@ -32,7 +32,20 @@ class _Point(NamedTuple):
 
 
 def iterate_map(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterates: int) -> tuple[Array, Array]:
-    """Orbits of σ along a new first axis, starts included. One that leaves the domain is NaN from then on."""
+    """Orbits of σ. One that leaves the domain is NaN after its first point outside.
+
+    Args:
+        fit: A fitted scattering map.
+        action: I of each start, within the map's `domain`.
+        phase: φ of each start, in radians. It broadcasts against `action`.
+        iterates: How often to apply the map.
+
+    Returns:
+        (I, φ), each with the starts and then their images along a new first axis. An image's φ is in [0, 2π).
+
+    Raises:
+        InputError: For a start outside the domain, or over 10⁸ iterates of all starts together.
+    """
     xp = namespace(fit, action, phase)
     start_action, start_phase = xp.broadcast_arrays(fit.checked(action), finite(phase, "phase"))
     as_count(iterates, "with this many starts, iterates", 0, MAX_POINTS // max(start_action.size, 1))
@@ -56,37 +69,89 @@ def iterate_map(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterate
 
 
 def action_gain(fit: ScatteringMap, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
-    """I′ - I = ∂L/∂φ′ at (I, φ′). Its sign marks the regions of gain and loss."""
+    """The change of action under σ. Its sign marks the regions of gain and loss.
+
+    Args:
+        fit: A fitted scattering map.
+        action: I, within the map's `domain`.
+        new_phase: φ′, the phase of the image, in radians. It broadcasts against `action`.
+
+    Returns:
+        I′ - I = ∂L/∂φ′ at (I, φ′).
+
+    Raises:
+        InputError: For an action outside the map's domain.
+    """
     return to_device(_gains(fit.series, fit.checked(action), finite(new_phase, "new_phase")))
 
 
 def phase_shift(fit: ScatteringMap, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
-    """φ′ - φ = -ω - ∂L/∂I at (I, φ′)."""
+    """The change of phase under σ.
+
+    Args:
+        fit: A fitted scattering map.
+        action: I, within the map's `domain`.
+        new_phase: φ′, the phase of the image, in radians. It broadcasts against `action`.
+
+    Returns:
+        φ′ - φ = -ω - ∂L/∂I at (I, φ′), in radians.
+
+    Raises:
+        InputError: For an action outside the map's domain.
+    """
     drift = _drifts(fit.series, fit.checked(action), finite(new_phase, "new_phase"))
     return to_device(-namespace(drift).asarray(fit.omega(action)) - drift)
 
 
 def phase_shift_bounds(fit: ScatteringMap, action: ArrayLike) -> tuple[Array, Array]:
-    """The enclosure -ω ∓ max |∂L/∂I| of the phase shift on each torus."""
+    """The enclosure -ω ∓ max |∂L/∂I| of the phase shift on each torus. The maximum is over 256 phases.
+
+    Args:
+        fit: A fitted scattering map.
+        action: I, within the map's `domain`.
+
+    Returns:
+        The lower and the upper bound, in radians.
+
+    Raises:
+        InputError: For an action outside the map's domain.
+    """
     spread = abs(_drifts(fit.series, fit.checked(action)[..., None], _CIRCLE)).max(axis=-1)
     centre = -namespace(spread).asarray(fit.omega(action))
     return to_device((centre - spread, centre + spread))
 
 
 def twist(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
-    """∂φ′/∂I at fixed φ."""
+    """How fast the phase of the image changes with the action.
+
+    Args:
+        fit: A fitted scattering map.
+        action: I, within the map's `domain`.
+        phase: φ in radians. It broadcasts against `action`.
+
+    Returns:
+        ∂φ′/∂I at fixed φ, in radians per unit of I.
+
+    Raises:
+        InputError: For an action outside the map's domain.
+    """
     return to_device(_twists(fit.series, fit.checked(action), finite(phase, "phase")))
 
 
 class Resonance(NamedTuple):
-    """The action at which ω / π is `ratio`."""
+    """A torus on which a map's frequency is a rational multiple of π, from `resonances`.
+
+    Attributes:
+        ratio: ω / π.
+        action: The I at which it has that value.
+    """
 
     ratio: Fraction
     action: float
 
     @property
     def continued_fraction(self) -> list[int]:
-        """[a₀, a₁, …] with ratio = a₀ + 1 / (a₁ + …)."""
+        """The terms `[a₀, a₁, …]` with ratio = a₀ + 1 / (a₁ + …)."""
         numerator, denominator, terms = self.ratio.numerator, self.ratio.denominator, []
         while denominator:
             terms.append(numerator // denominator)
@@ -95,7 +160,18 @@ class Resonance(NamedTuple):
 
 
 def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]:
-    """The resonances in the map's domain, the widest (least denominator) first."""
+    """The actions in a map's domain at which ω / π is rational.
+
+    Args:
+        fit: A fitted scattering map.
+        max_denominator: The largest denominator to look for, from 1 to 200.
+
+    Returns:
+        Each `Resonance`, the widest (least denominator) first.
+
+    Raises:
+        InputError: If `max_denominator` is out of range, or the map is traced.
+    """
     require_concrete("resonances", fit)
     actions = np.linspace(fit.domain[0], fit.domain[1], 257)
     ratios = np.asarray(fit.omega(actions)) / np.pi
@@ -114,7 +190,14 @@ def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]
 
 
 class ResonantOrbit(NamedTuple):
-    """A periodic orbit of σ with φ modulo π. It is elliptic if |`trace`| < 2, and hyperbolic if above."""
+    """A periodic orbit of σ with φ modulo π, from `resonant_orbits`.
+
+    Attributes:
+        action: I at each of its points.
+        phase: φ at each, in [0, π).
+        trace: That of the map's derivative over one period. The orbit is elliptic if |`trace`| < 2, and hyperbolic if
+            above.
+    """
 
     action: Float[np.ndarray, "period"]
     phase: Float[np.ndarray, "period"]
@@ -141,7 +224,18 @@ _periodic_points = pointwise(_periodic_point, (1, 1), lanes=32)
 
 
 def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOrbit]:
-    """The periodic orbits at a resonance that stay inside the map's domain. The planar orbit is not one."""
+    """The periodic orbits at a resonance that stay inside the map's domain. The planar orbit is not one.
+
+    Args:
+        fit: A fitted scattering map.
+        resonance: One of `resonances(fit)`. Its denominator is the period.
+
+    Returns:
+        Each `ResonantOrbit`, by rising trace. There may be none.
+
+    Raises:
+        InputError: If `resonance` is anything else, or the map is traced.
+    """
     require_concrete("resonant_orbits", fit)
     if not isinstance(resonance, Resonance):
         raise InputError("resonant_orbits takes one of the results of resonances(fit)")

@@ -24,7 +24,11 @@ _FEWEST_POINTS = 8
 class DividedDifferences(NamedTuple):
     """Newton's form of the series. Row l multiplies the product of (I - node) over the first l nodes.
 
-    The nodes are 0 and `tori` for `a` and `b`, whose columns are n = 2, 4, …, and `tori` alone for `c`.
+    Attributes:
+        tori: The positive actions I of the samples, rising.
+        a: The table for A_n(I), with columns n = 2, 4, …. Its nodes are 0 and `tori`.
+        b: The same for B_n(I).
+        c: The table for ω(I), in radians. Its nodes are `tori` alone.
     """
 
     tori: Float[np.ndarray, "tori"]
@@ -34,7 +38,17 @@ class DividedDifferences(NamedTuple):
 
 
 def divided_differences(samples: MapSamples) -> DividedDifferences:
-    """The tables for A_n(I), B_n(I) and ω(I), from samples that cover some whole tori."""
+    """The paper's tables for A_n(I), B_n(I) and ω(I).
+
+    Args:
+        samples: Points that cover some whole tori. Those at I = 0 are not used.
+
+    Returns:
+        A `DividedDifferences`.
+
+    Raises:
+        InputError: If no torus has a positive action, one has under 8 phases modulo π, or the samples are traced.
+    """
     require_concrete("divided_differences", samples)
     labels, drop = samples.action.round(9), phase_drop(samples)
     tori = np.unique(labels[labels > 0])
@@ -85,10 +99,25 @@ def _to_chebyshev(nodes: np.ndarray, table: np.ndarray, terms: int, domain: np.n
 def interpolate_scattering_map(
     source: Channel | MapSamples, *, harmonics: int = 4, degree: int = 5, tori: ArrayLike | None = None
 ) -> ScatteringMap:
-    """The paper's SSM, with N = `harmonics` and L = `degree`. It passes through the first L tori.
+    """The paper's fit of the scattering map, by interpolation across tori. It passes through the first L of them.
 
-    A channel is sampled on `tori`, by default seven evenly spaced ones, and tested between them.
-    A table brings its own tori, and is tested on one row in eight, which is left out of the fit.
+    A channel is sampled on `tori`, and tested between them. A table brings its own tori, and is tested on one row
+    in eight, which is left out of the fit.
+
+    Args:
+        source: A `Channel`, or `MapSamples` that cover some whole tori.
+        harmonics: The paper's N, the highest multiple of φ′, from 2 to 62. Only even multiples occur.
+        degree: The paper's L, the degree in I, from 0 to the number of tori. N = L = 2 is its local model.
+        tori: The actions I at which to sample a channel. By default seven evenly spaced ones, the last near 0.9 of its
+            `max_action`. With a table it only warns.
+
+    Returns:
+        A `ScatteringMap`, whose domain runs from 0 to the last torus.
+
+    Raises:
+        InputError: For an option out of range, a torus outside the channel's domain or with under 8 phases, or a traced
+            argument.
+        SolveError: If a solve of the channel does not converge, or the series is not a map on its whole domain.
     """
     require_concrete("interpolate_scattering_map", source, tori)
     if isinstance(source, MapSamples):

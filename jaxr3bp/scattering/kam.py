@@ -19,9 +19,14 @@ _WANTED_ERROR = 1e-10
 
 
 class InvariantCurve(NamedTuple):
-    """Points K(θ) for θ evenly spaced in [0, π), with σ(K(θ)) = K(θ - `omega`).
+    """Points K(θ) for θ evenly spaced in [0, π), with σ(K(θ)) = K(θ - `omega`), from `kam_curve`.
 
-    `error` is the largest distance from the curve's image to the curve, on points between these.
+    Attributes:
+        action: I at each point.
+        phase: φ at each point, in radians.
+        omega: The curve's frequency, in radians an iterate.
+        error: The largest distance from the curve's image to the curve, on points between these. For a first-order
+            curve it is the largest miss in I, on these points.
     """
 
     action: Float[np.ndarray, "n"]
@@ -52,10 +57,20 @@ def _points(offsets: Float[np.ndarray, "n 2"], shift: float, count: int) -> Floa
 
 
 def kam_curve(fit: ScatteringMap, action: float, *, refine: bool = True) -> InvariantCurve:
-    """The invariant curve with the frequency ω(`action`).
+    """The invariant curve of a fitted map that has the frequency of one torus.
 
-    `refine=False` gives the paper's first-order curve I = I₀ + h(φ). Otherwise Newton's method takes the
-    invariance error under 1e-10, or raises an error where no such curve exists.
+    Args:
+        fit: A fitted scattering map.
+        action: I₀, within the map's `domain`. The curve's frequency is ω(I₀).
+        refine: Take the invariance error under 1e-10 by Newton's method. False gives the paper's first-order curve I =
+            I₀ + h(φ).
+
+    Returns:
+        An `InvariantCurve`.
+
+    Raises:
+        InputError: For an action outside the map's domain, or a traced argument.
+        SolveError: If no such curve exists, as in a resonant zone, or if it leaves the domain.
     """
     require_concrete("kam_curve", fit)
     action = as_number(action, "the action")

@@ -44,7 +44,24 @@ class Details(NamedTuple):
 class MapSamples(eqx.Module):
     """Points (action, phase) and their images, as flat arrays. They may come from any source.
 
-    A negative action raises `InputError`, or becomes NaN if it is traced.
+    The four columns must have one shape, and become attributes of the same names. `len` gives the number of rows.
+
+    Args:
+        action: I = 1000·J_v of each point.
+        phase: Its φ, in radians.
+        new_action: I′ of its image.
+        new_phase: φ′ of its image, in radians.
+        details: What a transfer needs of the orbit behind each row, as `sample_map` gives it: the time from Σ to Σ,
+            that from y₋ to y₊, φ_p at y₋ and at y₊, and the logarithm of the least distance to each primary.
+        problem: The label of the problem that the points belong to, which `sample_map` sets.
+        channel: The number of their channel, likewise.
+
+    Raises:
+        InputError: If the shapes differ, a value is not finite, or an action is negative. A traced negative action
+            becomes NaN.
+
+    >>> len(MapSamples([1.0, 2.0], [0.0, 0.5], [1.1, 1.9], [4.2, 4.6]))
+    2
     """
 
     action: Float[Tensor, "n"]
@@ -77,7 +94,14 @@ class MapSamples(eqx.Module):
         return len(self.action)
 
     def take(self, index: Tensor) -> "MapSamples":
-        """The rows that `index` picks: row numbers, or a concrete mask."""
+        """Some rows of the table.
+
+        Args:
+            index: Row numbers, or a concrete mask.
+
+        Returns:
+            Those rows, as `MapSamples`.
+        """
         xp = namespace(self, index)
         columns = (xp.asarray(column)[index] for column in (self.action, self.phase, self.new_action, self.new_phase))
         details = None if self.details is None else xp.asarray(self.details)[index]
@@ -93,7 +117,20 @@ def _not_negative(actions: Float[Tensor, "n"]) -> Float[Tensor, "n"]:
 
 
 def sample_map(channel: Channel, action: ArrayLike, phase: ArrayLike) -> MapSamples:
-    """The exact map at each point. The two arguments broadcast, so `action[:, None], phase` is a grid."""
+    """A table of the exact scattering map.
+
+    Args:
+        channel: From `find_channels`.
+        action: I, from 0 to the channel's `max_action`.
+        phase: φ in radians. The two broadcast, so `action[:, None], phase` is a grid.
+
+    Returns:
+        `MapSamples` with a row for each point, and the details of its orbit.
+
+    Raises:
+        InputError: For an action outside the channel's domain, or a traced argument.
+        SolveError: If a solve does not converge.
+    """
     require_concrete("sample_map", channel, action, phase)
     action, phase = (part.ravel() for part in np.broadcast_arrays(finite(action, "action"), finite(phase, "phase")))
     match = channel.certain_match(action, phase)

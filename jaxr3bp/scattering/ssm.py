@@ -86,7 +86,15 @@ _oscillations = pointwise(oscillation, (0, 0), lanes=128)
 class ScatteringMap(eqx.Module):
     """A fitted scattering map σ, symplectic by construction. Call it with (action, phase).
 
-    `error` is the largest miss in I and in φ on points that the fit did not see.
+    It comes from `fit_scattering_map` or `interpolate_scattering_map`. With the generating function
+    Iφ′ + Ω(I) + L(I, φ′) and ω = Ω′, the map is φ = φ′ + ω + ∂L/∂I and I′ = I + ∂L/∂φ′.
+
+    Attributes:
+        series: The coefficients of ω, in `series.mean`, and of L, in `series.waves`.
+        details: The series for the times, phases and distances of its orbits, or None if it was fitted to a bare table.
+        error: The largest miss in I, and in φ in radians, on points that the fit did not see.
+        problem: The label of the problem that it belongs to, or None for a bare table.
+        channel: The number of its channel, or None for a bare table.
     """
 
     series: AnnulusSeries
@@ -97,37 +105,102 @@ class ScatteringMap(eqx.Module):
 
     @property
     def domain(self) -> Float[Tensor, "2"]:
-        """The least and the greatest action that the map takes."""
+        """The least and the greatest action I that the map takes."""
         return self.series.domain
 
     def __call__(self, action: ArrayLike, phase: ArrayLike) -> tuple[Array, Array]:
+        """The scattering map σ.
+
+        Args:
+            action: I, within `domain`.
+            phase: φ in radians. It broadcasts against `action`.
+
+        Returns:
+            (I′, φ′), with φ′ in [0, 2π).
+
+        Raises:
+            InputError: For an action outside the domain.
+            SolveError: If the series is not a map at one of the points.
+        """
         new_action, new_phase = apply_batch(self.series, self.checked(action), finite(phase, "phase"))
         if not is_traced(new_phase) and np.isnan(new_phase).any():
             raise SolveError("the series is not a map at some of these points: fit it on a smaller domain")
         return to_device((new_action, new_phase % (2 * np.pi)))
 
     def omega(self, action: ArrayLike) -> Float[Array, "*batch"]:
-        """ω(I), the mean of φ - φ′ over a torus."""
+        """ω(I), the mean of φ - φ′ over a torus.
+
+        Args:
+            action: I, within `domain`.
+
+        Returns:
+            ω in radians.
+
+        Raises:
+            InputError: For an action outside the domain.
+        """
         mean, _ = _profiles(self.series, self.checked(action))
         return to_device(mean)
 
     def oscillation(self, action: ArrayLike, new_phase: ArrayLike) -> Float[Array, "*batch"]:
-        """L(I, φ′), the part of the generating function that has no mean."""
+        """The part of the generating function that has no mean.
+
+        Args:
+            action: I, within `domain`.
+            new_phase: φ′, the phase of the image, in radians. It broadcasts against `action`.
+
+        Returns:
+            L(I, φ′), in the units of I.
+
+        Raises:
+            InputError: For an action outside the domain.
+        """
         return to_device(_oscillations(self.series, self.checked(action), finite(new_phase, "new_phase")))
 
     def fourier(self, action: ArrayLike) -> tuple[Float[Array, "*batch harmonics"], Float[Array, "*batch harmonics"]]:
-        """A_n and B_n for n = 2, 4, …, where I′ - I = Σ A_n cos nφ′ + B_n sin nφ′."""
+        """The coefficients of I′ - I = Σ A_n cos nφ′ + B_n sin nφ′.
+
+        Args:
+            action: I, within `domain`.
+
+        Returns:
+            (A, B), each with n = 2, 4, … along the last axis, in the units of I.
+
+        Raises:
+            InputError: For an action outside the domain.
+        """
         _, waves = _profiles(self.series, self.checked(action))
         n = 2 * np.arange(1, waves.shape[-1] + 1)
         cosines, sines = waves[..., 0, :], waves[..., 1, :]
         return to_device((n * sines, -n * cosines))
 
     def time(self, action: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch"]:
-        """The real time from Σ to Σ of the orbit behind σ(action, phase)."""
+        """How long the orbit behind σ(action, phase) takes.
+
+        Args:
+            action: I, within `domain`.
+            phase: φ in radians. It broadcasts against `action`.
+
+        Returns:
+            The real time from Σ to Σ, in time units.
+
+        Raises:
+            InputError: For an action outside the domain, or a map that was fitted to a bare table.
+        """
         return to_device(self.details_at(self.checked(action), finite(phase, "phase")).time)
 
     def error_on(self, samples: MapSamples) -> Float[Tensor, "2"]:
-        """The largest miss in I and in φ. It is NaN if the series is not a map at one of the points."""
+        """How well the map fits a table.
+
+        Args:
+            samples: Points within `domain`, and their true images.
+
+        Returns:
+            The largest miss in I, and in φ in radians. It is NaN if the series is not a map at one of the points.
+
+        Raises:
+            InputError: If the samples belong to another problem, or one lies outside the domain.
+        """
         if self.problem and samples.problem:
             self.problem.require_same(samples.problem)
         new_action, new_phase = apply_batch(self.series, self.checked(samples.action), samples.phase)

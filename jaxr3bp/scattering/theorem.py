@@ -29,16 +29,27 @@ _mixed_derivatives = pointwise(jax.grad(jax.grad(oscillation, argnums=1), argnum
 
 
 class TheoremCheck(NamedTuple):
-    """Each hypothesis holds on the sampled points if its margin is positive. This is evidence, not a proof."""
+    """The result of `check_theorem`, which prints as a verdict.
 
-    inner_twist: float  # (I.i): the least |dν/dI|, or negative if it changes sign
-    rho1: float  # (I.ii): the largest measured drift of I under the RTBP's inner map
-    rho2: float  # (II.iii): the least, over tori, of the best gain in I, less the fit's error
-    domain: float  # (II.i): how far all maps' domains reach beyond the annulus
-    graph: float  # (II.ii): the least ∂φ/∂φ′, which must be positive for a generating function
+    Each hypothesis holds on the sampled points if its margin is positive. This is evidence, not a proof.
+
+    Attributes:
+        inner_twist: (I.i) The least |dν/dI|, in radians per unit of I, or negative if it changes sign.
+        rho1: (I.ii) The largest measured drift of I under the RTBP's inner map.
+        rho2: (II.iii) The least, over tori, of the best gain in I, less the fit's error.
+        domain: (II.i) How far all maps' domains reach beyond the annulus, in I.
+        graph: (II.ii) The least ∂φ/∂φ′, which must be positive for a generating function.
+    """
+
+    inner_twist: float
+    rho1: float
+    rho2: float
+    domain: float
+    graph: float
 
     @property
     def margins(self) -> dict[str, float]:
+        """The margins by name: "inner twist", "global domain", "generating function" and "rho2 - rho1"."""
         return {
             "inner twist": self.inner_twist,
             "global domain": self.domain,
@@ -48,6 +59,7 @@ class TheoremCheck(NamedTuple):
 
     @property
     def holds(self) -> bool:
+        """Whether every margin is positive."""
         return all(margin > 0 for margin in self.margins.values())
 
     def __str__(self) -> str:
@@ -59,10 +71,23 @@ class TheoremCheck(NamedTuple):
 def check_theorem(
     nhim: TorusLevel, maps: Sequence[ScatteringMap], annulus: tuple[float, float], *, turns: int = 20
 ) -> TheoremCheck:
-    """Measure the margin of each hypothesis on the annulus I₁ <= I <= I₂.
+    """Measure the margin of each hypothesis of Theorem 1 of Delshams, Gidea and Roldan.
 
     The theorem bounds the drift ρ₁ for all time. Here it is measured over `turns` turns of the RTBP flow,
     with q and p set back to zero after each.
+
+    Args:
+        nhim: The tori, at one energy.
+        maps: One or more fitted maps of these tori.
+        annulus: (I₁, I₂), for the annulus I₁ <= I <= I₂.
+        turns: From 1 to 10,000.
+
+    Returns:
+        A `TheoremCheck`, with its `margins`, and whether it `holds`.
+
+    Raises:
+        InputError: If there is no map, one belongs to another problem, the annulus is empty or outside the NHIM,
+            `turns` is out of range, or an argument is traced.
     """
     require_concrete("check_theorem", nhim, maps)
     low, high = (
