@@ -84,6 +84,7 @@ def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | Ephemer
 
     Raises:
         InputError: If the rows of an `EphemerisOrbit` are not valid.
+        OSError: If the file cannot be written.
     """
     if isinstance(trajectory, EphemerisOrbit):
         check_rows(trajectory)

@@ -49,7 +49,14 @@ class _Stated(NamedTuple):
 
 
 class Catalogue(NamedTuple):
-    """The rows of a file. `faults` says, by row index from zero, why a row holds NaN."""
+    """The rows of a file of periodic orbits, from `read_catalogue`.
+
+    Attributes:
+        orbits: One batch of `PeriodicOrbit`, in the problem's units. They are as given, and need not close.
+        ids: The name of each row, or else its number from 1.
+        faults: Why a row holds NaN, by row index from zero.
+        days_per_unit: The time unit in days, from the file or from its system. None if neither gives it.
+    """
 
     orbits: PeriodicOrbit
     ids: list[str]
@@ -57,10 +64,17 @@ class Catalogue(NamedTuple):
     days_per_unit: float | None = None
 
     def corrected(self, *, hold: str | None = None) -> "Catalogue":
-        """Each row moved to a true periodic orbit. A row with none near it joins `faults`.
+        """Each row moved to a true periodic orbit.
 
-        `hold` keeps each row's "x", "z", "period" or "jacobi", the last as computed from its state. Without
-        it the nearest orbit is taken, which lies further along the family if the period was rounded.
+        Args:
+            hold: Keep each row's "x", "z", "period" or "jacobi", the last as computed from its state. Without it the
+                nearest orbit is taken, which lies further along the family if the period was rounded.
+
+        Returns:
+            A new `Catalogue`. A row with no orbit near it holds NaN, and joins `faults`.
+
+        Raises:
+            InputError: For any other `hold`.
         """
         orbits = correct_orbit(self.orbits.system, self.orbits.state, self.orbits.period, hold=hold)
         reason = "no periodic orbit was found near it" + (f" with the same {hold}" if hold else "")
@@ -68,7 +82,11 @@ class Catalogue(NamedTuple):
         return self._replace(orbits=orbits, faults=dict(sorted((lost | self.faults).items())))
 
     def to_csv(self) -> str:
-        """The rows that hold an orbit, in the format of JPL's downloads."""
+        """The rows that hold an orbit, in the format of JPL's downloads.
+
+        Returns:
+            The text of the table, with each Jacobi constant and stability index computed anew.
+        """
         kept = np.flatnonzero(self.orbits.converged)
         orbits = self.orbits[kept]
         periods = np.asarray(orbits.period)
@@ -85,15 +103,39 @@ class Catalogue(NamedTuple):
         return format_csv(columns, quote_all=True)
 
     def write(self, path: PathLike) -> None:
+        """Write the table of `to_csv` to a file.
+
+        Args:
+            path: The file to write. It is replaced only once the new one is whole.
+
+        Raises:
+            InputError: If the path exists and is not a regular file.
+            OSError: If the file cannot be written.
+        """
         write_text(path, self.to_csv())
 
 
 def read_catalogue(path: PathLike, system: RTBP | None = None) -> Catalogue:
-    """Read a CSV download or a JSON reply as a `Catalogue`, in the problem's units.
+    """Read a CSV download or a JSON reply of JPL's Three-Body Periodic Orbits catalogue.
 
-    `system` is needed if the file names no mass ratio. Columns in km, km/s or days are converted with the
-    file's own length and time units, else with those of `system`, else with those of the named system of
-    that mass ratio. A bad row goes to `faults`. A bad file, or an unknown unit, raises `InputError`.
+    Columns in km, km/s or days are converted with the file's own length and time units, else with those of `system`,
+    else with those of the named system of that mass ratio.
+
+    Args:
+        path: The file.
+        system: The problem. It is needed if the file names no mass ratio.
+
+    Returns:
+        A `Catalogue`, in the problem's units. A bad row goes to its `faults`.
+
+    Raises:
+        InputError: For a bad or empty file, an unknown unit, or a mass ratio that is missing or is not that of
+            `system`.
+
+    Example:
+        ```python
+        orbits = read_catalogue("halos.csv").corrected(hold="jacobi").orbits
+        ```
     """
     text, is_guessed = read_text(path)
     is_json = text.lstrip().startswith("{") or re.search(r'"fields"\s*:', text)

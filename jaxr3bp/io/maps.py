@@ -34,11 +34,20 @@ def read_points(path: PathLike) -> Float[np.ndarray, "rows 2"]:
 def read_samples(
     path: PathLike | Sequence[PathLike], images: PathLike | Sequence[PathLike] | None = None
 ) -> MapSamples:
-    """Read one or more tables with the columns I, phi, I_new and phi_new, as `MapSamples`.
+    """Read one or more tables of a scattering map, with the columns I, phi, I_new and phi_new.
 
     J_v may stand for I / 1000. Angles are in radians, unless their heading states another unit.
-    With `images`, read Roldan's pairs of `dom` and `rng` files instead: no header, columns J_v and φ_v.
-    A table that cannot be read raises `InputError`, with the line and the cause.
+
+    Args:
+        path: A file, or several whose rows are joined. With `images`, these are Roldan's `dom` files instead: no
+            header, and the columns J_v and φ_v.
+        images: The `rng` file of each `dom` file, with the images row by row.
+
+    Returns:
+        `MapSamples`, in I and radians.
+
+    Raises:
+        InputError: If a table cannot be read, with the line and the cause, or the `dom` and `rng` files do not match.
     """
     paths = _listed(path)
     if images is None:

@@ -42,6 +42,7 @@ def write_oem(
     Raises:
         InputError: If the system has no units, the epoch or the form is not valid, an `EphemerisOrbit` is given
             an epoch, or a file for GMAT would reach outside 1972 to February 2100.
+        OSError: If the file cannot be written.
     """
     if not isinstance(trajectory, EphemerisOrbit):
         write_text(path, _circular_message(trajectory, DEFAULT_EPOCH if epoch is None else epoch, form))

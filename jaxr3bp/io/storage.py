@@ -59,10 +59,21 @@ def _rebuild_limit(file_size: int) -> int:
 
 
 def save(path: PathLike, result: Any) -> None:
-    """Store a result, or a list of results of one problem, at `path`.
+    """Store a result, or a list of results of one problem, in one NPZ file that `load` reads.
 
     An `EphemerisOrbit` takes along the planets of its own dates and of 60 days on either side, so that it opens
-    without the kernel. An interrupted write leaves the old file whole. What `load` would refuse raises `InputError`.
+    without the kernel.
+
+    Args:
+        path: The file to write. An interrupted write leaves the old file whole.
+        result: A `NormalForm`, `ResonantNormalForm`, `NHIM`, `NumericalNHIM`, `PeriodicOrbit`, `Torus`, `TorusFamily`,
+            `Channel`, `ConnectingOrbit`, `MapSamples`, `ScatteringMap`, `Plan`, `Trajectory`, `EphemerisOrbit` or
+            `StationKeeping`, or a list of them.
+
+    Raises:
+        InputError: For any other object, a result of your own model, results of different problems, over 2 GiB of
+            arrays, or anything else that `load` would refuse.
+        OSError: If the file cannot be written.
     """
     for item in _items(result):
         if isinstance(item, Ephemeris):
@@ -102,9 +113,17 @@ def save(path: PathLike, result: Any) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """The result, or the list of results, that `save` stored at `path`.
+    """Read what `save` stored, and check every field.
 
-    A file that is foreign, newer, damaged or at odds with itself raises `InputError`, which names the field.
+    Args:
+        path: The file.
+
+    Returns:
+        The result, or the list of results.
+
+    Raises:
+        InputError: If the file cannot be read, or is foreign, newer, damaged or at odds with itself. The message names
+            the field.
     """
     try:
         return _load(path)

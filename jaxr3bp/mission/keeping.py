@@ -24,19 +24,38 @@ _LOST = 0.1  # as a share of the orbit's median distance from the nearer body
 
 
 class StationKeeping(NamedTuple):
-    """The runs of a Monte Carlo. The cost leaves out the orbit's own burns, and is NaN for a run that was lost."""
+    """The runs of a Monte Carlo, from `station_keeping`.
 
-    delta_v_m_s: Float[np.ndarray, "runs"]  # a year
+    Attributes:
+        delta_v_m_s: The cost of each run, in m/s a year. It leaves out the orbit's own burns, and is NaN for a run that
+            was lost.
+        lost: Whether each run strayed too far, or hit a body.
+        deviation_km: Each run's greatest distance from the orbit, at a burn or at the end. It is NaN after an impact.
+        burn_et: The dates of the burns, in seconds of TDB past J2000.
+    """
+
+    delta_v_m_s: Float[np.ndarray, "runs"]
     lost: Bool[np.ndarray, "runs"]
-    deviation_km: Float[np.ndarray, "runs"]  # the greatest, at a burn or at the end
+    deviation_km: Float[np.ndarray, "runs"]
     burn_et: Float[np.ndarray, "burns"]
 
     @property
     def share_lost(self) -> float:
+        """The share of the runs that were lost, from 0 to 1."""
         return float(self.lost.mean())
 
     def percentiles(self, percents: ArrayLike | Sequence[float] = (50, 90, 99)) -> Float[np.ndarray, "*batch"]:
-        """Of the Δv a year in m/s, over the runs that were not lost. NaN if all were."""
+        """Percentiles of the cost, over the runs that were not lost.
+
+        Args:
+            percents: Each from 0 to 100.
+
+        Returns:
+            The Δv in m/s a year for each, or NaN if all runs were lost.
+
+        Raises:
+            InputError: If a percentage is out of range.
+        """
         wanted = np.asarray(within(np.asarray(percents), 0, 100, "the percentile", "the possible ones"))
         return wanted * np.nan if self.lost.all() else np.percentile(self.delta_v_m_s[~self.lost], wanted)
 
@@ -79,12 +98,12 @@ def station_keeping(
 
     Args:
         orbit: The reference, from `to_ephemeris` or `ephemeris_transfer`. Its own burns are flown too, with errors.
-        runs: How many flights.
+        runs: How many flights, from 1 to 10⁶.
         position_error_km: The standard deviation of each coordinate of the estimate.
         velocity_error_m_s: That of each component of its velocity.
         burn_error: That of each component of a burn, as a share of the burn's size.
         interval_days: The time between burns: by default 14.5 days for Sun–Earth, and 1.1 for Earth–Moon.
-            None is made during a close pass of the Earth or the Moon.
+            No burn is made during a close pass of the Earth or the Moon.
         lost_km: A run is lost once it is this far off, or hits a body. By default a tenth of the orbit's median
             distance from the nearer body.
         seed: The same seed gives the same draws.
@@ -93,7 +112,8 @@ def station_keeping(
         A `StationKeeping`, with the cost of each run in m/s a year, its `percentiles`, and the `share_lost`.
 
     Raises:
-        InputError: For a negative error, or an option out of range.
+        InputError: For anything but a concrete `EphemerisOrbit`, a negative error, or an option out of range.
+        SolveError: If the orbit cannot be flown from one burn to the next.
     """
     if not isinstance(orbit, EphemerisOrbit):
         raise InputError(

@@ -29,15 +29,29 @@ INNER_ZONE = 0.55
 
 
 class Actions(NamedTuple):
-    planar: Float[Tensor, "*batch"]  # J_p
-    vertical: Float[Tensor, "*batch"]  # I
+    """The two actions of an `EphemerisOrbit`.
+
+    Attributes:
+        planar: J_p, in local units.
+        vertical: I = 1000·J_v.
+    """
+
+    planar: Float[Tensor, "*batch"]
+    vertical: Float[Tensor, "*batch"]
 
 
 class Flyby(NamedTuple):
-    """One pass through the Earth's neighbourhood, by its nearest rows."""
+    """One pass through the Earth's neighbourhood, by its nearest rows.
+
+    Attributes:
+        et: The date of the row nearest to the Earth, in seconds of TDB past J2000.
+        earth_km: Its distance from the Earth's centre.
+        moon_et: The date of the row nearest to the Moon.
+        moon_km: Its distance from the Moon's centre.
+    """
 
     et: float
-    earth_km: float  # from the centre
+    earth_km: float
     moon_et: float
     moon_km: float
 
@@ -68,24 +82,32 @@ class EphemerisOrbit(eqx.Module):
 
     @property
     def years(self) -> Float[Tensor, ""]:
-        """From the first row to the last."""
+        """The time from the first row to the last, in years of 365.25 days."""
         return (self.et[-1] - self.et[0]) / SECONDS_PER_YEAR
 
     @property
     def burn_et(self) -> Float[np.ndarray, "burns"]:
+        """The date of each burn, in seconds of TDB past J2000."""
         return self.et[1:][np.diff(self.segment) > 0]
 
     @property
     def burns(self) -> Float[np.ndarray, "burns 3"]:
-        """Each change of velocity, in km/s."""
+        """Each change of velocity, in ICRF axes and km/s."""
         return np.diff(self.states[:, 3:], axis=0)[np.diff(self.segment) > 0]
 
     @property
     def delta_v_m_s(self) -> float:
+        """The sum of the burns' sizes, in m/s."""
         return 1000 * float(lengths(self.burns).sum())
 
     def states_at(self, et: ArrayLike) -> Float[Array, "*batch 6"]:
         """The states at any dates of the orbit, each flown from the row before it, and so after a burn.
+
+        Args:
+            et: Seconds of TDB past J2000, of any shape.
+
+        Returns:
+            Geocentric states in ICRF axes, km and km/s.
 
         Raises:
             InputError: For an `et` before the first row or after the last.
@@ -96,20 +118,34 @@ class EphemerisOrbit(eqx.Module):
         return to_device(fly(self.model, xp.asarray(self.states)[rows], xp.asarray(self.et)[rows], wanted).state)
 
     def rotating(self) -> Float[Array, "rows 6"]:
-        """The rows in the rotating frame and the units of `system`."""
+        """The rows in the frame that turns and pulsates with the real bodies.
+
+        Returns:
+            A state for each row, in the units of `system`, as `Ephemeris.to_rotating` gives it.
+        """
         return self.model.to_rotating(self.system, self.states, self.et)
 
     def chain(self) -> Chain:
-        """The rows as a `Chain`, whose `fly` gives the gaps from row to row and the closest approaches."""
+        """The rows as a `Chain`, whose `fly` gives the gaps from row to row and the closest approaches.
+
+        Returns:
+            A chain in `model`, with the orbit's burns and a node for each date.
+        """
         kept = np.append(np.diff(self.segment) == 0, True)
         burns = np.diff(self.states[:, 3:], axis=0, prepend=0) * np.diff(self.segment, prepend=0)[:, None]
         return Chain(self.model, self.states[kept], self.et[kept], burns[kept][1:], tolerance=TOLERANCE)
 
     def actions(self, et: ArrayLike | None = None) -> Actions:
-        """J_p and I at these dates, by default at the rows, through the inverse normal form. Out of its reach, NaN.
+        """The actions along the orbit, through the inverse normal form.
+
+        Args:
+            et: Seconds of TDB past J2000, by default those of the rows.
+
+        Returns:
+            `Actions`, with J_p as `planar` and I as `vertical`. They are NaN out of the normal form's reach.
 
         Raises:
-            InputError: If the orbit has no `nhim`.
+            InputError: If the orbit has no `nhim`, or for a date outside it.
         """
         polar = self.coordinates(et)
         return to_device(Actions(polar.planar_action, ACTION_SCALE * polar.vertical_action))
@@ -129,11 +165,22 @@ class EphemerisOrbit(eqx.Module):
         return np.stack([self.et[0] + first * shares, self.et[-1] - last * shares[::-1]])
 
     def end_actions(self) -> Actions:
-        """The time means of J_p and I over the first whole turn and over the last, each of shape (2,)."""
+        """The tori on which the orbit begins and ends.
+
+        Returns:
+            `Actions` with the time means of J_p and I over the first whole turn and over the last, each of shape (2,).
+
+        Raises:
+            InputError: If the orbit has no `nhim`.
+        """
         return to_device(Actions(*(np.asarray(action).mean(axis=1) for action in self.actions(self.end_turns()))))
 
     def flybys(self) -> list[Flyby]:
-        """A transfer's passes by the Earth, in order. Other orbits have none."""
+        """A transfer's passes by the Earth.
+
+        Returns:
+            Each `Flyby`, in order. Other orbits have none.
+        """
         if self.nhim is None or self.system.units is None:
             return []
         distances = lengths(np.asarray(self.model.separations(self.et, self.states)))

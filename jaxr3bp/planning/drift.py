@@ -18,7 +18,14 @@ from .optimal import search as optimal_search
 
 
 class DriftOrbit(NamedTuple):
-    """`move[k]` leads from point k to the next: 0 is F, and n is σ of channel n."""
+    """An orbit of the inner map and the scattering maps, from `drift_orbit`. It is not an orbit of the flow.
+
+    Attributes:
+        action: I at each point, the start included.
+        phase: φ at each point, in [0, 2π).
+        move: `move[k]` leads from point k to the next: 0 is F, and n is σ of channel n. A map with no channel counts by
+            its place in the list, from 1.
+    """
 
     action: Float[np.ndarray, "n+1"]
     phase: Float[np.ndarray, "n+1"]
@@ -34,7 +41,24 @@ def drift_orbit(
     greedy: bool = False,
     inner_map: bool = True,
 ) -> DriftOrbit:
-    """An orbit of {F, σ₁, …} from `start` to or past the action `target`: the shortest, or the greedy one."""
+    """An orbit of {F, σ₁, …} to or past an action: the one with the fewest iterates, or the greedy one.
+
+    Args:
+        nhim: The tori, which give the inner map F.
+        maps: One or more fitted maps of these tori.
+        start: (I, φ), with φ in radians.
+        target: The action I to reach or pass, up or down.
+        greedy: Jump whenever that brings the action nearer, and otherwise turn.
+        inner_map: Whether F may be used. A greedy orbit needs it.
+
+    Returns:
+        A `DriftOrbit`.
+
+    Raises:
+        InputError: If there is no map, one belongs to another problem, an action is outside the maps' domain, `greedy`
+            is asked for without the inner map, or an argument is traced.
+        SolveError: If there is no such orbit, as when invariant curves block the way.
+    """
     require_concrete("drift_orbit", nhim, maps, start, target)
     if not maps or (greedy and not inner_map):
         raise InputError("a drift orbit needs at least one map, and a greedy one needs the inner map too")

@@ -16,9 +16,9 @@ class Controls(NamedTuple):
 
     Attributes:
         start_action: I = 1000·J_v of the first torus.
-        start_phase: the vertical phase φ on Σ at time zero, in radians.
-        burn_phase: for each stage, the planar phase of its burn, in radians after Σ.
-        burn_size: for each stage, the signed Δv of its burn in the problem's unit of speed, or zero for none.
+        start_phase: The vertical phase φ on Σ at time zero, in radians.
+        burn_phase: For each stage, the planar phase of its burn, in radians after Σ.
+        burn_size: For each stage, the signed Δv of its burn in the problem's unit of speed, or zero for none.
             A burn before a jump turns the velocity and keeps the energy. One in the last stage is vertical.
     """
 
@@ -29,7 +29,13 @@ class Controls(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Points on Σ with their times. A `Path` holds these along a last axis, in this order."""
+    """Points on Σ with their times. A `Path` holds these along a last axis, in this order.
+
+    Attributes:
+        action: I = 1000·J_v.
+        phase: φ in radians.
+        time: Since the start of the plan, in time units.
+    """
 
     action: Float[Tensor, "*batch"]
     phase: Float[Tensor, "*batch"]
@@ -51,17 +57,17 @@ class Path(NamedTuple):
     depends on it is NaN.
 
     Attributes:
-        ready: for each stage, (I, φ, t) on Σ after its turns. φ is not wrapped.
-        source: the same after its burn: the point on Σ whose inner orbit the burn joins.
-        image: the same after its jump. In the last stage it repeats `source`.
-        burn_time: for each stage, the time of its burn, even if that has no size.
-        closest: the least distance to the larger and to the smaller primary's centre during the jumps.
+        ready: For each stage, (I, φ, t) on Σ after its turns. φ is not wrapped.
+        source: The same after its burn: the point on Σ whose inner orbit the burn joins.
+        image: The same after its jump. In the last stage it repeats `source`.
+        burn_time: For each stage, the time of its burn, even if that has no size.
+        closest: The least distance to the larger and to the smaller primary's centre during the jumps.
             It is infinite if there are none.
-        elapsed: the real time from the start to the end.
-        paper_clock: the time as Delshams, Gidea and Roldan count it: turns, and flights from y₋ to y₊ only.
+        elapsed: The real time from the start to the end.
+        paper_clock: The time as Delshams, Gidea and Roldan count it: turns, and flights from y₋ to y₊ only.
         end_action: I at the end.
         end_phase: φ on Σ at the end, from 0 to 2π.
-        delta_v: the sum of the burns' absolute sizes.
+        delta_v: The sum of the burns' absolute sizes.
     """
 
     ready: Float[Array, "stages 3"]
@@ -77,15 +83,15 @@ class Path(NamedTuple):
 
     @property
     def after_turns(self) -> Point:
-        """`ready`, as `action`, `phase` and `time`."""
+        """`ready`, as `action` (I), `phase` (radians) and `time` (time units)."""
         return Point.from_columns(self.ready)
 
     @property
     def after_burn(self) -> Point:
-        """`source`, as `action`, `phase` and `time`."""
+        """`source`, as `action` (I), `phase` (radians) and `time` (time units)."""
         return Point.from_columns(self.source)
 
     @property
     def after_jump(self) -> Point:
-        """`image`, as `action`, `phase` and `time`."""
+        """`image`, as `action` (I), `phase` (radians) and `time` (time units)."""
         return Point.from_columns(self.image)

@@ -20,21 +20,24 @@ class Plan(eqx.Module):
     """A transfer on the fitted maps, from `plan_transfer`. `pseudo_orbit` and `refine` turn it into RTBP states.
 
     A plan can be a traced argument of `eqx.filter_jit`, `filter_vmap` and `filter_grad`. Its word and goal are static,
-    so the plans of one batch share them, and differ in their controls, maps or NHIM:
-
-        slopes = eqx.filter_grad(lambda plan: plan.path().end_action)(plan)
-        slopes.controls.start_phase, slopes.maps[0].series.waves
+    so the plans of one batch share them, and differ in their controls, maps or NHIM.
 
     Attributes:
-        nhim: the tori that the transfer moves between.
-        maps: the fitted map of each channel that it may use.
-        controls: its start and its burns, as `Controls`.
-        word: its jumps, each as (turns of the inner map F before it, number of the channel). A negative count leaves
+        nhim: The tori that the transfer moves between.
+        maps: The fitted map of each channel that it may use.
+        controls: Its start and its burns, as `Controls`.
+        word: Its jumps, each as (turns of the inner map F before it, number of the channel). A negative count leaves
             turns out between two jumps.
-        final_turns: the turns after the last jump.
-        goal: what was asked of it.
-        options: the planner's options, kept so that `refine` can plan again.
+        final_turns: The turns after the last jump.
+        goal: What was asked of it.
+        options: The planner's options, kept so that `refine` can plan again.
         on_maps: False for the word of a deep transfer, which the maps do not describe.
+
+    Example:
+        ```python
+        slopes = eqx.filter_grad(lambda plan: plan.path().end_action)(plan)
+        slopes.controls.start_phase, slopes.maps[0].series.waves
+        ```
     """
 
     nhim: TorusLevel
@@ -50,14 +53,14 @@ class Plan(eqx.Module):
         """Follow the word on the fitted maps.
 
         Args:
-            controls: the start and the burns, by default the plan's own.
+            controls: The start and the burns, by default the plan's own.
 
         Returns:
-            A `Path`, differentiable in both modes in the controls, the maps and the NHIM's normal form.
-            It holds NaN from the first jump that starts outside its map's domain.
+            A `Path`, differentiable in both modes in the controls, the maps and the NHIM's normal form. It holds NaN
+            from the first jump that starts outside its map's domain.
 
         Raises:
-            InputError: the controls do not have one start and a burn for each stage, or the plan is a deep transfer's.
+            InputError: If the controls lack one start and a burn for each stage, or the plan is a deep transfer's.
         """
         controls, stages = self.controls if controls is None else controls, len(self.word) + 1
         shapes = [namespace(field).asarray(field).shape for field in controls]
@@ -71,7 +74,14 @@ class Plan(eqx.Module):
         return to_device(trim_path(path, stages))
 
     def with_controls(self, controls: Controls) -> "Plan":
-        """A copy of the plan with these `Controls`. The word stays, so the copy may no longer meet the goal."""
+        """The same word with another start, or other burns.
+
+        Args:
+            controls: The new `Controls`. They are not checked until `path` follows them.
+
+        Returns:
+            A copy of the plan. The word stays, so the copy may no longer meet the goal.
+        """
         return eqx.tree_at(lambda plan: plan.controls, self, controls)
 
     def map_indices(self) -> list[int]:

@@ -53,26 +53,23 @@ def plan_transfer(
     Actions are I = 1000·J_v, and phases are the vertical phase φ on Σ, in radians. Lengths and speeds are in the
     problem's units: divide km by `system.units.length_km`, and m/s by `system.units.speed_m_s`.
 
-        plan = plan_transfer(nhim, maps, start=(1.0, 1.5), target=7.0)
-        plan.word, plan.path().elapsed, refine(plan)
-
     Args:
-        nhim: the tori, at one energy.
-        maps: one fitted map for each channel to use, fitted to a channel of this NHIM and not to a bare table.
+        nhim: The tori, at one energy.
+        maps: One fitted map for each channel to use, fitted to a channel of this NHIM and not to a bare table.
         start: (I, φ), or I alone to let the planner choose the phase.
         target: I, to reach or pass that torus, or (I, φ), to end within `tolerance` of that point, with φ modulo π.
-        via: the actions of up to 50 tori to meet on the way, in turn, each within `tolerance`.
-        tolerance: in I for `via`, and in I and in radians for a target with a phase. With `land`, it sets how far
+        via: The actions of up to 50 tori to meet on the way, in turn, each within `tolerance`.
+        tolerance: In I for `via`, and in I and in radians for a target with a phase. With `land`, it sets how far
             past the target the word may end before the phase is moved.
         planner: "optimal" searches the exact states for the least real time. The other two are those of Delshams,
             Gidea and Roldan, and slower in flight: "dijkstra" makes the move that is best from the centre of the
             current cell, and "greedy" jumps whenever that brings the action nearer.
-        skip_turns: whether the optimal planner may leave out a turn between two jumps. False keeps it to the
+        skip_turns: Whether the optimal planner may leave out a turn between two jumps. False keeps it to the
             paper's moves, which the other planners always use.
-        land: end exactly on the target torus, by moving the start's phase a little.
-        delta_v: the most that all burns together may take. Only the optimal planner uses burns.
-        min_altitude: the least height of a jump above the surface of either primary.
-        cells: the planner's grid, as counts in I and in φ from 2 to 2000. By default it is (400, 400) for "optimal",
+        land: End exactly on the target torus, by moving the start's phase a little.
+        delta_v: The most that all burns together may take. Only the optimal planner uses burns.
+        min_altitude: The least height of a jump above the surface of either primary.
+        cells: The planner's grid, as counts in I and in φ from 2 to 2000. By default it is (400, 400) for "optimal",
             (200, 200) for its searches with burns, and (30, 30) for "dijkstra". "greedy" has none.
 
     Returns:
@@ -80,13 +77,19 @@ def plan_transfer(
         gaps between them, and `refine(plan)` a true orbit.
 
     Raises:
-        InputError: an action lies outside the maps' domain, an option is out of range, the maps do not belong to the
+        InputError: If an action lies outside the maps' domain, an option is out of range, the maps do not belong to the
             NHIM or are all too inaccurate, or an argument is traced: a search needs concrete values.
-        SolveError: the planner finds no way. The message gives the likely cause.
+        SolveError: If the planner finds no way. The message gives the likely cause.
 
     Warns:
-        AccuracyWarning: a map is too inaccurate and is left out, or a landing misses part of the goal.
-        UserWarning: `cells` or `tolerance` cannot apply.
+        AccuracyWarning: If a map is too inaccurate and is left out, or a landing misses part of the goal.
+        UserWarning: If `cells` or `tolerance` cannot apply.
+
+    Example:
+        ```python
+        plan = plan_transfer(nhim, maps, start=(1.0, 1.5), target=7.0)
+        plan.word, plan.path().elapsed, refine(plan)
+        ```
     """
     require_concrete("plan_transfer", nhim, maps, start, target)
     maps = _checked_maps(nhim, maps)

@@ -57,17 +57,15 @@ def optimize_plan(
 ) -> Plan:
     """Minimise `loss(plan.path())` with the word held fixed, and return the best plan seen.
 
-        tuned = optimize_plan(plan, lambda path: (path.end_action - 7.0) ** 2)
-
     Args:
-        plan: the plan to start from.
-        loss: a function that JAX can differentiate, from a `Path` to one number. It alone decides: the plan's goal
+        plan: The plan to start from.
+        loss: A function that JAX can differentiate, from a `Path` to one number. It alone decides: the plan's goal
             is not enforced. A step that makes it NaN, as leaving the maps' domain does, is taken back.
-        vary: which controls may move: any of "start_action", "start_phase" and "burns". The last stands for the size
+        vary: Which controls may move: any of "start_action", "start_phase" and "burns". The last stands for the size
             and phase of the burn before each jump, or of the only burn of a plan with no jumps.
-        budget: the most Δv in total, in the problem's unit of speed. Burns that exceed it are scaled down together.
-        steps: the number of steps of the optimiser, from 1 to 10⁶. All are taken.
-        optimizer: an optax optimiser, by default Adam with a rate that decays from 0.02 to 0.0002. It sees the
+        budget: The most Δv in total, in the problem's unit of speed. Burns that exceed it are scaled down together.
+        steps: The number of steps of the optimiser, from 1 to 10⁶. All are taken.
+        optimizer: An optax optimiser, by default Adam with a rate that decays from 0.02 to 0.0002. It sees the
             change in I, the change in φ in radians, and burns scaled to order one.
 
     Returns:
@@ -75,11 +73,16 @@ def optimize_plan(
         miss the plan's goal.
 
     Raises:
-        InputError: `vary`, `budget` or `steps` is out of range, or the plan is traced or is a deep transfer's.
-        SolveError: the loss is not finite on the plan.
+        InputError: If `vary`, `budget` or `steps` is out of range, or the plan is traced or is a deep transfer's.
+        SolveError: If the loss is not finite on the plan.
 
     Warns:
-        UserWarning: there is a budget, but no burn for it to limit.
+        UserWarning: If there is a budget, but no burn for it to limit.
+
+    Example:
+        ```python
+        tuned = optimize_plan(plan, lambda path: (path.end_action - 7.0) ** 2)
+        ```
     """
     require_concrete("optimize_plan", plan)
     tuned = _optimize(plan, loss, vary, budget, steps, optimizer, len(plan.word) + 1)

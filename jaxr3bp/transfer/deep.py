@@ -199,10 +199,19 @@ class _Search:
 def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM, solver: Any = None) -> Trajectory:
     """Look for a faster true orbit to the same target, among those that leave out a second turn.
 
-    `beam` orbits are kept at each jump, and the time grows in proportion. The best found is returned,
-    which may be `transfer` itself, refined if it was a pseudo-orbit. It takes a plain transfer: no via,
-    burns, landing or end phase. If the plan's start phase was free, a second search tries other phases.
-    `solver` is as in `refine`.
+    If the plan's start phase was free, a second search tries other phases.
+
+    Args:
+        transfer: A true orbit or a pseudo-orbit of a plain transfer: no via, burns, landing or end phase.
+        beam: The orbits that are kept at each jump, from 1 to 1000. The time grows in proportion.
+        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+
+    Returns:
+        The best true orbit found. It may be `transfer` itself, refined if it was a pseudo-orbit.
+
+    Raises:
+        InputError: If the transfer is not plain or is on numerical tori, or for an unfit `beam` or `solver`.
+        SolveError: If nothing beats a pseudo-orbit, and that cannot be refined.
     """
     plan, beam = transfer.plan, as_count(beam, "beam", 1, 1000)
     if plan.goal.via or plan.goal.land or plan.goal.end_phase is not None or np.any(plan.controls.burn_size):

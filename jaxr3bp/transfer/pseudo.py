@@ -24,7 +24,17 @@ _PHASE_REACH = 0.5
 def pseudo_orbit(plan: Plan, *, solver: Any = None) -> Trajectory:
     """Solve each homoclinic of the plan at its own point, and join them by turns on the tori.
 
-    `solver` is an adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+    Args:
+        plan: From `plan_transfer` or `optimize_plan`.
+        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+
+    Returns:
+        A `Trajectory` in the problem's units, with small jumps between its segments. `refine` removes them.
+
+    Raises:
+        InputError: For the plan of a deep transfer, or an unfit solver.
+        SolveError: If the plan leaves the maps' domain, a homoclinic does not converge, two jumps overlap, or the orbit
+            hits a primary or strays from the NHIM.
     """
     return tabulate(plan, *plan_arcs(plan, solver), refined=False, solver=solver)
 

@@ -46,6 +46,7 @@ def refine(source: Plan | Trajectory, *, replan: bool = True, solver: Any = None
 
     Raises:
         SolveError: If shooting does not converge, or no plan's orbit meets the goal.
+        InputError: For an unfit solver, or the bare plan of a deep transfer.
     """
     if isinstance(source, Trajectory) and not source.plan.on_maps:
         return source
@@ -169,11 +170,26 @@ def _correct(guess: Trajectory, solver: Any) -> Trajectory:
 
 
 def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float], *, solver: Any = None) -> list[Trajectory]:
-    """For each budget, the fastest true orbit found to the plan's goal. Budgets are in the problem's units.
+    """For each budget of Δv, the fastest true orbit found to a plan's goal.
 
-    `plan` may be a true orbit, such as a deep one: no budget that can pay for it then gets a slower orbit.
-    Each budget is planned by the optimal planner. One whose solve fails gets a cheaper orbit and a warning,
-    or raises `SolveError` if there is none. `solver` is as in `refine`.
+    Each budget is planned by the optimal planner.
+
+    Args:
+        plan: A plan or its `Trajectory`. If that is a true orbit, such as a deep one, no budget that can pay for it
+            gets a slower orbit.
+        budgets: In the problem's unit of speed: divide m/s by `system.units.speed_m_s`.
+        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+
+    Returns:
+        A `Trajectory` for each budget, in the order given.
+
+    Raises:
+        InputError: For a negative budget, a positive one on numerical tori, or an unfit solver.
+        SolveError: If a budget's solve fails, and there is no cheaper orbit to stand in.
+
+    Warns:
+        AccuracyWarning: If a budget's solve fails, and it gets a cheaper orbit.
+        UserWarning: If the plan had another planner, or is the bare plan of a deep transfer.
     """
     amounts = [float(within(budget, 0.0, np.inf, "the budget", "the possible ones")) for budget in budgets]
     known = [plan] if isinstance(plan, Trajectory) and plan.refined else []

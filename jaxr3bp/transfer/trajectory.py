@@ -23,10 +23,24 @@ _HELD_PHASE = 1e-7
 
 
 class Trajectory(eqx.Module):
-    """Each row follows from the one before by the flow, unless `segment` changes: a jump or a burn.
+    """A transfer as a table of RTBP states, from `pseudo_orbit`, `refine`, `deepen` or `delta_v_curve`.
 
-    `actions` and `phases` hold (I, φ on Σ) before each jump and at the end, by the inverse normal form.
-    `defect` is the largest miss, in any coordinate, when each row is integrated to the next.
+    Each row follows from the one before by the flow, unless `segment` changes: a jump or a burn. All is in the
+    problem's units.
+
+    Attributes:
+        plan: The `Plan` that it follows.
+        times: The time of each row, from 0.
+        states: (x, y, z, vx, vy, vz) in each row.
+        segment: The number of each row's segment, from 0.
+        passage_times: The times at which `actions` and `phases` are read.
+        actions: I before each jump and at the end, by the inverse normal form.
+        phases: φ on Σ at the same places, in radians.
+        start_action: I at the first row.
+        defect: The largest miss, in any coordinate, when each row is integrated to the next.
+        closest: The least distance to each primary's centre, the larger first.
+        refined: True for a true orbit, and False for a pseudo-orbit.
+        breaks: The number of changes of segment.
     """
 
     plan: Plan
@@ -38,12 +52,13 @@ class Trajectory(eqx.Module):
     phases: Float[np.ndarray, "stages"]
     start_action: Float[np.ndarray, ""]
     defect: Float[np.ndarray, ""]
-    closest: Float[np.ndarray, "2"]  # least distance to each primary's centre
+    closest: Float[np.ndarray, "2"]
     refined: bool = eqx.field(static=True)
-    breaks: int = eqx.field(static=True)  # changes of segment
+    breaks: int = eqx.field(static=True)
 
     @property
     def elapsed(self) -> float | Array:
+        """The time from the first row to the last, in time units."""
         return _number(self.times[-1] - self.times[0])
 
     @property
@@ -60,11 +75,12 @@ class Trajectory(eqx.Module):
 
     @property
     def end_action(self) -> float | Array:
+        """The action I at the end."""
         return _number(self.actions[-1])
 
     @property
     def jumps(self) -> Float[Tensor, "breaks 2"]:
-        """The size of the jump in position, and in velocity, at each change of segment."""
+        """The size of the jump in position, and in velocity, at each change of segment, in the problem's units."""
         xp = namespace(self.states, self.segment)
         rows = xp.argsort(xp.diff(self.segment) == 0, stable=True)[: self.breaks]
         return lengths(xp.diff(self.states, axis=0)[rows].reshape(-1, 2, 3))
@@ -75,7 +91,11 @@ class Trajectory(eqx.Module):
         return _number(self.jumps[:, 1].sum())
 
     def action_history(self) -> Float[np.ndarray, "rows"]:
-        """I at each row, or NaN where the orbit is away from the NHIM."""
+        """The action along the orbit.
+
+        Returns:
+            I at each row, or NaN where the orbit is away from the NHIM, with |q| or |p| over 0.02.
+        """
         nhim, xp = self.plan.nhim, namespace(self)
         centre = libration_point(nhim.system, nhim.point)
         linear = xp.linalg.solve(linear_change(centre.rates), (self.states - centre.state).T / centre.gamma)
@@ -92,8 +112,15 @@ class Trajectory(eqx.Module):
     def chain(self, *, solver: Any = None) -> Chain:
         """This orbit as a `Chain`, to optimise or to close in your own way.
 
-        It has a node at the start of each segment, and others about 0.4 time units apart and off the fly-bys.
-        The plan's burns are its burns, and a pseudo-orbit's other jumps are its gaps. `solver` is as in `propagate`.
+        Args:
+            solver: An adaptive diffrax solver for the chain, as in `propagate`.
+
+        Returns:
+            A chain with a node at the start of each segment, and others about 0.4 time units apart and off the fly-bys.
+            The plan's burns are its burns, and a pseudo-orbit's other jumps are its gaps.
+
+        Raises:
+            InputError: If the trajectory is traced.
         """
         if is_traced(self):
             raise InputError("chain needs a concrete trajectory: make the chain first, and trace that")
