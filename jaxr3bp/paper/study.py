@@ -26,9 +26,16 @@ LOCAL_TORI = 3
 
 
 class ErrorTables(NamedTuple):
-    """The largest error in (I, φ) for each N and L. NaN marks a series that is not a map on those tori.
+    """The largest error for each N and L, with the error in I and that in φ, in radians, along the last axis.
 
-    `local` is on the first three tori, `seen` on all that the fit used, and `unseen` halfway between them.
+    NaN marks a series that is not a map on those tori, or a degree too high for their number.
+
+    Attributes:
+        harmonics: The N of each row.
+        degrees: The L of each column.
+        local: The errors on the first three tori.
+        seen: Those on all the tori that the fit used.
+        unseen: Those halfway between them.
     """
 
     harmonics: tuple[int, ...]
@@ -39,7 +46,21 @@ class ErrorTables(NamedTuple):
 
 
 def error_tables(channel: Channel, *, least_squares: bool = False, tori: ArrayLike | None = None) -> ErrorTables:
-    """The paper's error tables for its own fit, or for least squares on the same points."""
+    """The paper's error tables, for N = 2, 4, …, 10 and each L up to the number of tori.
+
+    Args:
+        channel: From `find_channels`.
+        least_squares: Fit by least squares on the same points, in place of the paper's own fit.
+        tori: The actions I to sample. By default seven evenly spaced ones, the last near 0.9 of the channel's
+            `max_action`.
+
+    Returns:
+        An `ErrorTables`.
+
+    Raises:
+        InputError: If a torus lies outside the channel's domain, or none has a positive action.
+        SolveError: If a solve of the channel does not converge.
+    """
     actions = even_tori(float(channel.max_action)) if tori is None else np.unique(finite(tori, "tori"))
     seen = sample_map(channel, actions[:, None], HALF_CIRCLE)
     unseen = sample_map(channel, (actions - np.diff(actions, prepend=0) / 2)[:, None], HALF_CIRCLE)

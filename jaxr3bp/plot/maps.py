@@ -21,7 +21,19 @@ def _actions(fit: ScatteringMap) -> np.ndarray:
 
 
 def image_curves(fit: ScatteringMap, samples: MapSamples, ax: Any = None) -> Any:
-    """Images of the sampled tori: the samples as points, and the series as lines."""
+    """Images of the sampled tori: the samples as points, and the series as lines.
+
+    Args:
+        fit: A fitted scattering map.
+        samples: Points of the exact map on a few tori, as from `sample_map`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes, with I′ against φ′ modulo π.
+
+    Raises:
+        InputError: If a torus lies below the map's domain.
+    """
     ax = axes(ax, xlabel=NEW_PHASE, ylabel="image action $I'$ [local units]", xlim=(0, np.pi))
     levels = np.unique(samples.action.round(9))
     for level, colour in zip(levels, shades(len(levels))):
@@ -41,6 +53,19 @@ def image_curves(fit: ScatteringMap, samples: MapSamples, ax: Any = None) -> Any
 
 
 def fourier_decay(fit: ScatteringMap, actions: Sequence[float], ax: Any = None) -> Any:
+    """The sizes of a map's Fourier coefficients A_n and B_n against n, on a logarithmic scale.
+
+    Args:
+        fit: A fitted scattering map.
+        actions: The I of each torus to draw.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For an action outside the map's domain.
+    """
     ax = axes(ax, xlabel="harmonic $n$", ylabel="$|A_n|$ (solid), $|B_n|$ (dashed) [units of $I$]", yscale="log")
     for action, colour in zip(actions, shades(len(actions))):
         cosines, sines = map(np.asarray, fit.fourier(action))
@@ -52,6 +77,15 @@ def fourier_decay(fit: ScatteringMap, actions: Sequence[float], ax: Any = None) 
 
 
 def omega(maps: Sequence[ScatteringMap], ax: Any = None) -> Any:
+    """The frequency ω(I) of each map over its domain, in radians.
+
+    Args:
+        maps: Fitted scattering maps.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, xlabel=ACTION, ylabel="$\\omega(I)$ [rad]")
     for fit in maps:
         ax.plot(
@@ -62,6 +96,19 @@ def omega(maps: Sequence[ScatteringMap], ax: Any = None) -> Any:
 
 
 def inner_shift(nhim: NHIM, max_action: float, ax: Any = None) -> Any:
+    """The inner map's shift ν(I), in radians.
+
+    Args:
+        nhim: The tori.
+        max_action: The largest I to draw, from 0.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `max_action` is outside the NHIM.
+    """
     ax, actions = (axes(ax, xlabel=ACTION, ylabel="inner shift $\\nu(I)$ [rad]"), np.linspace(0, max_action, 50))
     ax.plot(actions, nhim.inner_shift(actions), color=GREEN)
     return ax
@@ -70,7 +117,23 @@ def inner_shift(nhim: NHIM, max_action: float, ax: Any = None) -> Any:
 def phase_portrait(
     fit: ScatteringMap, ax: Any = None, *, points: int = 300, iterates: int = 100, resonances: int = 5
 ) -> Any:
-    """`points` × `points` orbits. Each is coloured by its mean action, so invariant curves show as bands."""
+    """Orbits of a map in the (φ, I) plane. Each is coloured by its mean action, so invariant curves show as bands.
+
+    Orbits that leave the domain are left blank.
+
+    Args:
+        fit: A fitted scattering map.
+        ax: The matplotlib axes, by default new ones.
+        points: The starts lie on a grid of `points` × `points`.
+        iterates: The length of each orbit.
+        resonances: How many of the widest resonances to mark, with their periodic orbits.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For over 10⁸ iterates of all starts together.
+    """
     low, high = np.asarray(fit.domain)
     ax, starts = axes(ax, xlabel=PHASE, ylabel=ACTION), (np.arange(points) + 0.5) / points
     actions, phases = map(
@@ -122,6 +185,16 @@ def phase_portrait(
 def invariant_curves(
     refined: Sequence[InvariantCurve], first_order: Sequence[InvariantCurve] = (), ax: Any = None
 ) -> Any:
+    """Invariant curves of a map in the (φ, I) plane.
+
+    Args:
+        refined: Curves from `kam_curve`, drawn solid.
+        first_order: Curves from `kam_curve` with `refine=False`, drawn dashed.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, xlabel=PHASE, ylabel=ACTION, xlim=(0, np.pi))
     for curves, colour, line, label in (
         (refined, BLUE, "-", "by Newton's method"),
@@ -135,6 +208,15 @@ def invariant_curves(
 
 
 def phase_shift(fit: ScatteringMap, ax: Any = None) -> Any:
+    """The mean phase shift -ω(I) of a map, inside the enclosure of `phase_shift_bounds`, in radians.
+
+    Args:
+        fit: A fitted scattering map.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, actions = axes(ax, xlabel=ACTION, ylabel="phase shift $\\phi' - \\phi$ [rad]"), _actions(fit)
     colour = channel_colour(fit.channel)
     ax.fill_between(actions, *dynamics.phase_shift_bounds(fit, actions), color=colour, alpha=0.25, label="enclosure")
@@ -153,6 +235,15 @@ def _field(ax: Any, fit: ScatteringMap, values: Any, label: str) -> Any:
 
 
 def twist(fit: ScatteringMap, ax: Any = None) -> Any:
+    """Contours of a map's twist ∂φ′/∂I in the (φ, I) plane, with a colour bar.
+
+    Args:
+        fit: A fitted scattering map.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     values = dynamics.twist(fit, _actions(fit)[:, None], _PHASES)
     return _field(
         axes(ax, xlabel=PHASE, ylabel=ACTION), fit, values, "twist $\\partial\\phi'/\\partial I$ [rad per unit of $I$]"
@@ -160,6 +251,14 @@ def twist(fit: ScatteringMap, ax: Any = None) -> Any:
 
 
 def action_gain(fit: ScatteringMap, ax: Any = None) -> Any:
-    """The regions of gain and loss."""
+    """The regions of gain (red) and loss (blue): contours of I′ - I in the (φ′, I) plane, with a colour bar.
+
+    Args:
+        fit: A fitted scattering map.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     values = dynamics.action_gain(fit, _actions(fit)[:, None], _PHASES)
     return _field(axes(ax, xlabel=NEW_PHASE, ylabel=ACTION), fit, values, "gain $I' - I$ [local units]")

@@ -29,10 +29,13 @@ def ephemeris_orbit(orbit: EphemerisOrbit, ax: Any = None, *, frame: str = "rota
         ax: The axes, by default new ones.
         frame: "rotating" is that of the orbit's system, from the smaller primary and at the bodies' mean distance.
             "inertial" is ICRF, from the Earth.
-        view: "xyz", "xy", "xz" or "yz".
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: For an unknown frame or view, or a 3-D view on flat axes.
     """
     if frame not in ("rotating", "inertial"):
         raise InputError(f'the frame must be "rotating" or "inertial", not {frame!r}')
@@ -70,6 +73,9 @@ def flyby(orbit: EphemerisOrbit, index: int = 0, ax: Any = None, *, view: str | 
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: If the orbit has no such fly-by, or for an unknown view or a 3-D one on flat axes.
     """
     if not (passes := orbit.flybys()):
         raise InputError("this orbit has no fly-by")
@@ -102,6 +108,9 @@ def actions_by_date(orbit: EphemerisOrbit, ax: Any = None, *, planar: bool = Fal
 
     Returns:
         The axes.
+
+    Raises:
+        InputError: If the orbit has no `nhim`.
     """
     polar = orbit.coordinates()
     values = polar.planar_action if planar else ACTION_SCALE * polar.vertical_action
@@ -121,7 +130,15 @@ def actions_by_date(orbit: EphemerisOrbit, ax: Any = None, *, planar: bool = Fal
 
 
 def keeping_cost(result: StationKeeping, ax: Any = None) -> Any:
-    """A histogram of the yearly Δv of the runs of `station_keeping` that were not lost. It returns the axes."""
+    """A histogram of the yearly Δv of the runs that were not lost, in m/s, with the 50th and 99th percentiles.
+
+    Args:
+        result: From `station_keeping`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, xlabel="station-keeping [m/s a year]", ylabel=f"runs ({result.share_lost:.1%} lost)")
     if not result.lost.all():
         ax.hist(result.delta_v_m_s[~result.lost], bins=30, color=BLUE)

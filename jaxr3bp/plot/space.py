@@ -16,7 +16,27 @@ from .style import ACTION, BLUE, GREY, Space, axes, channel_colour, legend, shad
 
 
 def orbits(system: RTBP, states: ArrayLike, ax: Any = None, *, view: str | None = None, **style: Any) -> Any:
-    """Curves of states, with time along the last axis but one. `view` is "xyz", "xy", "xz" or "yz"."""
+    """Curves of states in position space.
+
+    Args:
+        system: The circular problem.
+        states: In its frame and units, with time along the last axis but one. Any axes before it are separate curves.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+        **style: Options of matplotlib's `plot`.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For a wrong shape, an unknown view, or a 3-D one on flat axes.
+
+    Example:
+        ```python
+        track = propagate(EARTH_MOON, [0.83, 0, 0.02, 0, 0.12, 0], np.linspace(0, 2, 100)).state
+        plot.orbits(EARTH_MOON, track, view="xy", color="black")
+        ```
+    """
     space = Space(system, ax, view)
     first = not space.ax.lines
     space.draw(as_float(states, "states", width=6), **({"color": BLUE, "linewidth": 0.6} | style))
@@ -27,7 +47,20 @@ def orbits(system: RTBP, states: ArrayLike, ax: Any = None, *, view: str | None 
 
 
 def tori(nhim: NHIM, actions: Sequence[float], ax: Any = None, *, view: str | None = None) -> Any:
-    """A long stretch of inner orbit on each torus. I = 0 and `nhim.max_action` are the Lyapunov orbits."""
+    """A long stretch of inner orbit on each torus.
+
+    Args:
+        nhim: The tori, at one energy.
+        actions: The I of each one to draw. On an `NHIM`, 0 and `nhim.max_action` are the Lyapunov orbits.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an action outside the NHIM, an unknown view, or a 3-D one on flat axes.
+    """
     space, turned = Space(nhim.system, ax, view), np.linspace(0, 36 * 2 * np.pi, 2200)
     for action, colour in zip(actions, shades(len(actions))):
         periodic = action in (0, nhim.max_action)
@@ -38,7 +71,20 @@ def tori(nhim: NHIM, actions: Sequence[float], ax: Any = None, *, view: str | No
 
 
 def connections(system: RTBP, found: Connection, ax: Any = None, *, view: str | None = None) -> Any:
-    """Each connection from y₋ to y₊, coloured by channel."""
+    """Each connection from y₋ to y₊, coloured by channel.
+
+    Args:
+        system: The circular problem.
+        found: From `find_connections` or `Channel.solve`.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an unknown view, or a 3-D one on flat axes.
+    """
     space, numbers = Space(system, ax, view), np.ravel(found.channel)
     times = np.reshape(found.flight_time, (-1, 1)) * np.linspace(0, 1, 1500)
     states = propagate_on_host(RTBP(system.mu), np.reshape(found.departure, (-1, 1, 6)), times).state
@@ -50,7 +96,15 @@ def connections(system: RTBP, found: Connection, ax: Any = None, *, view: str | 
 
 
 def connection_curves(curves: Sequence[Connection], ax: Any = None) -> Any:
-    """The phases (φ, φ_p) at which curves of connections leave their tori, shaded by action."""
+    """The phases (φ, φ_p) at which curves of connections leave their tori, in radians, shaded by action.
+
+    Args:
+        curves: From `jaxr3bp.connection_curves`, for one torus or several.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, xlabel="source phase $\\phi$ [rad]", ylabel="planar phase $\\phi_p$ at $y_-$ [rad]")
     levels = [round(float(curve.action[0]), 6) for curve in curves]
     colours = dict(zip(sorted(set(levels)), shades(len(set(levels)))))
@@ -63,7 +117,16 @@ def connection_curves(curves: Sequence[Connection], ax: Any = None) -> Any:
 
 
 def connection_ends(curves: Sequence[Connection], marked: Connection | None = None, ax: Any = None) -> Any:
-    """Action and phase at both ends of curves of connections, with some connections `marked`."""
+    """Action against phase at both ends of curves of connections. The images are coloured by channel.
+
+    Args:
+        curves: From `jaxr3bp.connection_curves`.
+        marked: Connections whose images to mark as homoclinics, as from `find_connections`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, xlabel="phase $\\phi$ or $\\phi'$ [rad]", ylabel=ACTION)
     for curve in curves:
         ax.plot(curve.phase, curve.action, ".", color=GREY, markersize=2, label=None if ax.lines else "source")
@@ -80,7 +143,20 @@ def connection_ends(curves: Sequence[Connection], marked: Connection | None = No
 
 
 def family(members: Family, ax: Any = None, *, view: str | None = None, count: int = 12) -> Any:
-    """Some orbits of a family, shaded from its start to its end."""
+    """Some orbits of a family, shaded from its start to its end.
+
+    Args:
+        members: A `Family` of periodic orbits.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+        count: The most orbits to draw, evenly spaced among the members.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an unknown view, or a 3-D one on flat axes.
+    """
     chosen = members.orbits[np.unique(np.linspace(0, len(members.orbits) - 1, count).astype(int))]
     space = Space(chosen.system, ax, view)
     curves = np.asarray(chosen.states(np.linspace(0, 1, 800)))

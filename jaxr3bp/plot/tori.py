@@ -25,11 +25,14 @@ def torus(surface: Torus, ax: Any = None, *, view: str | None = None, revolution
     Args:
         surface: From `invariant_torus` or `torus_family`.
         ax: The axes, by default new ones.
-        view: "xyz", "xy", "xz" or "yz".
-        revolutions: How many periods to draw.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+        revolutions: How many periods to draw, from 1 to 10,000.
 
     Returns:
-        The axes.
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an unknown view, a 3-D one on flat axes, or `revolutions` out of range.
     """
     space, states = Space(surface.system, ax, view), torus_track(surface, revolutions)
     space.draw(states, color=BLUE, linewidth=0.4)
@@ -52,10 +55,13 @@ def connecting_orbits(orbits: Sequence[ConnectingOrbit], ax: Any = None, *, view
     Args:
         orbits: One or more.
         ax: The axes, by default new ones.
-        view: "xyz", "xy", "xz" or "yz".
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
 
     Returns:
-        The axes.
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: If there are no orbits, or for an unknown view or a 3-D one on flat axes.
     """
     if not len(orbits):
         raise InputError("there are no connections to draw")

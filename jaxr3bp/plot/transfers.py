@@ -28,11 +28,31 @@ def _moves(ax: Any, actions: np.ndarray, phases: np.ndarray, moves: np.ndarray, 
 
 
 def drift_orbit(orbit: DriftOrbit, ax: Any = None) -> Any:
+    """A drift orbit in the (φ, I) plane. Each point is marked by the move that led to it.
+
+    Args:
+        orbit: From `jaxr3bp.drift_orbit`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
     return _moves(ax, *orbit, "\\sigma")
 
 
 def plan_path(source: Plan | Trajectory, ax: Any = None) -> Any:
-    """The path in the (φ, I) plane. Each point is marked by the move that led to it."""
+    """The path in the (φ, I) plane. Each point is marked by the move that led to it.
+
+    Args:
+        source: A `Plan`, or a `Trajectory` whose plan to draw. A deep transfer shows its own actions and phases.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For the bare plan of a deep transfer.
+    """
     plan = source if isinstance(source, Plan) else source.plan
     if isinstance(source, Trajectory) and not plan.on_maps:
         return _moves(ax, source.actions, source.phases, np.array([channel for _, channel in plan.word]), "\\tau")
@@ -59,7 +79,19 @@ def end_loops(transfer: Trajectory) -> tuple[np.ndarray, np.ndarray]:
 
 
 def trajectory(transfer: Trajectory, ax: Any = None, *, view: str | None = None) -> Any:
-    """The whole transfer, with its first and last loops picked out."""
+    """The whole transfer, with its first and last loops picked out.
+
+    Args:
+        transfer: A true orbit or a pseudo-orbit.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an unknown view, or a 3-D one on flat axes.
+    """
     space, (first, last) = Space(transfer.plan.nhim.system, ax, view), end_loops(transfer)
     space.draw(transfer.states, color=GREY, linewidth=0.35)
     space.draw(first, color=BLUE, linewidth=1.5, label=f"start, $I$ = {transfer.start_action:.3g}")
@@ -70,7 +102,20 @@ def trajectory(transfer: Trajectory, ax: Any = None, *, view: str | None = None)
 
 
 def segments(transfer: Trajectory, ax: Any = None, *, count: int = 10, view: str | None = None) -> Any:
-    """The first segments of a pseudo-orbit, with squares at their ends."""
+    """The first segments of a pseudo-orbit, with squares at their ends.
+
+    Args:
+        transfer: From `pseudo_orbit`.
+        ax: The matplotlib axes, by default new ones.
+        count: The most segments to draw.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: For an unknown view, or a 3-D one on flat axes.
+    """
     system, gamma = transfer.plan.nhim.system, transfer.plan.nhim.gamma
     space, channels = Space(system, ax, view), iter(channel for _, channel in transfer.plan.word)
     for segment in np.unique(transfer.segment)[:count]:
@@ -94,7 +139,15 @@ def _clock(transfer: Trajectory) -> tuple[float, str]:
 
 
 def height(transfer: Trajectory, ax: Any = None) -> Any:
-    """z against time."""
+    """The height z of a transfer against time.
+
+    Args:
+        transfer: A true orbit or a pseudo-orbit.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes. If the system has units, z is in 1000 km, and the time in years or days.
+    """
     (pace, label), units = _clock(transfer), transfer.plan.nhim.system.units
     scale, unit = (1.0, "length units") if units is None else (units.length_km / 1000, "1000 km")
     ax = axes(ax, xlabel=label, ylabel=f"$z$ [{unit}]")
@@ -103,7 +156,15 @@ def height(transfer: Trajectory, ax: Any = None) -> Any:
 
 
 def action_history(transfer: Trajectory, ax: Any = None) -> Any:
-    """I against time, wherever the orbit is near enough to the NHIM to read it."""
+    """I against time, wherever the orbit is near enough to the NHIM to read it.
+
+    Args:
+        transfer: A true orbit or a pseudo-orbit.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes. If the system has units, the time is in years or days.
+    """
     (pace, label), goal = _clock(transfer), transfer.plan.goal
     ax = axes(ax, xlabel=label, ylabel=ACTION)
     for index, action in enumerate((*goal.via, goal.target)):
@@ -116,6 +177,15 @@ def action_history(transfer: Trajectory, ax: Any = None) -> Any:
 
 
 def delta_v_curve(transfers: Sequence[Trajectory], ax: Any = None) -> Any:
+    """The time of each transfer against its Δv.
+
+    Args:
+        transfers: One or more, as from `jaxr3bp.delta_v_curve`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes. If the system has units, Δv is in m/s, and the time in years or days.
+    """
     (pace, label), units = _clock(transfers[0]), transfers[0].plan.nhim.system.units
     scale, unit = (1.0, "velocity units") if units is None else (units.speed_m_s, "m/s")
     ax = axes(ax, xlabel=f"$\\Delta v$ [{unit}]", ylabel=label)
