@@ -54,8 +54,9 @@ def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Ar
     end, samples = taylor_loop.sample(order, jnp.hstack([before.state, duration, constants]), ahead)
     end = jax.tree.map(lambda leaf: leaf[0], end)
 
-    state, least, steps = jnp.split(samples.rows, [6, 8], axis=1)
-    state, steps = state + np.eye(6)[0] * (1 - packed[0]), earlier + steps[:, 0].astype(int) * (times != 0)
+    x, *others = samples.state
+    state, least = jnp.stack([x + (1 - packed[0]), *others], axis=1), jnp.stack(samples.least, axis=1)
+    steps = earlier + samples.steps * (times != 0)
     reached = _Rows(state, times, jnp.array(Status.DONE.value), steps, jnp.minimum(jnp.sqrt(least), before.closest))
     ended = _Rows(
         end.state, before.time + end.time, end.status, earlier + end.steps, jnp.minimum(end.closest, before.closest)

@@ -14,10 +14,11 @@ from ..core.arrays import Tensor, namespace
 from ..model.rtbp import vector_field
 from .hints import one_native_function
 from .job import RUNNING, Job, Outcome, Settings, crossing_counts, judge, starting_side
-from .series import Expansion, Lanes, Series, evaluate, expand, horner, step_size
+from .series import Expansion, Lanes, Series, evaluate, expand, horner, step_size, stored
 from .taylor_events import impact_time, nearest_time, pick, stop_at_section
 
 LEADING_CONSTANTS = 4  # before the settings in `pack`: mu, the level and two radii
+_SAMPLES_AT_ONCE = 16
 _FINEST_EXACT_STEP = 1e-12  # as a share of the time
 
 Tangents = list[Float[Array, "columns lanes"]]
@@ -47,10 +48,12 @@ class _Step(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The first `count` rows hold a state from the smaller primary, the least r² to each primary, and the steps."""
+    """The first `count` entries of each array are filled. The state is measured from the smaller primary."""
 
     count: Int[Array, ""]
-    rows: Float[Array, "n 9"]
+    state: list[Float[Array, "n"]]
+    least: list[Float[Array, "n"]]  # r² to each primary
+    steps: Int[Array, "n"]
 
 
 def pack(mu: Float[Tensor, ""], job: Job) -> Float[Tensor, "*batch constants"]:
@@ -85,7 +88,8 @@ def single(order: int, inputs: Float[Array, "7+constants"]) -> Outcome:
 
 def sample(order: int, inputs: Float[Array, "7+constants"], times: Float[Array, "n"]) -> tuple[Outcome, Samples]:
     """`single`, with its dense output at times that go the same way, in order. NaN stands for no more times."""
-    return _integrate(order, 0, inputs[None], times)
+    end, samples = _integrate(order, 0, inputs[None], jnp.append(times, np.full(_SAMPLES_AT_ONCE, np.nan)))
+    return end, Samples(samples.count, *jax.tree.map(lambda field: field[: len(times)], samples[1:]))
 
 
 def _integrate(
@@ -201,7 +205,10 @@ def _integrate(
         after = jax.tree.map(lambda new, old: jnp.where(taken, new, old), after, now)._replace(end=end)
         return after, None if times is None else _record(samples, times, now, after, step, squares)
 
-    blank = None if times is None else Samples(jnp.array(0), jnp.zeros((len(times), 9)))
+    blank = None
+    if times is not None:
+        empty = jnp.zeros(len(times))
+        blank = Samples(jnp.array(0), [empty] * 6, [empty] * 2, empty.astype(int))
     last, samples = jax.lax.while_loop(lambda carry: (carry[0].status == RUNNING).any(), advance, (first, blank))
     closest, closest_sensitivity, closest_rate = jnp.sqrt(jnp.stack(last.least, axis=1)), None, None
     if columns:
@@ -216,22 +223,25 @@ def _integrate(
 
 def _record(samples: Any, times: Array, now: _Chunk, after: _Chunk, step: _Step, nearest: list[Lanes]) -> Samples:
     """Add the times that one lane has just passed. `nearest` holds r² at the step's `nearest` times."""
-
-    def passed(samples: Samples) -> Bool[Array, ""]:
-        waiting = times[jnp.minimum(samples.count, len(times) - 1)]
-        return (samples.count < len(times)) & (abs(waiting) <= abs(after.time[0])) & (after.time[0] != now.time[0])
+    reach = jnp.where(after.time[0] == now.time[0], -1.0, abs(after.time[0]))
+    position = [[coefficient[0] for coefficient in axis] for axis in step.series.position]
 
     def add(samples: Samples) -> Samples:
-        since = times[samples.count] - now.time
-        state = evaluate(step.series.position, since)
+        """A whole vector of times at once. Those beyond the step are written again by a later one."""
+        wanted = jax.lax.dynamic_slice_in_dim(times, samples.count, _SAMPLES_AT_ONCE)
+        state = list(map(stored, evaluate(position, since := wanted - now.time[0])))
         least = [
             jnp.minimum(jnp.minimum(before, here), jnp.where(abs(when) <= abs(since), inside, here))
             for before, here, when, inside in zip(now.least, _squares(state), step.nearest, nearest)
         ]
-        row = jnp.stack([*state, *least, after.steps.astype(float)], axis=1)
-        return Samples(samples.count + 1, jax.lax.dynamic_update_slice_in_dim(samples.rows, row, samples.count, 0))
+        written = jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, samples.count, 0),
+            samples[1:],
+            (state, least, after.steps.repeat(_SAMPLES_AT_ONCE)),
+        )
+        return Samples(samples.count + (abs(wanted) <= reach).sum(), *written)
 
-    return jax.lax.while_loop(passed, add, samples)
+    return jax.lax.while_loop(lambda samples: abs(times[samples.count]) <= reach, add, samples)
 
 
 def _squares(position: Sequence[Lanes]) -> list[Lanes]:
