@@ -36,7 +36,7 @@ def test_planar_heteroclinics_past_the_bifurcation(lyapunov):
 
 
 def test_the_command_goes_on_where_the_normal_form_ends(capsys):
-    assert main("heteroclinics --system earth-moon --jacobi 3.15 --json".split()) == 0
+    assert main(["heteroclinics", "--system", "earth-moon", "--jacobi", "3.15", "--json"]) == 0
     printed = capsys.readouterr()
     close(sorted(row["state"][1] for row in json.loads(printed.out)["heteroclinics"]), [-0.0786342, -0.0491914], 1e-7)
     assert "numerical tori" in printed.err
@@ -45,7 +45,9 @@ def test_the_command_goes_on_where_the_normal_form_ends(capsys):
 def test_homoclinics_are_those_of_the_normal_form():
     orbit = r3.periodic_family(r3.SUN_EARTH, "L1", "planar", count=15).select(jacobi=PAPER_JACOBI)
     section = r3.Section("y", direction=1, x_range=(1 - r3.SUN_EARTH.mu, np.inf))
-    close(sorted(each.crossing[0] for each in r3.connect(orbit, section=section))[-2:], [1.0007046346, 1.0014773383], 1e-9)
+    close(
+        sorted(each.crossing[0] for each in r3.connect(orbit, section=section))[-2:], [1.0007046346, 1.0014773383], 1e-9
+    )
 
 
 def test_from_one_quasi_halo_to_another_on_the_command_line(tmp_path, capsys, quasi_halo):
@@ -67,7 +69,9 @@ def test_from_one_quasi_halo_to_another_on_the_command_line(tmp_path, capsys, qu
         close(row_defects(JAIN.mu, *table[:, :2].T, states), 0, 1e-10)
         assert crossings(JAIN.mu, states) == 3
         # A period on, away from the connection, each end has all but reached its torus.
-        for torus, state, (phase, label), sign in zip((origin, quasi_halo), states[[0, -1]], (row["departure"], row["arrival"]), (-1, 1)):
+        for torus, state, (phase, label), sign in zip(
+            (origin, quasi_halo), states[[0, -1]], (row["departure"], row["arrival"]), (-1, 1)
+        ):
             on_torus = torus.trajectory(phase / torus.frequencies[0] + sign * torus.period, angles=(0.0, label))
             close(scipy_flow(JAIN.mu, state, sign * float(torus.period)), on_torus, 1e-6)
     assert "<canvas" in (out / "report.html").read_text()
@@ -114,6 +118,7 @@ def test_the_papers_mechanism_on_numerical_tori(numerical, channels, transfer, t
     maps = [r3.fit_scattering_map(channel) for channel in found]
     orbit = r3.refine(r3.plan_transfer(numerical, maps, start=(1.0, 1.5), target=7.0))
     close([orbit.elapsed, orbit.end_action], [transfer.elapsed, transfer.end_action], 1e-4)
+    close(r3.refine(r3.plan_transfer(numerical, maps, start=2.0, target=3.0, land=True)).end_action, 3.0, 1e-6)
     r3.save(tmp_path / "orbit.npz", orbit)
     assert r3.summarize(r3.load(tmp_path / "orbit.npz"))["order"] == 0
     with pytest.raises(r3.InputError, match="need the normal form"):

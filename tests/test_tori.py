@@ -46,7 +46,10 @@ def distance_to(torus, positions):
     places, distances = np.asarray(torus.states(*grid.T))[:, :3], []
     for position in positions:
         nearest = grid[np.linalg.norm(places - position, axis=1).argsort()[:12:4]]
-        fits = (least_squares(lambda at, to=position: torus.surface().states(*at)[:3] - to, start, gtol=None) for start in nearest)
+        fits = (
+            least_squares(lambda at, to=position: torus.surface().states(*at)[:3] - to, start, gtol=None)
+            for start in nearest
+        )
         distances.append(min(np.linalg.norm(fit.fun) for fit in fits))
     return max(distances)
 
@@ -175,7 +178,11 @@ def test_a_torus_in_the_ephemeris():
 @pytest.mark.parametrize(
     "kind, values, message",
     [
-        ("quasi-halo-north", {"jacobi": 3.17, "rotation": 2.0, "max_harmonics": 15}, "rotation 2 is outside .* valid range is 0"),
+        (
+            "quasi-halo-north",
+            {"jacobi": 3.17, "rotation": 2.0, "max_harmonics": 15},
+            "rotation 2 is outside .* valid range is 0",
+        ),
         ("quasi-halo-north", {"jacobi": 3.18, "rotation": 0.1}, "outside the halo-north family"),
         ("quasi-halo-north", {"jacobi": 3.13, "action": 1.0}, "only a Lissajous"),
         ("lissajous", {"rotation": 0.2}, "takes two values"),

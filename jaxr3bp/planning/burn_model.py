@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Tensor, namespace, to_host, wrap
+from ..model.libration import libration_point
 from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
 from ..scattering.ssm import ScatteringMap
+from ..tori.inner import TorusLevel
 from ..tori.level import ACTION_SCALE, EnergyLevel
 from ..tori.nhim import NHIM
 
@@ -33,9 +35,10 @@ def neutral_direction(nhim: NHIM) -> Float[Tensor, "3"]:
     return xp.array([-along_vy, along_vx, 0.0]) / xp.hypot(along_vx, along_vy)
 
 
-def unit_speed(nhim: NHIM) -> float:
+def unit_speed(nhim: TorusLevel) -> float:
     """The vertical burn that changes √I by one, in linear theory."""
-    return float(nhim.gamma * np.sqrt(2 * nhim.normal_form.hamiltonian.coefficients[0, 0, 1] / ACTION_SCALE))
+    *_, vertical_rate = libration_point(nhim.system, nhim.point).rates
+    return float(nhim.gamma * np.sqrt(2 * vertical_rate / ACTION_SCALE))
 
 
 def burn_centre(fit: ScatteringMap) -> float:

@@ -11,6 +11,8 @@ from ..core.newton import Newton
 from ..normal_form.birkhoff import BirkhoffHamiltonian
 
 ACTION_SCALE = 1000.0  # I = 1000 J_v
+# A little beyond the last numerical torus its polynomials still hold. Further out they give NaN, which ends a channel.
+_OVERREACH = 1.02
 
 
 class Rates(NamedTuple):
@@ -44,7 +46,8 @@ class FittedLevel(NamedTuple):
 
     def rates(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Rates:
         """On the tori themselves: `saddle` is always zero here."""
-        return Rates(*chebyshev_basis(2 * action / self.top - 1, len(self.coefficients)) @ self.coefficients)
+        share = action / self.top * jnp.where(action < _OVERREACH * self.top, 1.0, jnp.nan)
+        return Rates(*chebyshev_basis(2 * share - 1, len(self.coefficients)) @ self.coefficients)
 
     def shift(self, action: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return _shift(self.rates(action))

@@ -54,7 +54,8 @@ class NumericalNHIM(TorusLevel):
         point: "L1" or "L2".
         jacobi: The Jacobi constant.
         convention: "jpl" or "shifted", that of `jacobi`.
-        max_action: The largest I, by default a quarter of the vertical Lyapunov orbit's.
+        max_action: The largest I, by default a quarter of the vertical Lyapunov orbit's. A channel ends where its
+            images pass it.
         degree: That of the polynomials in I, from 3 to 60.
         delta: How far its local manifolds lie from the tori, in local units, from 1e-8 to 0.01.
 
@@ -188,8 +189,7 @@ class _NoNormalForm(InputError, AttributeError):
 def _point(branch: DiscBranch, state: Array) -> TorusPoint:
     found = branch.chart(state)
     (a, b), turn = found.place, 2 * np.pi
-    # A little beyond the last torus the polynomials still hold, and a plan may end there.
-    mask = jnp.where(a**2 + b**2 < 1.02 * branch.level.top, 1.0, jnp.nan)
+    mask = 1 + 0 * branch.level.rates(a**2 + b**2).planar_rate
     point = TorusPoint(a**2 + b**2, found.phase % turn, jnp.arctan2(b, a) % turn, *found.saddle)
     return jax.tree.map(lambda field: field * mask, point)
 
