@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -255,6 +256,8 @@ def find_channels(
         ```
     """
     require_concrete("find_channels", nhim, destination)
+    if destination is None and crossings != 1:
+        warnings.warn("crossings has no effect without a destination: a homoclinic has its own section", stacklevel=2)
     route = make_route(nhim, destination, crossings, solver=solver)
     if route.solver is None:
         prepare_flow(stm=True)

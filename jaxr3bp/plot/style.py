@@ -54,7 +54,7 @@ class Space:
 
     def __init__(self, system: RTBP, ax: Any, view: str | None):
         view = view or ("xyz" if ax is None or ax.name == "3d" else "xy")
-        if not set(view) <= set("xyz") or len(view) > 3:
+        if not set(view) <= set("xyz") or not 2 <= len(set(view)) == len(view):
             raise InputError(f'the view must be "xyz", "xy", "xz" or "yz", not {view!r}')
         if ax is not None and ax.name != "3d" and len(view) == 3:
             raise InputError(f'the view "{view}" needs axes made with projection="3d"')

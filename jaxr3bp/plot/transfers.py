@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import to_host
+from ..core.errors import InputError
 from ..planning.drift import DriftOrbit
 from ..planning.plan import Plan
 from ..transfer.trajectory import Trajectory
@@ -186,6 +187,8 @@ def delta_v_curve(transfers: Sequence[Trajectory], ax: Any = None) -> Any:
     Returns:
         The axes. If the system has units, Δv is in m/s, and the time in years or days.
     """
+    if not len(transfers):
+        raise InputError("there are no transfers to draw")
     (pace, label), units = _clock(transfers[0]), transfers[0].plan.nhim.system.units
     scale, unit = (1.0, "velocity units") if units is None else (units.speed_m_s, "m/s")
     ax = axes(ax, xlabel=f"$\\Delta v$ [{unit}]", ylabel=label)
