@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.rtbp import RTBP
-from .loops import Solved
+from .loops import Solved, own_units
 from .tracing import Tracer
 
 # A family of point masses ends this near to one: in length units for the larger, and in Hill radii for the smaller.
@@ -67,6 +67,7 @@ class Course:
     def _point_masses(self) -> Iterator[Solved]:
         tracer, before, first, farthest = self._tracer, self._start, self._start.value, 0.0
         longest = _LONGEST_PERIOD * max(first[-1], 2 * np.pi)
+        units = own_units(first, tracer.floor)
         for after in tracer.follow(self._start, self._step):
             if (after.closest < self._limits).any():
                 self.ended = REACHES_PRIMARY
@@ -78,9 +79,9 @@ class Course:
                     yield meeting
                 return
             yield after
-            distance = float(tracer.length(after.value - first, first))
+            distance = float(np.linalg.norm((after.value - first) / units))
             farthest = max(farthest, distance)
-            if farthest > 4 * self._step and distance < 0.6 * tracer.length(after.value - before.value, first):
+            if farthest > 4 * self._step and distance < 0.6 * np.linalg.norm((after.value - before.value) / units):
                 self.ended = "returns to its start"
                 return
             if after.value[-1] > longest:

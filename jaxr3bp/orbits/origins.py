@@ -47,6 +47,7 @@ _RESONANT = re.compile(r"resonant-(\d{1,2}):(\d{1,2})")
 _MOST_TURNS = 9
 _ROUTH = (1 - math.sqrt(23 / 27)) / 2
 _MOST_PARENTS = 1500
+_HALO_SEARCH_STEP = 0.15
 _SCAN_POINTS = 256
 # At this mass ratio the butterflies begin well clear of the smaller primary.
 _ROOMY_MASS_RATIO = 0.01
@@ -147,7 +148,10 @@ def _branch(tracer: Tracer, point: str, name: str) -> Solved:
 
 
 def _first_branch(tracer: Tracer, point: str, parent: str, name: str, wanted: Callable[[Loops], bool]) -> Solved:
-    course = Course(tracer, _linear_mode(tracer.system, point, parent), DEFAULT_STEP, _MOST_PARENTS)
+    # At L1 and L2 the halos are the first to branch, and no other bifurcation is near enough to hide them.
+    step = _HALO_SEARCH_STEP if name == "halo-north" and point != "L3" else DEFAULT_STEP
+    scout = tracer if step == DEFAULT_STEP else tracer._replace(first_step=step / 2)
+    course = Course(scout, _linear_mode(tracer.system, point, parent), step, _MOST_PARENTS)
     members, window = iter(course), list[Solved]()
     while more := list(itertools.islice(members, 3)):
         window = window[-2:] + more

@@ -21,7 +21,7 @@ _SAME_TURN = 0.02  # of the way between two loops
 _ROOT_ITERATIONS = 20
 DEFAULT_STEP = 0.06
 _LONGEST_STRIDE = 0.065
-_STRIDES_AT_ONCE = 5
+_STRIDES_AT_ONCE, _MOST_PARTS = 5, 16
 _ZERO = 1e-7
 _SHORT_OF_WHOLE = 0.99  # so that a stride does not need one more part for its curvature
 
@@ -48,6 +48,7 @@ class Tracer(NamedTuple):
     system: RTBP  # point masses
     floor: float
     rough: bool = False  # as in `solve_loops`
+    first_step: float = _FIRST_STEP
 
     def length(self, change: Loops, at: Loops) -> Float[np.ndarray, "*batch"]:
         return np.linalg.norm(change / own_units(at, self.floor), axis=-1)
@@ -107,12 +108,12 @@ class Tracer(NamedTuple):
         rough strides of several, and its loops are solved together. Where that fails, it goes on one by one.
         """
         last = start._replace(tangent=start.tangent / self.length(start.tangent, start.value))
-        parts = _LONGEST_STRIDE // step
-        # The first stride must need no filling: the way out of a bifurcation is too rough a tangent for a cubic.
+        parts = min(_LONGEST_STRIDE // step, _MOST_PARTS)
         if parts < 2 or step < _FIRST_STEP:
             yield from self._one_by_one(start, step)
             return
-        strides = self._replace(rough=True)._one_by_one(start, parts * step * _SHORT_OF_WHOLE)
+        # The first stride must need no filling: the way out of a bifurcation is too rough a tangent for a cubic.
+        strides = self._replace(rough=True, first_step=_SHORT_OF_WHOLE * step)._one_by_one(start, parts * step * _SHORT_OF_WHOLE)
         while ahead := list(itertools.islice(strides, _STRIDES_AT_ONCE)):
             for found in self._filled([last, *ahead], step):
                 if not found.converged:
@@ -148,7 +149,7 @@ class Tracer(NamedTuple):
         origin: tuple[Solved | None, Solved] = None, start
         shortest, found = _SHORTEST_STEP * min(step, 0.1), None
         # Where multipliers crowd around 1, a bifurcation is not sharp, and only a longer first step gets clear of it.
-        for first in (_FIRST_STEP, np.inf):
+        for first in (self.first_step, np.inf):
             for _, found in continue_from(origin, attempt, longest=step, shortest=shortest, first=first):
                 yield found
             if found is not None:
