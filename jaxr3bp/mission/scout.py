@@ -140,17 +140,17 @@ def _pull(gm: Tensor, towards: Vector) -> Vector:
 def _step(sky: Sky, now: _Point, step: Float[Array, "lanes"]) -> _Point:
     row = jnp.round((now.time + step / 2) / _TABLE_STEP)
     spans = step * _NODES[:, None]
-    offsets, one = now.time - row * _TABLE_STEP + spans, jnp.sign(1 + spans)
+    offsets = now.time - row * _TABLE_STEP + spans
     series = jnp.moveaxis(jnp.asarray(sky.table).at[row.astype(int)].get(mode="clip"), 0, -1)
-    series = stored(series, jnp.sign(1 + abs(series)))
-    moon, sun = ([stored(horner(list(axis), offsets), one) for axis in body] for body in series)
+    series = stored(series)
+    moon, sun = ([stored(horner(list(axis), offsets)) for axis in body] for body in series)
     share = sky.gm[1] / (sky.gm[0] + sky.gm[1])
     frame = _pull(sky.gm[2], sun)
 
     def separations(acceleration: Vector) -> list[Vector]:
         """To the Earth, the Moon and the Sun, at each stage."""
         parts = zip(now.position, now.velocity, acceleration)
-        places = [stored(x + v * spans + step**2 * _combine(_TWICE, a), one) for x, v, a in parts]
+        places = [stored(x + v * spans + step**2 * _combine(_TWICE, a)) for x, v, a in parts]
         bodies = (-share, moon), (1 - share, moon), (1.0, sun)
         return [[factor * there - here for there, here in zip(body, places)] for factor, body in bodies]
 
