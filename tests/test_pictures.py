@@ -144,10 +144,10 @@ def test_stability_marks_each_kind(ax, members, halo, against):
 
 def test_a_report_is_whole_and_in_both_units(halo, members):
     page = orbit_report(halo, "A <halo>", members)
-    assert "A &lt;halo&gt;" in page and re.findall(r'src="(\w+)', page) == ["data"] * 6 and "Moon is absent" not in page
+    assert "A &lt;halo&gt;" in page and re.findall(r'src="(\w+)', page) == ["data"] * 5 and "Moon is absent" not in page
     period, days = re.search(r"Period</td><td>([\d.]+)</td><td>([\d.]+) days", page).groups()
     close([float(period), float(days)], halo.period * np.array([1, 382981.289129055 / 86400]), rtol=1e-9)
-    assert "below the surface" not in page
+    assert "below the surface" not in page and page.count("<canvas") == 1 and "http" not in page.split("<script")[-1]
 
 
 def test_a_report_says_what_the_model_leaves_out():
@@ -156,7 +156,7 @@ def test_a_report_says_what_the_model_leaves_out():
     rate = np.sqrt(mu / radius**3) - 1
     state, period = np.array([1 - mu + radius, 0, 0, 0, rate * radius, 0]), np.array(2 * np.pi / rate)
     page = orbit_report(r3.PeriodicOrbit(SUN_EARTH_JPL, state, period), "Circle")
-    assert "Moon is absent" in page and "below the surface (Earth)" in page and page.count("<img") == 2
+    assert "Moon is absent" in page and "below the surface (Earth)" in page and page.count("<img") == 1
     assert "Physical units" not in orbit_report(r3.PeriodicOrbit(r3.RTBP(mu), state, period), "Circle")
 
 

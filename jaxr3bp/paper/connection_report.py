@@ -7,7 +7,7 @@ from ..model.rtbp import RTBP
 from ..model.sky import describe_model
 from ..plot.page import Curve, Page
 from ..plot.style import channel_colour
-from ..plot.tori import connecting_orbits
+from ..plot.surfaces import connecting_orbits
 
 
 def connection_report(system: RTBP, orbits: Sequence[ConnectingOrbit], title: str) -> str:

@@ -15,7 +15,7 @@ from .mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
 from .periodic import manifold_tubes, stability
 from .sections import poincare_map
 from .space import connection_curves, connection_ends, connections, family, orbits, tori
-from .tori import centre_manifold, connecting_orbits, torus
+from .surfaces import centre_manifold, connecting_orbits, torus
 from .transfers import action_history, delta_v_curve, drift_orbit, height, plan_path, segments, trajectory
 from .zero_velocity import zero_velocity_curves
 

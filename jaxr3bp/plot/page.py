@@ -105,7 +105,7 @@ class Page:
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
             + "\n".join(self._parts)
-            + (f"\n<script>\n{_script()}</script>" if self._has_viewer else "")
+            + (f'\n<script type="module">\n{_script()}</script>' if self._has_viewer else "")
             + "\n</body></html>\n"
         )
 
