@@ -87,6 +87,7 @@ def test_the_transfers_summary_and_report(delivered):
 def test_the_report_compares_with_the_circular_problem(delivered, real_transfer):
     summary = json.loads((delivered / "summary.json").read_text())
     circular = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "trajectory.npz")
+    summary["circular_problem"] = r3.summarize(circular)
     page = mission_report(real_transfer, summary, "title", circular=circular)
     assert f"<td>{summary['years']:.4g}</td><td>{r3.summarize(circular)['years']:.4g}</td>" in page
 

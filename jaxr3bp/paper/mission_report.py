@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..io.export import summarize
+from ..io.ephemeris_export import describe_forces
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
@@ -21,10 +21,8 @@ def mission_report(
     keeping: StationKeeping | None = None,
 ) -> str:
     """A self-contained HTML page. `circular` is the circular problem's transfer, or the reason why there is none."""
-    page, pressure = Page(title), summary["radiation_pressure"]
-    push = f" Sunlight pushes with {pressure:g} m/s² at 1 AU." if pressure else ""
-    bodies = ", ".join(body.capitalize() for body in summary["bodies"])
-    page.paragraph(f"Point masses at the positions of {summary['kernel']}: {bodies}.{push}")
+    page = Page(title)
+    page.paragraph(" ".join(describe_forces(orbit.model)))
     rows = [
         ["First row, in TDB", summary["epoch"]],
         ["Years", summary["years"]],
@@ -75,7 +73,7 @@ def _add_comparison(page: Page, summary: dict[str, Any], circular: Trajectory | 
     if isinstance(circular, str):
         page.paragraph(f"There is no such transfer to show: {circular}.")
         return
-    other = summarize(circular)
+    other = summary["circular_problem"]
     rows = [
         ["Years", summary["years"], other["years"]],
         ["Fly-bys", len(summary["flybys"]), len(other["word"])],
