@@ -24,13 +24,25 @@ from ..normal_form.birkhoff import birkhoff_hamiltonian
 from ..orbits.periodic import PeriodicOrbit
 from ..tori.nhim import OutOfReach
 from .orbits import list_family, show_orbit
+from .output import output_folder
 from .pipeline import Pipeline, chosen_system, note
 from .tori import connect_files, numerical_connections, show_torus
-from .transfer import output_folder, transfer
+from .transfer import transfer
 
 _MAX_CPU_DEVICES = 256
 _NEGLIGIBLE_MOVE = 1e-9
-_CONNECTION_FIELDS = "channel flight_time state time action phase new_action new_phase transversality closest".split()  # noqa: SIM905
+_CONNECTION_FIELDS = (
+    "channel",
+    "flight_time",
+    "state",
+    "time",
+    "action",
+    "phase",
+    "new_action",
+    "new_phase",
+    "transversality",
+    "closest",
+)
 
 
 def run(arguments: Namespace) -> int:

@@ -1,7 +1,9 @@
-"""What `orbit` and `transfer` share under `--model ephemeris`: the model's flags, and the files."""
+"""What `orbit`, `torus` and `transfer` share under `--model ephemeris`: the model's flags, and the files."""
 
 import math
+import sys
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from ..core.arrays import as_count
@@ -13,6 +15,7 @@ from ..io.oem import write_oem
 from ..io.oem_message import check_form
 from ..io.spk import write_spk
 from ..io.storage import save
+from ..mission.carry import to_ephemeris
 from ..mission.keeping import MOST_RUNS, station_keeping
 from ..mission.orbit import EphemerisOrbit
 from ..model.dates import DEFAULT_EPOCH, parse_date
@@ -20,6 +23,7 @@ from ..model.ephemeris import DEFAULT_BODIES, Ephemeris
 from ..model.rotating import real_pair
 from ..model.rtbp import RTBP
 from ..transfer.trajectory import Trajectory
+from .output import output_folder
 
 _MODEL_FLAGS = ("kernel", "perturbers", "radiation_pressure", "station_keeping", "errors")
 _DEFAULT_ERRORS = 1.0, 0.01, 1.0
@@ -55,6 +59,24 @@ def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, flo
     check_form(arguments.oem_form or "standard", epoch)
     ephemeris_extra("spiceypy")
     return model, epoch
+
+
+def carry(
+    arguments: Namespace, system: RTBP, choose: Callable[[], tuple[Any, str]], figures: Callable[[Any], dict[str, Any]]
+) -> None:
+    """Carry the orbit or torus that `choose` gives, with its name, into the ephemeris. `figures` gives its own JSON."""
+    model, epoch = chosen_ephemeris(arguments, system)
+    if arguments.out is None:
+        raise InputError("--model ephemeris needs --out DIR, for its files")
+    with output_folder(arguments.out):
+        found, name = choose()
+        revolutions = 1.0 if arguments.revolutions is None else arguments.revolutions
+        orbit = to_ephemeris(found, epoch=epoch, revolutions=revolutions, model=model)
+        summary = deliver(arguments, orbit, title := f"{name}, in {model.planets.name}", "orbit")
+    if arguments.json:
+        sys.stdout.write(format_json(figures(found) | {"ephemeris": summary}))
+    else:
+        print_summary(summary, title, arguments)
 
 
 def deliver(

@@ -11,12 +11,11 @@ from ..io.export import write_orbit_csv
 from ..io.files import format_json, write_text
 from ..io.jpl import Catalogue
 from ..io.storage import save
-from ..mission.carry import to_ephemeris
 from ..orbits.family import Family, periodic_family
 from ..orbits.periodic import PeriodicOrbit
-from .mission import chosen_ephemeris, deliver, print_summary, refuse_ephemeris_flags
+from .mission import carry, refuse_ephemeris_flags
+from .output import output_folder
 from .pipeline import Pipeline, note
-from .transfer import output_folder
 
 _SELECTORS = (
     "jacobi",
@@ -32,7 +31,12 @@ _SELECTORS = (
 
 def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
     if arguments.model == "ephemeris":
-        return _carry_orbit(arguments, pipeline)
+
+        def choose() -> tuple[PeriodicOrbit, str]:
+            members, found = _selected(arguments, pipeline)
+            return found, f"An orbit of {_title(arguments, members)}"
+
+        return carry(arguments, pipeline.system, choose, _figures)
     refuse_ephemeris_flags(arguments, "epoch", "revolutions", "oem_form")
     if arguments.out is None:
         found = _selected(arguments, pipeline)[1]
@@ -60,22 +64,6 @@ def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
         print(f"periapsis:  {figures['periapsis_km']:.6g} km from the smaller primary's centre")
     if arguments.out is not None:
         print(f"report:     {arguments.out / 'report.html'}")
-
-
-def _carry_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
-    model, epoch = chosen_ephemeris(arguments, pipeline.system)
-    if arguments.out is None:
-        raise InputError("--model ephemeris needs --out DIR, for its files")
-    with output_folder(arguments.out):
-        members, found = _selected(arguments, pipeline)
-        revolutions = 1.0 if arguments.revolutions is None else arguments.revolutions
-        orbit = to_ephemeris(found, epoch=epoch, revolutions=revolutions, model=model)
-        title = f"An orbit of {_title(arguments, members)}, in {model.planets.name}"
-        summary = deliver(arguments, orbit, title, "orbit")
-    if arguments.json:
-        sys.stdout.write(format_json(_figures(found) | {"ephemeris": summary}))
-    else:
-        print_summary(summary, title, arguments)
 
 
 def _selected(arguments: Namespace, pipeline: Pipeline) -> tuple[Family, PeriodicOrbit]:

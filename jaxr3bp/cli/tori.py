@@ -15,23 +15,23 @@ from ..core.errors import InputError
 from ..io.export import write_csv
 from ..io.files import format_json, write_text
 from ..io.storage import load, save
-from ..mission.carry import to_ephemeris
 from ..model.rtbp import RTBP
 from ..orbits.gauged import first_orbit_with
 from ..orbits.periodic import PeriodicOrbit, as_orbit
 from ..tori.family import invariant_torus
 from ..tori.gauges import Target
 from ..tori.torus import Torus
-from .mission import chosen_ephemeris, deliver, print_summary, refuse_ephemeris_flags
+from .mission import carry, refuse_ephemeris_flags
+from .output import output_folder
 from .pipeline import Pipeline, chosen_system, note
-from .transfer import output_folder
 
 _SELECTORS = ("jacobi", "rotation", "action", "curve_action", "x_amplitude_km", "y_amplitude_km", "z_amplitude_km")
 
 
 def show_torus(arguments: Namespace, pipeline: Pipeline) -> None:
     if arguments.model == "ephemeris":
-        return _carry_torus(arguments, pipeline)
+        title = f"An orbit on a {arguments.kind} torus at {arguments.point}"
+        return carry(arguments, pipeline.system, lambda: (_selected(arguments, pipeline.system), title), _figures)
     refuse_ephemeris_flags(arguments, "epoch", "revolutions", "oem_form")
     if arguments.out is not None and (arguments.out.is_dir() or not arguments.out.resolve().parent.is_dir()):
         raise InputError(f"cannot write {arguments.out}: --out takes a file in a folder that exists")
@@ -51,22 +51,6 @@ def show_torus(arguments: Namespace, pipeline: Pipeline) -> None:
     print(f"amplitudes:  {' '.join(f'{size:.6g}' for size in sizes)}{unit} in x, y and z")
     print(f"stability:   {figures['stability']:.6g}")
     print(f"error:       {figures['error']:.1e} with {len(torus.curve) // 2} harmonics")
-
-
-def _carry_torus(arguments: Namespace, pipeline: Pipeline) -> None:
-    model, epoch = chosen_ephemeris(arguments, pipeline.system)
-    if arguments.out is None:
-        raise InputError("--model ephemeris needs --out DIR, for its files")
-    with output_folder(arguments.out):
-        torus = _selected(arguments, pipeline.system)
-        revolutions = 1.0 if arguments.revolutions is None else arguments.revolutions
-        orbit = to_ephemeris(torus, epoch=epoch, revolutions=revolutions, model=model)
-        title = f"An orbit on a {arguments.kind} torus at {arguments.point}, in {model.planets.name}"
-        summary = deliver(arguments, orbit, title, "orbit")
-    if arguments.json:
-        sys.stdout.write(format_json(_figures(torus) | {"ephemeris": summary}))
-    else:
-        print_summary(summary, title, arguments)
 
 
 def _selected(arguments: Namespace, system: RTBP) -> Torus:
@@ -112,7 +96,7 @@ def connect_files(arguments: Namespace, _: Pipeline) -> None:
             listed.append({"file": f"trajectory-{number}.csv"} | _connection(orbit))
         for path in folder.glob("trajectory-*.csv"):
             # Those of an earlier run would pass for results of this one.
-            if (number := re.fullmatch(r"trajectory-([1-9]\d*)", path.stem)) and int(number[1]) > len(orbits):
+            if (named := re.fullmatch(r"trajectory-([1-9]\d*)", path.stem)) and int(named[1]) > len(orbits):
                 path.unlink()
         save(folder / "connections.npz", orbits)
         summary = {"mu": float(origin.system.mu), "jacobi": float(origin.jacobi), "crossings": arguments.crossings}

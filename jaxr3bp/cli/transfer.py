@@ -1,9 +1,6 @@
 """The `transfer` command."""
 
-import contextlib
-import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +21,7 @@ from ..transfer.refinement import delta_v_curve, refine
 from ..transfer.trajectory import Trajectory
 from .arguments import build_parser
 from .mission import chosen_ephemeris, deliver, flag, print_summary, refuse_ephemeris_flags
+from .output import output_folder
 from .pipeline import Pipeline, note
 
 # Shares of the maps' domain that a transfer spans when its ends are not given.
@@ -31,21 +29,6 @@ _DEFAULT_RANGE = (0.2, 0.8)
 # In the ephemeris the first would ask for what cannot be had. The second only choose among ways to get it.
 _CIRCULAR_ONLY = ("via", "end_phase", "no_refine", "delta_v_curve")
 _COMPARISON_ONLY = ("phase", "planner", "paper_moves", "deep", "cells", "tolerance", "land", "solver")
-
-
-@contextlib.contextmanager
-def output_folder(folder: Path) -> Iterator[None]:
-    """Fail before the long work if the folder cannot be written, and leave no empty one behind."""
-    existed = folder.exists()
-    if existed and not folder.is_dir():
-        raise InputError(f"--out {folder} is a file, not a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
-    try:
-        yield
-    finally:
-        if not existed and not any(folder.iterdir()):
-            folder.rmdir()
 
 
 def _ends(arguments: Namespace, pipeline: Pipeline) -> tuple[float, float]:

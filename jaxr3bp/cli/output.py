@@ -1,0 +1,23 @@
+"""The folder of `--out`."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..core.errors import InputError
+
+
+@contextlib.contextmanager
+def output_folder(folder: Path) -> Iterator[None]:
+    """Fail before the long work if the folder cannot be written, and leave no empty one behind."""
+    existed = folder.exists()
+    if existed and not folder.is_dir():
+        raise InputError(f"--out {folder} is a file, not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    try:
+        yield
+    finally:
+        if not existed and not any(folder.iterdir()):
+            folder.rmdir()
