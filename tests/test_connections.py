@@ -54,7 +54,7 @@ def test_check_values(channels):
 @pytest.mark.parametrize("action", range(1, 8))
 def test_maps_match_roldans(data, channels, kind, action):
     """The published torus I = 7 is itself off by up to 0.016."""
-    tolerance = 2e-5 if action < 7 else 0.02
+    tolerance = 1.2e-5 if action < 7 else 0.02
     for channel in channels:
         stem = f"curve{channel.number}_{action + 1}_{action + 1}"
         source, image = (np.loadtxt(data / kind / f"{stem}_{side}_0.res") for side in ("dom", "rng"))

@@ -105,7 +105,7 @@ def test_jpls_jacobi_constants_give_its_periods(data, name, kind, point):
     members = family(kind, point, float(rows.system.mu))
     rows = rows[np.flatnonzero(away_from_folds(members, rows.period))]
     misses = period_misses(members, rows.jacobi, np.asarray(rows.period))
-    assert len(rows) >= 8 and misses.max() < 1e-8
+    assert len(rows) >= 8 and misses.max() < 2e-9
 
 
 @SLOW
@@ -129,7 +129,7 @@ def test_passes_through_the_rough_orbits_of_other_people(data):
         orbits = orbits[np.flatnonzero((from_ends > 1e-3) & away_from_folds(members, orbits.period))]
         misses = period_misses(members, orbits.jacobi, np.asarray(orbits.period))
         worst.append(misses.max() if len(orbits) >= len(rows) / 2 else np.inf)
-    assert len(worst) == 19 and max(worst) < 1e-8
+    assert len(worst) == 19 and max(worst) < 6e-9
 
 
 def test_selection_by_size_and_resonance():

@@ -14,7 +14,7 @@ from jaxr3bp.normal_form import lie
 def test_coefficients_match_hunsbergers(data, name, mu, point):
     coefficients, exponents = scipy.io.loadmat(data / "birkhoff" / f"birkhoff_{name}_HAA.mat")["HAA"][0]
     terms = r3.birkhoff_hamiltonian(r3.RTBP(mu), point).terms()
-    close([terms[tuple(row)] for row in exponents.astype(int)], coefficients.ravel(), rtol=1e-9)
+    close([terms[tuple(row)] for row in exponents.astype(int)], coefficients.ravel(), rtol=3e-11)
 
 
 def test_frequencies_match_roldans(data, nhim):
@@ -43,7 +43,7 @@ def test_states_of_the_papers_problem(nhim):
 def test_accuracy_against_the_flow_improves_with_order(nhim):
     higher = r3.NHIM(r3.SUN_EARTH, jacobi=PAPER_JACOBI, order=20)
     assert (np.asarray(nhim.flow_error([0, 1, 7])) < [1e-11, 3e-7, 2e-7]).all()
-    assert (np.asarray(higher.flow_error([0, 1, 7])) < [1e-12, 3e-8, 3e-8]).all()
+    assert (np.asarray(higher.flow_error([0, 1, 7])) < [1e-12, 3e-8, 1e-8]).all()
 
 
 @pytest.mark.parametrize("mu, point", [(0.01215, "L2"), (0.5, "L1"), (1e-8, "L1")])

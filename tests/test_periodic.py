@@ -110,7 +110,7 @@ def test_jpl_catalogue(data, name):
         expected = np.array(list(csv.reader(text.splitlines()))[1:], dtype=float)[:, [8, 10]]
     catalogue = r3.read_catalogue(data / "jpl" / name).corrected()
     assert not catalogue.faults
-    close(catalogue.orbits.period, expected[:, 0], rtol=1e-8)
+    close(catalogue.orbits.period, expected[:, 0], rtol=5e-12)
     close(catalogue.orbits.stability_index(), expected[:, 1], rtol=1e-5)
 
 

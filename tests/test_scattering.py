@@ -20,7 +20,7 @@ def test_default_fit_on_unseen_points(channels, maps):
     for channel, fit in zip(channels, maps):
         exact, (new_action, new_phase) = channel.solve(action, phase), fit(action, phase)
         errors = [abs(new_action - exact.new_action).max(), turned(new_phase - exact.new_phase).max()]
-        assert max(errors) < 3e-6
+        assert max(errors) < 1.5e-6
         close(np.log10(fit.error), np.log10(errors), 0.5)
         close(fit.time(action, phase), exact.time, 1e-6)
 

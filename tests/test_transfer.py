@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import PAPER_MU, assert_true_orbit, close, differences, row_defects, turned
+from support import PAPER_MU, assert_true_orbit, close, differences, jacobi, row_defects, turned
 
 import jaxr3bp as r3
 from jaxr3bp.planning import budget
@@ -334,3 +334,19 @@ def test_an_orbit_with_another_word_is_refused(nhim, maps):
 def test_a_plan_that_does_not_land_says_so(nhim, maps):
     with pytest.warns(r3.AccuracyWarning, match="ends at I = 2.983.*does not land on 3"):
         r3.plan_transfer(nhim, maps, start=(2, 1.5), target=3, via=[4], tolerance=0.02, land=True)
+
+
+def test_the_default_transfer_is_as_accurate_as_the_manual_says(transfer):
+    defects = row_defects(PAPER_MU, transfer.segment, transfer.times, transfer.states)
+    assert abs(defects).max() < 2e-14 and np.linalg.norm(defects[:, 3:], axis=1).sum() * SPEED < 1e-7
+    close(jacobi(PAPER_MU, transfer.states), transfer.plan.nhim.jacobi, 2e-14)
+    close([transfer.elapsed, transfer.end_action], [118.01, 7.094], 5e-3)
+
+
+@pytest.mark.slow
+def test_the_manuals_deep_transfer_and_delta_v_curve(plan, transfer):
+    deep = r3.deepen(transfer)
+    assert_true_orbit(deep)
+    curve = r3.delta_v_curve(plan, np.array([2, 10, 20]) / SPEED)
+    print(deep.elapsed, deep.end_action, [orbit.elapsed for orbit in curve])
+    close([deep.elapsed, *(orbit.elapsed for orbit in curve)], [78.31, 112.2, 71.0, 32.0], 0.06)
