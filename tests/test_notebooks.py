@@ -1,23 +1,26 @@
+import subprocess
+import sys
+
 import nbformat
 import pytest
-from matplotlib import pyplot
 from support import ROOT
 
-SLOW = ("2-normal-form-and-tori", "5-gradient-refinement", "7-l1-to-l2")
-NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
-    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-]
+PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+QUICK = ("06", "11")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS)
-def test_notebook_runs_and_draws(path):
-    """In this process, so that the notebooks share compiled programs."""
-    cells, names = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"], {}
-    assert not any(cell.outputs for cell in cells), "store notebooks without their outputs"
-    for cell in cells:
-        exec(cell.source, names)
-    assert pyplot.get_fignums()
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).canvas.draw()
-    pyplot.close("all")
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_its_pictures(path):
+    cells = nbformat.read(path, as_version=4).cells
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1)), "run scripts/notebooks.py"
+    assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
+    assert cells[0].source.splitlines()[0].endswith("?") and cells[-1].source.startswith("## Try this")
+    assert path.stat().st_size < 200_000
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(path.stem, marks=[] if path.name[:2] in QUICK else [pytest.mark.slow]) for path in PATHS]
+)
+def test_a_notebook_runs_in_a_kernel(name):
+    subprocess.run([sys.executable, ROOT / "scripts" / "notebooks.py", "--check", name], check=True)
