@@ -33,7 +33,7 @@ def _trace(route: Route, start: Match, weights: np.ndarray, target: float, headi
         match = solve_match(
             route, guess, np.stack([weights, np.pad(normal, (0, 2))]), np.array([target, normal @ guess])
         )
-        return match.unknowns, match.jacobian[: MATCHED + 1], match
+        return np.asarray(match.unknowns), np.asarray(match.jacobian[: MATCHED + 1]), match
 
     # The slopes of I and I′ in the unknowns.
     slopes = [2 * start.unknowns * np.isin(np.arange(UNKNOWNS), pair) for pair in (COLUMNS.source, COLUMNS.image)]

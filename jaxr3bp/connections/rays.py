@@ -37,7 +37,7 @@ def grow(route: Route, ring: Ring, radius: float, resolution: float) -> Ring:
         moves = slopes * (reach - ring.radius)
         match = solve_match(route, ring.match.unknowns + moves, SOURCE, reach * directions, together=True)
         # A solve that ends far from its guess may have jumped to another family.
-        near = abs(match.unknowns - ring.match.unknowns - moves).max(axis=1) < abs(moves).max(axis=1) + 1e-6
+        near = np.abs(match.unknowns - ring.match.unknowns - moves).max(axis=1) < abs(moves).max(axis=1) + 1e-6
         return Ring(reach, ring.phases, match) if np.all(near & (fold_determinant(match) * orientation > 0)) else None
 
     steps = continue_from(ring, attempt, longest=0.2, shortest=resolution)

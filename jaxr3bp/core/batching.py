@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .arrays import Tensor, is_traced, namespace
 from .errors import InputError
-from .programs import Program, default_device
+from .programs import Program, chosen_device, default_device
 from .progress import progress
 
 MAX_POINTS = 10**8
@@ -65,7 +65,7 @@ def platform() -> str:
     """That of the devices in use."""
     if (mesh := _mesh.get()) is not None:
         return mesh.devices.flat[0].platform
-    return jax.default_backend() if jax.config.jax_default_device is None else default_device().platform  # type: ignore
+    return jax.default_backend() if chosen_device() is None else default_device().platform
 
 
 def on_one_cpu() -> bool:

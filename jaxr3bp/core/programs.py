@@ -17,8 +17,13 @@ UNTUNED, QUICK, TUNED = 0, 1, 2
 _BACKGROUND = "jaxr3bp compiler"
 
 
+def chosen_device() -> Any:
+    """What `jax.default_device` was given, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = chosen_device()
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
@@ -48,7 +53,7 @@ class Program:
         return self._executable(structure, [_movable(leaf) for leaf in leaves])
 
     def _executable(self, structure: Any, leaves: list[Any]) -> jax.stages.Compiled:
-        key = structure, jax.config.jax_default_device, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = structure, chosen_device(), *((leaf.shape, leaf.dtype) for leaf in leaves)
         if key not in self._executables:
             with self._building:
                 if key not in self._executables:

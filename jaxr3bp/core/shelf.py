@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
@@ -27,7 +26,7 @@ _DIGEST_BYTES = 32
 @functools.cache
 def code_version() -> str:
     """A digest of the source itself, so that an edited checkout never reads stale results."""
-    digest = hashlib.sha256(f"{jax.__version__} {jaxlib.__version__} {np.__version__}".encode())
+    digest = hashlib.sha256(f"{jax.__version__} {np.__version__}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
@@ -97,7 +96,7 @@ class Shelf:
 
     def _path(self, description: str, device: Any) -> Path:
         switches = [os.environ.get(name) for name in ("XLA_FLAGS", "JAXR3BP_XLA_HINTS")]
-        software = platform.python_version(), jax.__version__, jaxlib.__version__, device.client.platform_version
+        software = platform.python_version(), jax.__version__, jax.lib.__version__, device.client.platform_version
         key = repr((switches, software, _processor(), device.device_kind, device.id, description))
         return self.directory / "executables" / hashlib.sha256(key.encode()).hexdigest()[:32]
 

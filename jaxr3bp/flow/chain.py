@@ -87,10 +87,11 @@ class Chain(eqx.Module):
     Raises:
         InputError: If the shapes do not fit, a value is not finite, or the times do not rise.
 
-    >>> from jaxr3bp import RTBP
-    >>> rough = Chain(RTBP(0.01), [[0.5, 0, 0, 0, 0.9, 0], [0.45, 0.22, 0, -0.4, 0.8, 0]], [0.0, 0.25])
-    >>> bool(abs(rough.close().fly().gaps).max() < 1e-11)
-    True
+    Examples:
+        >>> from jaxr3bp import RTBP
+        >>> rough = Chain(RTBP(0.01), [[0.5, 0, 0, 0, 0.9, 0], [0.45, 0.22, 0, -0.4, 0.8, 0]], [0.0, 0.25])
+        >>> bool(abs(rough.close().fly().gaps).max() < 1e-11)
+        True
     """
 
     model: Model

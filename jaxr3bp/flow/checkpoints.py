@@ -75,7 +75,7 @@ def _unflown(blank: Outcome, states: Float[Tensor, "orbits 6"]) -> Outcome:
     return zero._replace(
         state=zero.state + states[:, None],
         closest=zero.closest + np.inf,
-        sensitivity=zero.sensitivity + np.eye(*blank.sensitivity.shape[-2:]),
+        sensitivity=zero.sensitivity + np.eye(6, blank.sensitivity.shape[-1]),
     )
 
 

@@ -62,7 +62,7 @@ def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Ar
         end.state, before.time + end.time, end.status, earlier + end.steps, jnp.minimum(end.closest, before.closest)
     )
     flying = before.status == Status.DONE.value
-    rows = _choose(flying & (np.arange(len(times)) < samples.count), reached, _choose(flying, ended, before))
+    rows = _choose(flying & (np.arange(len(times)) < samples.filled), reached, _choose(flying, ended, before))
     return rows, jnp.hstack([field[-1] for field in rows])
 
 
@@ -105,7 +105,7 @@ def _concrete_orbit(window: Program, state: Tensor, times: Tensor, packed: Tenso
         field[~np.isfinite(times)] = invalid
     for way in (times >= 0, times < 0):
         places = np.flatnonzero(way & np.isfinite(times))
-        fill(places[np.argsort(abs(times[places]), kind="stable")])
+        fill(places[np.argsort(np.abs(times[places]), kind="stable")])
 
 
 def _traced_orbit(window: Program, state: Array, times: Array, packed: Array) -> _Rows:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, namespace, to_device
+from ..core.batching import on_one_cpu
 from ..core.errors import InputError
 from ..core.programs import in_background
 from ..model.ephemeris import Ephemeris
@@ -93,9 +94,10 @@ def propagate(
         InputError: For a wrong shape or option, for `Taylor()` with a model other than the RTBP, or for a
             date outside an `Ephemeris`.
 
-    >>> flow = propagate(RTBP(0.01), [0.5, 0, 0, 0, 0.9, 0], [1.0, -1.0])
-    >>> flow.state.shape, flow.ok.tolist()
-    ((2, 6), [True, True])
+    Examples:
+        >>> flow = propagate(RTBP(0.01), [0.5, 0, 0, 0, 0.9, 0], [1.0, -1.0])
+        >>> flow.state.shape, flow.ok.tolist()
+        ((2, 6), [True, True])
     """
     return to_device(
         propagate_on_host(
@@ -159,7 +161,8 @@ def integrate(
 
 def prepare_flow(*, stm: bool = False) -> None:
     """Start compiling the Taylor program for batches, which the caller is sure to need soon."""
-    in_background(lambda: integrate(RTBP(0.5), np.ones((8, 6)), 0.0, stm=stm))
+    if on_one_cpu():
+        in_background(lambda: integrate(RTBP(0.5), np.ones((8, 6)), 0.0, stm=stm))
 
 
 def _settings(

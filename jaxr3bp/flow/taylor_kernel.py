@@ -99,7 +99,7 @@ def _by_effort(states: Tensor, times: Float[Tensor, "n"], packed: Tensor) -> np.
     None if all seem alike. The order changes no result.
     """
     if np.ptp(states[:, :3], axis=0).max() < _ALIKE and np.ptp(states[:, 3:], axis=0).max() < 10 * _ALIKE:
-        efforts = abs(times)
+        efforts = np.abs(times)
     else:
         efforts = _effort(states, times, packed[:, 0])
     return np.argsort(efforts, kind="stable") if efforts.max() > _UNEVEN * efforts.min() else None

@@ -48,9 +48,9 @@ class _Step(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The first `count` entries of each array are filled. The state is measured from the smaller primary."""
+    """`filled` counts the entries of each array that hold a sample. The state is measured from the smaller primary."""
 
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
     state: list[Float[Array, "n"]]
     least: list[Float[Array, "n"]]  # r² to each primary
     steps: Int[Array, "n"]
@@ -89,7 +89,7 @@ def single(order: int, inputs: Float[Array, "7+constants"]) -> Outcome:
 def sample(order: int, inputs: Float[Array, "7+constants"], times: Float[Array, "n"]) -> tuple[Outcome, Samples]:
     """`single`, with its dense output at times that go the same way, in order. NaN stands for no more times."""
     end, samples = _integrate(order, 0, inputs[None], jnp.append(times, np.full(_SAMPLES_AT_ONCE, np.nan)))
-    return end, Samples(samples.count, *jax.tree.map(lambda field: field[: len(times)], samples[1:]))
+    return end, Samples(samples.filled, *jax.tree.map(lambda field: field[: len(times)], samples[1:]))
 
 
 def _integrate(
@@ -228,20 +228,20 @@ def _record(samples: Any, times: Array, now: _Chunk, after: _Chunk, step: _Step,
 
     def add(samples: Samples) -> Samples:
         """A whole vector of times at once. Those beyond the step are written again by a later one."""
-        wanted = jax.lax.dynamic_slice_in_dim(times, samples.count, _SAMPLES_AT_ONCE)
+        wanted = jax.lax.dynamic_slice_in_dim(times, samples.filled, _SAMPLES_AT_ONCE)
         state = list(map(stored, evaluate(position, since := wanted - now.time[0])))
         least = [
             jnp.minimum(jnp.minimum(before, here), jnp.where(abs(when) <= abs(since), inside, here))
             for before, here, when, inside in zip(now.least, _squares(state), step.nearest, nearest)
         ]
         written = jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, samples.count, 0),
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, samples.filled, 0),
             samples[1:],
             (state, least, after.steps.repeat(_SAMPLES_AT_ONCE)),
         )
-        return Samples(samples.count + (abs(wanted) <= reach).sum(), *written)
+        return Samples(samples.filled + (abs(wanted) <= reach).sum(), *written)
 
-    return jax.lax.while_loop(lambda samples: abs(times[samples.count]) <= reach, add, samples)
+    return jax.lax.while_loop(lambda samples: abs(times[samples.filled]) <= reach, add, samples)
 
 
 def _squares(position: Sequence[Lanes]) -> list[Lanes]:

@@ -36,8 +36,9 @@ def parse_date(date: Date) -> float:
     Raises:
         InputError: For any other text, a year outside 1000 to 5000, or UTC before 1972.
 
-    >>> parse_date("2000-01-02"), round(parse_date("2000-01-01T12:00:00 UTC"), 3)
-    (43200.0, 64.184)
+    Examples:
+        >>> parse_date("2000-01-02"), round(parse_date("2000-01-01T12:00:00 UTC"), 3)
+        (43200.0, 64.184)
     """
     if not isinstance(date, str):
         if isinstance(date, datetime.date):

@@ -58,9 +58,10 @@ class Ephemeris(eqx.Module):
     Raises:
         InputError: If the extra is missing, the kernel cannot be read or lacks a body, or a value is not valid.
 
-    >>> from jaxr3bp import parse_date
-    >>> round(float(np.linalg.norm(Ephemeris().state_of("moon", parse_date("2030-01-01"))[:3])), -3)
-    365000.0
+    Examples:
+        >>> from jaxr3bp import parse_date
+        >>> round(float(np.linalg.norm(Ephemeris().state_of("moon", parse_date("2030-01-01"))[:3])), -3)
+        365000.0
     """
 
     planets: Planets

@@ -60,8 +60,9 @@ def convert(
     Raises:
         InputError: If the time or the units are needed and missing, or the shapes do not fit.
 
-    >>> convert(RTBP(0.25), [1, 0, 0, 0, 0, 0], 0.0, target=Frame("inertial", "smaller")).tolist()
-    [0.25, 0.0, 0.0, 0.0, 0.25, 0.0]
+    Examples:
+        >>> convert(RTBP(0.25), [1, 0, 0, 0, 0, 0], 0.0, target=Frame("inertial", "smaller")).tolist()
+        [0.25, 0.0, 0.0, 0.0, 0.25, 0.0]
     """
     if not isinstance(system, RTBP):
         raise InputError(f"convert knows the frames of an RTBP, not those of {type(system).__name__}")

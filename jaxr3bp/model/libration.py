@@ -46,8 +46,9 @@ def libration_point(system: RTBP, point: str) -> LibrationPoint:
     Raises:
         InputError: For any other point, or a model that is not the plain RTBP.
 
-    >>> libration_point(RTBP(0.5), "L1").gamma.round(12).item()
-    0.5
+    Examples:
+        >>> libration_point(RTBP(0.5), "L1").gamma.round(12).item()
+        0.5
     """
     mu, xp = require_plain_rtbp(system, "libration_point").mu, namespace(system.mu)
     pull: Tensor | float

@@ -68,8 +68,9 @@ class RTBP(eqx.Module):
     Raises:
         InputError: If `mu` is not one number in that range.
 
-    >>> round(float(RTBP(0.5).jacobi([0, 0, 0, 0, 0, 0])), 12)
-    4.0
+    Examples:
+        >>> round(float(RTBP(0.5).jacobi([0, 0, 0, 0, 0, 0])), 12)
+        4.0
     """
 
     mu: Float[Tensor, ""]
@@ -233,8 +234,9 @@ def to_momenta(state: ArrayLike) -> Float[Tensor, "*batch 6"]:
     Raises:
         InputError: If the last axis does not have length 6.
 
-    >>> to_momenta([1, 2, 3, 0, 0, 0]).tolist()
-    [1.0, 2.0, 3.0, -2.0, 1.0, 0.0]
+    Examples:
+        >>> to_momenta([1, 2, 3, 0, 0, 0]).tolist()
+        [1.0, 2.0, 3.0, -2.0, 1.0, 0.0]
     """
     return _add_rotation(state, 1)
 
@@ -266,7 +268,8 @@ def flip_frame(state: ArrayLike) -> Float[Tensor, "*batch 6"]:
     Raises:
         InputError: If the last axis does not have length 6.
 
-    >>> flip_frame([1, 2, 3, 4, 5, 6]).tolist()
-    [-1.0, -2.0, 3.0, -4.0, -5.0, 6.0]
+    Examples:
+        >>> flip_frame([1, 2, 3, 4, 5, 6]).tolist()
+        [-1.0, -2.0, 3.0, -4.0, -5.0, 6.0]
     """
     return as_float(state, "state", width=6) * np.array([-1.0, -1.0, 1.0, -1.0, -1.0, 1.0])

@@ -129,9 +129,10 @@ def system_from_gm(
     Raises:
         InputError: If a value is not positive, the bodies are in the wrong order, or they touch.
 
-    >>> system = system_from_gm(869.6, 106.1, 19596.0, bodies=("Pluto", "Charon"))
-    >>> round(float(system.mu), 4), round(2 * math.pi * system.units.time_s / 86400, 2)
-    (0.1087, 6.39)
+    Examples:
+        >>> system = system_from_gm(869.6, 106.1, 19596.0, bodies=("Pluto", "Charon"))
+        >>> round(float(system.mu), 4), round(2 * math.pi * system.units.time_s / 86400, 2)
+        (0.1087, 6.39)
     """
     larger, smaller = as_number(gm_larger, "gm_larger"), as_number(gm_smaller, "gm_smaller")
     distance = as_number(distance_km, "distance_km")
@@ -157,8 +158,9 @@ def is_pair(units: Units | None, name: str) -> bool:
 def resonant_period(system: RTBP, resonance: str | tuple[int, int]) -> float:
     """The period, in time units, of p revolutions in q synodic months. `resonance` is "p:q" or (p, q).
 
-    >>> round(resonant_period(EARTH_MOON, "9:2"), 5)
-    1.50915
+    Examples:
+        >>> round(resonant_period(EARTH_MOON, "9:2"), 5)
+        1.50915
     """
     revolutions, months = _resonance_counts(resonance)
     days, units = _SYNODIC_MONTH_DAYS * months / revolutions, system.units

@@ -273,7 +273,8 @@ def birkhoff_hamiltonian(system: RTBP, point: str = "L1", *, order: int = DEFAUL
         InputError: For another point or model, an order out of range, or a traced mass ratio.
         SolveError: If a divisor is under 1e-7, which is a resonance.
 
-    >>> round(birkhoff_hamiltonian(RTBP(0.5), order=4).terms()[0, 0, 1] ** 2, 10)  # ν_v²
-    8.0
+    Examples:
+        >>> round(birkhoff_hamiltonian(RTBP(0.5), order=4).terms()[0, 0, 1] ** 2, 10)  # ν_v²
+        8.0
     """
     return BirkhoffHamiltonian(checked_normalisation(system, point, order).terms[..., 0])

@@ -113,7 +113,9 @@ class Tracer(NamedTuple):
             yield from self._one_by_one(start, step)
             return
         # The first stride must need no filling: the way out of a bifurcation is too rough a tangent for a cubic.
-        strides = self._replace(rough=True, first_step=_SHORT_OF_WHOLE * step)._one_by_one(start, parts * step * _SHORT_OF_WHOLE)
+        strides = self._replace(rough=True, first_step=_SHORT_OF_WHOLE * step)._one_by_one(
+            start, parts * step * _SHORT_OF_WHOLE
+        )
         while ahead := list(itertools.islice(strides, _STRIDES_AT_ONCE)):
             for found in self._filled([last, *ahead], step):
                 if not found.converged:

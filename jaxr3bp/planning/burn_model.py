@@ -17,8 +17,7 @@ from ..normal_form import series
 from ..normal_form.birkhoff import to_cartesian, to_polar
 from ..scattering.ssm import ScatteringMap
 from ..tori.inner import TorusLevel
-from ..tori.level import ACTION_SCALE, EnergyLevel
-from ..tori.nhim import NHIM
+from ..tori.level import ACTION_SCALE, Level
 
 # Plans use the change of a short series across the burn. The shooting then uses the RTBP itself.
 _MODEL_DEGREE = 7
@@ -27,7 +26,7 @@ PHASE_WINDOW = 1.1
 COAST = 0.01  # time flown after a last burn
 
 
-def neutral_direction(nhim: NHIM) -> Float[Tensor, "3"]:
+def neutral_direction(nhim: TorusLevel) -> Float[Tensor, "3"]:
     """The planar direction of Δv that leaves the growing coordinate q alone."""
     xp = namespace(nhim.normal_form.linear)
     q_gradient, *_ = xp.linalg.inv(nhim.normal_form.linear)
@@ -68,7 +67,7 @@ class BurnModel(NamedTuple):
 
     def apply(
         self,
-        level: EnergyLevel,
+        level: Level,
         action: Tensor,
         phase: Tensor,
         planar_phase: Tensor,
@@ -90,7 +89,7 @@ class BurnModel(NamedTuple):
         return new_action, new_phase, planar_phase / planar_rate - pace * new_planar_phase
 
 
-def burn_model(nhim: NHIM) -> BurnModel:
+def burn_model(nhim: TorusLevel) -> BurnModel:
     form = nhim.normal_form
     forward, inverse = (series.truncate(to_host(table), _MODEL_DEGREE) for table in (form.forward, form.inverse))
     inverse_linear = namespace(form.linear).linalg.inv(form.linear)

@@ -60,8 +60,9 @@ class MapSamples(eqx.Module):
         InputError: If the shapes differ, a value is not finite, or an action is negative. A traced negative action
             becomes NaN.
 
-    >>> len(MapSamples([1.0, 2.0], [0.0, 0.5], [1.1, 1.9], [4.2, 4.6]))
-    2
+    Examples:
+        >>> len(MapSamples([1.0, 2.0], [0.0, 0.5], [1.1, 1.9], [4.2, 4.6]))
+        2
     """
 
     action: Float[Tensor, "n"]

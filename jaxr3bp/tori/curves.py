@@ -36,21 +36,22 @@ class Nodes(NamedTuple):
     rotation: float
 
     @property
-    def count(self) -> int:
+    def points(self) -> int:
         return self.states.shape[1]
 
     def resampled(self, count: int) -> "Nodes":
-        if count == self.count:
+        if count == self.points:
             return self
         states = fourier.interpolate(self.states.swapaxes(0, 1), fourier.angles(count))
         return self._replace(states=np.asarray(states).swapaxes(0, 1))
 
     def plus(self, factor: float, other: "Nodes") -> "Nodes":
-        count = max(self.count, other.count)
-        return Nodes._make(a + factor * b for a, b in zip(self.resampled(count), other.resampled(count)))
+        count = max(self.points, other.points)
+        states = self.resampled(count).states + factor * other.resampled(count).states
+        return Nodes(states, self.period + factor * other.period, self.rotation + factor * other.rotation)
 
     def times(self, factor: float) -> "Nodes":
-        return Nodes._make(factor * part for part in self)
+        return Nodes(factor * self.states, factor * self.period, factor * self.rotation)
 
 
 class Solution(NamedTuple):
@@ -91,18 +92,18 @@ class Solver(NamedTuple):
         while (found := self._newton(start, guess, targets, normal)) is not None:
             if best is not None and found.error > best.error / 1.5 and found.error < 1e3 * self.tolerance:
                 return min(best, found, key=lambda each: each.error)
-            best, count = found, found.nodes.count
+            best, count = found, found.nodes.points
             if found.error <= self.tolerance or count >= self.most_points:
                 break
             start = found.nodes.resampled(min(self.most_points, int(1.4 * count) | 1))
         return best
 
     def _newton(self, now: Nodes, guess: Nodes, targets: Sequence[Target], normal: Nodes | None) -> Solution | None:
-        guess, size = guess.resampled(now.count), np.inf
+        guess, size = guess.resampled(now.points), np.inf
         anchor = guess.states[0]
         # The curve may not slide along itself, or along the flow.
         planes = [fourier.slope(anchor), self.system.vector_field(anchor)]
-        planes += [] if normal is None else [normal.resampled(now.count).states[0]]
+        planes += [] if normal is None else [normal.resampled(now.points).states[0]]
         for _ in range(_ITERATIONS):
             flat = [(float((plane * (now.states[0] - anchor)).sum()), np.append(plane, [0, 0])) for plane in planes]
             read = [gauges.linearised(self.surface(now), each.name) for each in targets]
@@ -122,13 +123,13 @@ class Solver(NamedTuple):
         curve, size = now.states[0], now.states[0].size
         flow = propagate_on_host(self.system, now.states, now.period / ARCS, stm=True, max_steps=MAX_STEPS)
         # After each arc: the change of the state as an affine function of (first node, period, 1).
-        chains, rates = [np.tile(np.eye(6, 8), (now.count, 1, 1))], self.system.vector_field(flow.state) / ARCS
+        chains, rates = [np.tile(np.eye(6, 8), (now.points, 1, 1))], self.system.vector_field(flow.state) / ARCS
         for arc in range(ARCS):
             chain = flow.stm[arc] @ chains[-1]
             chain[..., 6] += rates[arc]
             chain[..., 7] += flow.state[arc] - (now.states[arc + 1] if arc + 1 < ARCS else 0.0)
             chains.append(chain)
-        back = np.asarray(fourier.weights(fourier.angles(now.count) - now.rotation, now.count))
+        back = np.asarray(fourier.weights(fourier.angles(now.points) - now.rotation, now.points))
         matrix, sides = np.zeros((size + 4, size + 4)), np.zeros((size + 4, 2))
         matrix[:size, :size] = (back[:, None, :, None] * chain[..., :6].swapaxes(0, 1)).reshape(size, size)
         matrix[np.arange(size), np.arange(size)] -= 1
@@ -146,7 +147,7 @@ class Solver(NamedTuple):
             answers = solve_each(matrix[None], sides[None])[0]
 
         def change(answer: np.ndarray, gaps: float) -> Nodes:
-            inputs = np.column_stack([answer[:size].reshape(-1, 6), np.tile([answer[size], gaps], (now.count, 1))])
+            inputs = np.column_stack([answer[:size].reshape(-1, 6), np.tile([answer[size], gaps], (now.points, 1))])
             return Nodes((np.array(chains[:-1]) @ inputs[..., None])[..., 0], answer[size], answer[size + 1])
 
         return change(answers[:, 0], 1.0), change(answers[:, 1], 0.0)

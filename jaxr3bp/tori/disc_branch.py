@@ -36,7 +36,9 @@ class DiscBranch(SeriesBranch):
 
     def carried(self, place: Float[Array, "2"], phase: Array) -> tuple[Array, Array]:
         rates = self.level.rates(place @ place)
-        return turned(*place, rates.vertical_rate / rates.planar_rate * phase), jnp.asarray(rates.planar_rate)
+        return turned(place[0], place[1], rates.vertical_rate / rates.planar_rate * phase), jnp.asarray(
+            rates.planar_rate
+        )
 
     def candidates(self, state: Float[Array, "6"]) -> Float[Array, "1 2"]:
         """That of the linear vertical oscillation, inside the disc."""

@@ -32,7 +32,7 @@ def _mean_growth(monodromies: Float[Array, "returns 6 6"]) -> Float[Array, ""]:
     # A weight that is flat at both ends makes the mean converge faster than any power (Das and Yorke).
     shares = (np.arange(_RETURNS) + 0.5) / _RETURNS
     weights = np.exp(-1 / (shares * (1 - shares)))
-    return jnp.exp((jax.lax.scan(grow, np.arange(1.0, 7.0), monodromies)[1] * weights / weights.sum()).sum())
+    return jnp.exp((jax.lax.scan(grow, jnp.arange(1.0, 7.0), monodromies)[1] * weights / weights.sum()).sum())
 
 
 _growth = Program(_mean_growth, "mean growth")

@@ -19,7 +19,7 @@ def waves(angle: Tensor | float, count: int) -> Float[Tensor, "*batch count"]:
 
 def analysis(count: int) -> Float[np.ndarray, "waves samples"]:
     """From samples to the coefficients of `waves`."""
-    return waves(angles(count), count).T * np.where(np.arange(count) == 0, 1, 2)[:, None] / count
+    return np.asarray(waves(angles(count), count)).T * np.where(np.arange(count) == 0, 1, 2)[:, None] / count
 
 
 def weights(angle: Tensor | float, count: int) -> Float[Tensor, "*batch count"]:

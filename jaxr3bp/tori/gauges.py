@@ -1,6 +1,6 @@
 """What a torus can be selected by, and the slopes that Newton's method on the host needs of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -47,19 +47,19 @@ def action_gradient(curve: Float[Tensor, "points 6"]) -> Float[Tensor, "points 6
 
 def linearised(surface: Surface, name: str) -> tuple[float, Row]:
     count = len(surface.curve)
-    by_energy = jacobi_gradient(surface.system, surface.curve) / count
+    by_energy = np.asarray(jacobi_gradient(surface.system, surface.curve)) / count
     if name in AMPLITUDES:
         value, slopes = _amplitude(surface, AMPLITUDES.index(name), np.asarray(surface.grid(surface.resolved()[0])))
         return value, np.append(slopes, np.zeros(2))
-    slopes = {
+    known: dict[str, Any] = {
         "rotation": 0 * by_energy,
         "jacobi": by_energy,
         "curve_action": np.sign(surface.curve_action()) * action_gradient(surface.curve) / count,
         # Among tori, the change in H = -C / 2 is the sum of each frequency times the change in its action.
         "orbit_action": -(surface.period * by_energy / 2 + surface.turn * action_gradient(surface.curve) / count)
         / (2 * np.pi),
-    }[name]
-    return float(read(surface, name)), np.append(slopes, [0.0, name == "rotation"])
+    }
+    return float(read(surface, name)), np.append(known[name], [0.0, name == "rotation"])
 
 
 def _amplitude(surface: Surface, axis: int, grid: np.ndarray) -> tuple[float, np.ndarray]:

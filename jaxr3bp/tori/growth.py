@@ -146,7 +146,7 @@ def _accepted(solver: Solver, found: Solution | None, targets: Sequence[Target])
         raise SolveError(f"the torus of {asked} did not converge: it may lie in a resonance, so try a nearby value")
     if found.error > solver.tolerance:
         raise SolveError(
-            f"the torus of {asked} is invariant only to {found.error:.1e} with {found.nodes.count // 2} harmonics: "
+            f"the torus of {asked} is invariant only to {found.error:.1e} with {found.nodes.points // 2} harmonics: "
             "raise max_harmonics or the tolerance, or move off a nearby resonance"
         )
     return found

@@ -1,7 +1,7 @@
 """What every family of tori at one energy offers: frequencies, the inner map, and manifolds."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,10 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..core.arrays import Tensor, finite, namespace, to_device, to_host, within
 from ..core.batching import pointwise
 from ..flow.propagation import Flow, propagate, propagate_on_host
-from ..model.problem import Problem
-from ..model.rtbp import RTBP
-from ..normal_form.birkhoff import NormalForm
-from .level import Level, Rates
+from .level import Rates
 
 DEFAULT_DELTA = 1e-3
 
@@ -47,16 +44,14 @@ class TorusLevel(eqx.Module):
     0 to `max_action` raises `InputError`.
     """
 
-    system: eqx.AbstractVar[RTBP]
-    point: eqx.AbstractVar[str]
-    problem: eqx.AbstractVar[Problem]
-    level: eqx.AbstractVar[Level]
-    normal_form: eqx.AbstractVar[NormalForm]
     jacobi: eqx.AbstractVar[Float[Tensor, ""]]
-    gamma: eqx.AbstractVar[Float[Tensor, ""]]
-    max_action: eqx.AbstractVar[Float[Tensor, ""]]
     delta: eqx.AbstractVar[Float[Tensor, ""]]
     error: eqx.AbstractVar[Float[Tensor, ""]]
+
+    if TYPE_CHECKING:
+        # Each is a field of one kind and a property of the other, which the type checker cannot express.
+        # They are `system`, `point`, `problem`, `level`, `normal_form`, `gamma` and `max_action`.
+        def __getattr__(self, name: str) -> Any: ...
 
     @abc.abstractmethod
     def state(self, action: ArrayLike, planar_phase: ArrayLike, phase: ArrayLike) -> Float[Array, "*batch 6"]: ...

@@ -64,7 +64,7 @@ class SeriesBranch(LocalManifold):
         found, centre = self.chart(state), 0.0 if near is None else near[0]
         phase = centre + wrap(found.phase - centre)
         along, off = jnp.where(self.time_sign > 0, found.saddle, found.saddle[::-1])
-        labels = self.carried(found.place, -phase)[0]
+        labels = self.carried(found.place, -jnp.asarray(phase))[0]
         return Location(jnp.append(phase, labels), along / self.distance, jnp.append(off, found.others[1:]))
 
     def without_inverse(self) -> "SeriesBranch":

@@ -27,7 +27,8 @@ from ..planning.cells import Cells, time_to_goal
 from ..planning.moves import Moves
 from ..planning.path import Controls
 from ..planning.plan import Plan
-from ..tori.nhim import ACTION_SCALE, NHIM
+from ..tori.inner import TorusLevel
+from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
 from .pseudo import solve_jumps
 from .refinement import refine
@@ -64,7 +65,7 @@ class _Ends(NamedTuple):
     stable: LocalManifold
 
     @staticmethod
-    def of(nhim: NHIM) -> "_Ends":
+    def of(nhim: TorusLevel) -> "_Ends":
         return _Ends(nhim.branch(), nhim.branch(stable=True))
 
 

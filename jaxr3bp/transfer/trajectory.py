@@ -101,7 +101,7 @@ class Trajectory(eqx.Module):
         linear = xp.linalg.solve(linear_change(centre.rates), (self.states - centre.state).T / centre.gamma)
         near = abs(linear[:2]).max(axis=0) < 10 * _NEAR_TORUS
         if xp is np:
-            fields = np.full((len(TorusPoint._fields), len(near)), np.nan)
+            fields: Any = np.full((len(TorusPoint._fields), len(near)), np.nan)
             fields[:, near] = nhim._located(self.states[near])
         else:
             # The series would overflow far away, so the first row stands in there.
