@@ -61,6 +61,7 @@ def test_public_names_are_pinned_and_documented():
     manual = (ROOT / "docs" / "api.md").read_text()
     for name in PUBLIC.split():
         assert getattr(r3, name) is not None
+    assert all(callable(getattr(r3.plot, name)) for name in PLOTS.split()), "a module hides a function"
     assert not [name for name in (PUBLIC + PLOTS).split() if not re.search(rf"`{name}\b", manual)]
 
 
@@ -140,7 +141,8 @@ def test_docstring_examples():
 
 PAGES = ["README.md", "docs/api.md", "docs/file-formats.md"]
 SLOW_PAGES = [
-    pytest.param(page, marks=pytest.mark.slow) for page in ["docs/models.md", "docs/families.md", "docs/ephemeris.md"]
+    pytest.param(page, marks=pytest.mark.slow)
+    for page in ["docs/models.md", "docs/families.md", "docs/ephemeris.md", "docs/tori.md"]
 ]
 
 
