@@ -113,7 +113,6 @@ def test_the_papers_mechanism_on_numerical_tori(numerical, channels, transfer, t
     found, points = r3.find_channels(numerical), (np.array([[0.5], [1.0], [4.0], [7.0]]), np.linspace(0, 3, 7))
     for ours, theirs in zip(found, channels, strict=True):
         (action, phase), (their_action, their_phase) = ours(*points), theirs(*points)
-        print(abs(action - their_action).max(), turned(phase - their_phase).max())
         close([action - their_action, turned(phase - their_phase)], 0, 1e-5)
     maps = [r3.fit_scattering_map(channel) for channel in found]
     orbit = r3.refine(r3.plan_transfer(numerical, maps, start=(1.0, 1.5), target=7.0))

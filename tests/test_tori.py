@@ -81,11 +81,11 @@ def test_a_lissajous_torus_by_its_sizes():
     close(torus.amplitudes()[1:] * r3.SUN_EARTH.units.length_km, [340_000, 90_000], rtol=1e-8)
 
 
-@pytest.mark.parametrize("action", [1.0, 7.0])
+@pytest.mark.parametrize("action", [0.05, 1.0, 7.0])
 def test_a_lissajous_torus_has_the_normal_forms_frequencies_and_actions(nhim, action):
     torus = r3.invariant_torus(r3.SUN_EARTH, "lissajous", jacobi=PAPER_JACOBI, action=action)
     saddle, planar, vertical = nhim.frequencies(action)
-    close(torus.frequencies, [vertical, planar], 1e-7)
+    close(torus.frequencies, [vertical, planar], 1e-7 if action >= 1 else 2e-7)  # the series is worst near I = 0
     close(torus.actions() / nhim.gamma**2, [action / 1000, nhim.planar_action(action)], 1e-9)
     close(torus.stability_index(), np.cosh(saddle * torus.period), rtol=1e-5)
     close(nhim.coordinates(torus.states(np.arange(5.0), 2.0)).action, action, 1e-4)

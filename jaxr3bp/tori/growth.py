@@ -76,29 +76,17 @@ class Growth:
         self.ended, self._obstacle = "has its count of tori", ""
 
     def __iter__(self) -> Iterator[Solution]:
-        solver, before = self._solver, self._start
-        limits = {
-            "longest": self._step,
-            "shortest": _SHORTEST_STEP * self._step,
-            "first": max(_FIRST_STEP, self._step / 10),
-        }
-        for after in continue_from(self._start, self._attempt, **limits):
-            actions = [float(solver.surface(each.nodes).curve_action()) for each in (before, after)]
-            if not _LEAST_ROTATION < after.nodes.rotation < np.pi - _LEAST_ROTATION:
-                self.ended = f"reaches a rotation of {'0' if after.nodes.rotation < 1 else 'π'}"
-                return
-            # Past the orbit at its far end, a family runs back through the same tori.
-            if before is not self._start and self._turns_back(before, after) and abs(actions[1]) < abs(actions[0]):
-                self.ended = "shrinks to another periodic orbit"
-                return
-            yield (before := after)
+        first, shortest = max(_FIRST_STEP, self._step / 10), _SHORTEST_STEP * self._step
+        yield from continue_from(self._start, self._attempt, longest=self._step, shortest=shortest, first=first)
         self.ended = self._obstacle
 
-    def _turns_back(self, before: Solution, after: Solution) -> bool:
-        flat = [np.ptp(each.nodes.states[..., 2]) < 1e-9 for each in (before, after)]
-        return not any(flat) and before.tangent.period * after.tangent.period < 0 < -(
-            before.tangent.rotation * after.tangent.rotation
-        )
+    def _passes_the_end(self, before: Solution, after: Solution) -> str | None:
+        """Such a step is refused, so that shorter ones close in on the end."""
+        if not _LEAST_ROTATION < after.nodes.rotation < np.pi - _LEAST_ROTATION:
+            return f"reaches a rotation of {'0' if after.nodes.rotation < 1 else 'π'}"
+        # Past the orbit at its far end, a family runs back through the same tori.
+        turned = np.multiply(before.tangent[1:], after.tangent[1:]) < 0
+        return "shrinks to another periodic orbit" if self._held.name != "rotation" and turned.all() else None
 
     def _attempt(self, now: Solution, step: float) -> Solution | None:
         solver = self._solver
@@ -110,6 +98,9 @@ class Growth:
                 self._obstacle = "cannot be continued further"
             elif found.error > solver.tolerance:
                 self._obstacle = f"needs more than {solver.most_points // 2} harmonics, or meets a wide resonance"
+            elif end := self._passes_the_end(now, found):
+                self._obstacle = end
+                return None
             else:
                 return found
         return None
