@@ -122,6 +122,7 @@ class Tracer(NamedTuple):
                     yield from self._one_by_one(last, step)
                     return
                 yield (last := found)
+        yield from self._one_by_one(last, step)
 
     def _filled(self, strides: list[Solved], step: float) -> Iterator[Solved]:
         """Exact loops along the strides, at most `step` apart, from after the first to the last."""
