@@ -12,7 +12,8 @@ def work():
     states = np.array([0.83, 0, 0.02, 0, 0.12, 0]) + 1e-3 * np.random.default_rng(0).normal(size=(2500, 6))
     flow = r3.propagate(r3.EARTH_MOON, states, 4.0, section=r3.Section("y", 0.02))
     coordinates = r3.NormalForm(r3.EARTH_MOON, order=4).to_state(states / 10, cartesian=True)
-    return np.column_stack([flow.state, flow.time, flow.status, coordinates])
+    track = r3.propagate(r3.EARTH_MOON, states[0], np.linspace(0, 1, len(states))).state
+    return np.column_stack([flow.state, flow.time, flow.status, coordinates, track])
 
 
 if __name__ == "__main__":

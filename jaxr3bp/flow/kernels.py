@@ -3,7 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
-from ..core.batching import Batched, platform, pointwise
+from ..core.batching import Batched, on_one_cpu, pointwise
 from ..core.errors import InputError
 from ..model.protocol import Model, is_plain_rtbp, require_plain_rtbp
 from . import taylor_loop
@@ -51,7 +51,7 @@ def run(method: Method, columns: Columns, dynamics: Dynamics, job: Job) -> Outco
             return through_checkpoints(lambda job: kernel(*job), job, layout, _GENERAL_LEG)
         return kernel(*job, on_device=method.on_device)
     (mu,), width = dynamics.arrays, 6 * columns.state + len(columns.arrays)
-    if method.trajectories and (width or platform() != "cpu") and (layout := trajectory_layout(job, JOB_RANKS)):
+    if method.trajectories and (width or not on_one_cpu()) and (layout := trajectory_layout(job, JOB_RANKS)):
         legs = method._replace(trajectories=False, on_device=False)
         return through_checkpoints(functools.partial(run, legs, columns, dynamics), job, layout, _TAYLOR_LEG)
     return taylor_kernel(method.order, width).fly(job.state, job.duration, taylor_loop.pack(mu, job), method)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, is_traced, to_device
-from ..core.batching import Batched, on_one_cpu, platform
+from ..core.batching import Batched, on_one_cpu
 from ..core.errors import InputError
 from ..core.programs import TUNED, Program
 from . import taylor_loop
@@ -71,7 +71,7 @@ class TaylorKernel:
 
     def _run(self, trajectories: bool, on_device: bool, *items: Any) -> Outcome:
         states, times, packed = items
-        if trajectories and not self._columns and platform() == "cpu" and (layout := trajectory_layout(items, _RANKS)):
+        if trajectories and not self._columns and on_one_cpu() and (layout := trajectory_layout(items, _RANKS)):
             rows = layout.by_orbit(states, 1), layout.by_sample(times), layout.by_orbit(packed, 1)
             return layout.restore(dense_output(self._order, *rows))
         if is_traced(items) or not on_one_cpu():
