@@ -122,3 +122,10 @@ def test_the_papers_mechanism_on_numerical_tori(numerical, channels, transfer, t
     assert r3.summarize(r3.load(tmp_path / "orbit.npz"))["order"] == 0
     with pytest.raises(r3.InputError, match="need the normal form"):
         r3.plan_transfer(numerical, maps, start=1.0, target=7.0, delta_v=1e-4)
+
+
+def test_a_homoclinic_with_a_close_fly_by_is_not_lost(recwarn):
+    orbit = r3.periodic_family(r3.SUN_EARTH, "L1", "planar", count=30).select(jacobi=3.00082)
+    found = r3.connect(orbit, section=r3.Section("y", direction=1, x_range=(1 - r3.SUN_EARTH.mu, np.inf)))
+    assert len(found) == 2 and not recwarn and found[0].closest[1] * r3.SUN_EARTH.units.length_km < 20_000
+    close(row_defects(r3.SUN_EARTH.mu, 0 * found[0].times, found[0].times, found[0].states), 0, 1e-10)

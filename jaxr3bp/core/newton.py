@@ -37,6 +37,7 @@ class Newton(NamedTuple):
     max_iterations: int = 12
     max_step: float = 1.0
     max_residual: float = 1e-8  # binds only with more equations than unknowns
+    noise: float = 0.0  # a last step this short also counts, once all iterations are spent
 
     def solve(self, equations: Equations, guess: Float[Tensor, "n"], parameters: Any) -> Root:
         value, outputs, jacobian = _solve(equations, self, guess, parameters)
@@ -81,7 +82,7 @@ class Newton(NamedTuple):
         return (namespace(last).maximum(last.size, size_before) if rows > columns else last.size) > self.tolerance
 
     def _masked(self, last: "_Step") -> tuple[Array, Array, Array]:
-        sound = (last.size <= self.tolerance) & (last.left <= self.max_residual)
+        sound = (last.size <= max(self.tolerance, self.noise)) & (last.left <= self.max_residual)
         mask = namespace(last).where(sound, 1.0, np.nan)[..., None]
         return last.value * mask, last.outputs * mask, last.jacobian
 
