@@ -21,6 +21,8 @@ _SHORTEST_STEP = 1 / 40  # of the longest
 _LEAP = 1.7
 _FARTHEST = 0.5  # from the prediction, as a share of the step
 _LEAST_ROTATION = 1e-4  # nearer to 0 or π, a pair of multipliers is no centre
+# Towards a separatrix a family creeps on for ever, so failures with nearly the most points are limited.
+_COSTLY, _MOST_COSTLY_FAILURES = 1.5, 6
 _MOST_HALVINGS = 24
 _MODE_SAMPLES = 31
 _CLOSED = 1e-7
@@ -74,6 +76,7 @@ class Growth:
     def __init__(self, solver: Solver, start: Solution, held: Target, step: float):
         self._solver, self._start, self._held, self._step = solver, start, held, step
         self.ended, self._obstacle = "has its count of tori", ""
+        self._costly_failures = 0
 
     def __iter__(self) -> Iterator[Solution]:
         first, shortest = max(_FIRST_STEP, self._step / 10), _SHORTEST_STEP * self._step
@@ -92,6 +95,9 @@ class Growth:
         solver = self._solver
         heading = now.tangent.times(1 / solver.size(now.tangent))
         for reach in (step, _LEAP * step):
+            if self._costly_failures == _MOST_COSTLY_FAILURES:
+                self._obstacle = f"needs about {solver.most_points // 2} harmonics or more, as near a separatrix"
+                return None
             guess = now.nodes.plus(reach, heading)
             found = solver.solve(guess, [self._held], heading)
             if found is None or solver.size(found.nodes.plus(-1.0, guess)) > _FARTHEST * reach:
@@ -103,6 +109,7 @@ class Growth:
                 return None
             else:
                 return found
+            self._costly_failures += now.nodes.points > solver.most_points / _COSTLY
         return None
 
 
