@@ -13,6 +13,7 @@ import pytest
 from support import close
 
 import jaxr3bp as r3
+from jaxr3bp.core.batching import pointwise
 from jaxr3bp.core.programs import Program
 from jaxr3bp.core.progress import progress
 from jaxr3bp.core.shelf import Shelf
@@ -40,6 +41,13 @@ def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(shelf):
     assert len(traces) == 2
 
 
+def test_threads_share_one_program():
+    double = pointwise(lambda _, value: 2 * value, (0,), lanes=4)
+    double(None, np.ones(3))
+    close(double(None, np.ones(1000)), 2.0)
+    assert len(double._block._executables) == 1
+
+
 def test_a_new_version_gets_its_own_program(shelf, monkeypatch):
     counted(jnp.sin, [])(1.0)
     monkeypatch.setattr("jaxr3bp.core.shelf.code_version", lambda: "another")
@@ -58,7 +66,7 @@ def test_a_stored_program_may_call_lapack_in_a_new_process(tmp_path):
     script = f"""
 import jaxr3bp, jax.numpy as jnp, numpy as np
 from jaxr3bp.core.programs import Program
-from jaxr3bp.io.cache import use_cache
+from jaxr3bp.io.program_cache import use_cache
 use_cache({str(tmp_path)!r})
 print(Program(lambda matrix: print("traced") or jnp.linalg.inv(matrix), "inverse")(4 * np.eye(2))[0, 0])
 """

@@ -261,7 +261,7 @@ def ordered_map() -> Iterator[Callable[..., Iterator[Any]]]:
     pool = ThreadPoolExecutor(workers)
     try:
         # Each thread needs the caller's choice of device.
-        device = default_device()
+        device = chosen_device()
 
         def on_device(function: Callable[[Any], Any], item: Any) -> Any:
             with jax.default_device(device):

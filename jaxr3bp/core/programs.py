@@ -11,9 +11,8 @@ import numpy as np
 from .arrays import is_traced
 from .shelf import Foreign, Shelf, describe
 
-# LLVM's levels. The first suits a program that runs a few times. The last takes twice as long to compile
-# as the second, for code that is a tenth faster.
-UNTUNED, QUICK, TUNED = 0, 1, 2
+# LLVM's levels. The second takes up to twice as long to compile, for code that is at most a tenth faster.
+QUICK, TUNED = 1, 2
 _BACKGROUND = "jaxr3bp compiler"
 
 
