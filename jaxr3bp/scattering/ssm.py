@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
+from numpy.polynomial import chebyshev
 
 from ..core.arrays import Tensor, finite, is_traced, namespace, to_device, to_host, within, wrap
-from ..core.batching import pointwise
+from ..core.batching import on_one_cpu, pointwise
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
 from ..model.problem import Problem
@@ -20,6 +21,7 @@ from ..tori.level import chebyshev_basis
 from .samples import Details, MapSamples
 
 _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.4)
+_HOST_POINTS = 50_000  # more would need too much memory at once
 
 
 class AnnulusSeries(eqx.Module):
@@ -40,6 +42,20 @@ class AnnulusSeries(eqx.Module):
     def __call__(self, action: Float[Array, ""], phase: Float[Array, ""]) -> Float[Array, "*values"]:
         mean, waves = self.at(action)
         return mean + fourier_sum(waves, phase)
+
+    def on_host(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Float[np.ndarray, "..."]:
+        """At concrete points. The work is one matrix product, which BLAS does several times faster than XLA."""
+        (action, phase), (low, high) = np.broadcast_arrays(action, phase), np.asarray(self.domain)
+        mean, waves = np.asarray(self.mean), np.asarray(self.waves)
+        actions, harmonics = action.reshape(-1, 1), waves.shape[2]
+        basis = chebyshev.chebvander((2 * actions[:, 0] - low - high) / (high - low), len(mean) - 1)
+        turns = np.cumprod(np.exp(2j * phase).reshape(-1, 1).repeat(harmonics, axis=1), axis=1)
+        # The real and imaginary parts alternate, so the cosines and sines must too.
+        amplitudes = (basis @ waves.swapaxes(1, 2).reshape(len(mean), -1)).reshape(
+            len(basis), 2 * harmonics, mean[0].size
+        )
+        values = basis @ mean.reshape(len(mean), -1) + actions * (turns.view(float)[:, None] @ amplitudes)[:, 0]
+        return values.reshape(action.shape + mean.shape[1:])
 
     def padded(self, terms: int, harmonics: int) -> "AnnulusSeries":
         """The same function with more coefficients, so that several series can be stacked."""
@@ -214,7 +230,15 @@ class ScatteringMap(eqx.Module):
 
     def details_at(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Details:
         """The details of the orbits behind σ(action, phase). The caller keeps the actions in the domain."""
-        return Details.from_columns(series_batch(self.orbit_details(), action, phase))
+        series = self.orbit_details()
+        if (
+            on_one_cpu()
+            and not is_traced(series, action, phase)
+            and np.shape(action) == np.shape(phase)
+            and np.size(action) < _HOST_POINTS
+        ):
+            return Details.from_columns(series.on_host(action, phase))
+        return Details.from_columns(series_batch(series, action, phase))
 
     def mean_details(self) -> Details:
         """The details' means over the whole domain, which are the constant terms of their series."""
