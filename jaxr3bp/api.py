@@ -11,12 +11,12 @@ from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
 from .flow.section import Section
-from .io.cache import use_cache
 from .io.ephemeris_reader import read_ephemeris
 from .io.export import summarize, write_csv
 from .io.jpl import Catalogue, read_catalogue
 from .io.maps import read_samples
 from .io.oem import write_oem
+from .io.program_cache import use_cache
 from .io.spk import write_spk
 from .io.storage import load, save
 from .io.track import Track

@@ -172,10 +172,13 @@ def start(bench: Bench) -> Figures:
     release.mkdir()
     subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
     figures = {}
-    for name in ("cold", "repeat"):
-        figures[f"{name}, {RELEASE}"] = theirs = bench.command("transfer", cache="then", root=release)
-        ours = bench.command("transfer", cache="now")
-        figures[name] = ours | {"ratio": ours["wall_s"] / theirs["wall_s"]}
+    for name, turns in (("cold", 1), ("repeat", 3)):
+        rounds = [
+            (bench.command("transfer", cache="then", root=release), bench.command("transfer", cache="now"))
+            for _ in range(turns)
+        ]
+        theirs, ours = (min(side, key=lambda each: each["wall_s"]) for side in zip(*rounds))
+        figures |= {f"{name}, {RELEASE}": theirs, name: ours | {"ratio": ours["wall_s"] / theirs["wall_s"]}}
     return figures
 
 

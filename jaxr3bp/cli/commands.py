@@ -1,21 +1,17 @@
 """What each command prints."""
 
-import contextlib
 import io
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..connections.channel import Connection, find_channels
 from ..connections.geometry import find_connections
-from ..core.arrays import as_count, to_host, within
-from ..core.batching import use_devices
+from ..core.arrays import to_host, within
 from ..core.errors import InputError
-from ..core.progress import show_progress
-from ..io.cache import compilation_cache, default_directory
 from ..io.files import format_json, write_text
 from ..io.jpl import read_catalogue
 from ..io.maps import read_points
@@ -29,7 +25,6 @@ from .pipeline import Pipeline, chosen_system, note
 from .tori import connect_files, numerical_connections, show_torus
 from .transfer import transfer
 
-_MAX_CPU_DEVICES = 256
 _NEGLIGIBLE_MOVE = 1e-9
 _CONNECTION_FIELDS = (
     "channel",
@@ -45,8 +40,7 @@ _CONNECTION_FIELDS = (
 )
 
 
-def run(arguments: Namespace) -> int:
-    cache = None if arguments.no_cache else default_directory()
+def run(arguments: Namespace, cache: Path | None) -> int:
     command = {
         "transfer": transfer,
         "normal-form": _normal_form,
@@ -63,18 +57,7 @@ def run(arguments: Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         # A message may quote a path or a name that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with _devices(arguments.devices), compilation_cache(cache), show_progress(not arguments.quiet):
-        return command(arguments, Pipeline(arguments, cache)) or 0
-
-
-def _devices(count: int | None) -> contextlib.AbstractContextManager[None]:
-    if count is None:
-        return contextlib.nullcontext()
-    if as_count(count, "--devices", 0, _MAX_CPU_DEVICES):
-        # Once JAX has started, the number of CPU devices is fixed.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", count)
-    return use_devices(jax.devices()[: as_count(count, "--devices", 0, jax.device_count()) or None])
+    return command(arguments, Pipeline(arguments, cache)) or 0
 
 
 def _print_table(text: str) -> None:

@@ -15,13 +15,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Tracing makes millions of small objects, and collecting so often would cost a tenth of the run.
     gc.set_threshold(100_000)
-    from . import commands  # after parsing, so that --help does not wait for it
+    from .running import running  # after parsing, so that --help does not wait for it
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", AccuracyWarning)
             warnings.showwarning = _show_warning
-            return commands.run(arguments)
+            with running(arguments) as cache:
+                from . import commands
+
+                return commands.run(arguments, cache)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -1,11 +1,11 @@
 """The `transfer` command."""
 
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, SolveError
-from ..flow.propagation import prepare_flow
 from ..io.export import summarize, write_csv
 from ..io.files import format_json, write_text
 from ..io.oem import write_oem
@@ -17,7 +17,7 @@ from ..model.problem import START, TARGET, is_papers
 from ..planning.request import plan_transfer
 from ..transfer.deep import deepen
 from ..transfer.pseudo import pseudo_orbit
-from ..transfer.refinement import delta_v_curve, refine
+from ..transfer.refinement import delta_v_curve, prepare_refinement, refine
 from ..transfer.trajectory import Trajectory
 from .arguments import build_parser
 from .mission import chosen_ephemeris, deliver, flag, print_summary, refuse_ephemeris_flags
@@ -71,8 +71,6 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     refuse_ephemeris_flags(arguments, "no_comparison")
     speed = 1.0 if units is None else units.speed_m_s
     with output_folder(arguments.out):
-        if pipeline.solver is None:
-            prepare_flow(stm=True)
         start, target = _ends(arguments, pipeline)
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
@@ -87,9 +85,12 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
             ]
         from ..paper.transfer_report import transfer_report  # matplotlib is slow to import
 
-        report = transfer_report(orbit, curve)
+        with ThreadPoolExecutor(1) as packer:
+            # Compression needs no Python, so it goes on beside the drawing.
+            stored = packer.submit(save, arguments.out / "transfer.npz", orbit)
+            report = transfer_report(orbit, curve)
+            stored.result()
         write_csv(arguments.out / "trajectory.csv", orbit)
-        save(arguments.out / "transfer.npz", orbit)
         if units is None:
             (arguments.out / "trajectory.oem").unlink(missing_ok=True)
         else:
@@ -102,6 +103,8 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
 def _circular_transfer(arguments: Namespace, pipeline: Pipeline, start: float, target: float) -> Trajectory:
     units, solver = pipeline.system.units, pipeline.solver
     speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
+    if not arguments.no_refine:
+        prepare_refinement(pipeline.nhim, pipeline.maps)
     plan = plan_transfer(
         pipeline.nhim,
         pipeline.maps,

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.spatial import KDTree
 
 from ..core.newton import solve_each
 from ..orbits.manifold import LocalManifold
@@ -84,6 +83,8 @@ class _Side(NamedTuple):
 
 def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Int[np.ndarray, "2 pairs"]]:
     """The pairs whose spheres overlap, in groups, each found from the side of its larger cell."""
+    from scipy.spatial import KDTree  # slow to import
+
     for order, (own, other) in ((1, (first, second)), (-1, (second, first))):
         tree, radii, other_radii = KDTree(other.centre), own.radius, other.radius
         for rows in np.array_split(np.arange(len(radii)), len(radii) // 500 + 1):

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from ..core.arrays import Tensor
 from ..core.errors import SolveError
-from ..core.programs import UNTUNED, Program
+from ..core.programs import Program
 from ..core.progress import progress
 from ..model.protocol import Model, is_plain_rtbp
 from .dynamics import rates_of
@@ -75,10 +75,10 @@ def _condition_slopes(condition: Condition, time: Tensor, state: Tensor) -> tupl
 
 
 _of_any_condition = eqx.filter_jit(_condition_slopes)
-_of_arrays = Program(_condition_slopes, "end condition", effort=UNTUNED)
+_of_arrays = Program(_condition_slopes, "end condition")
 
 
-def _linearised_condition(condition: Condition | None, time: float, state: np.ndarray) -> _Linearised:
+def linearised_condition(condition: Condition | None, time: float, state: Tensor) -> _Linearised:
     if condition is None:
         return _Linearised(np.zeros(0), np.zeros((0, 6)), np.zeros(0))
     slopes = _of_arrays if all(map(eqx.is_array, jax.tree.leaves(condition))) else _of_any_condition
@@ -126,8 +126,8 @@ def shoot(
         else:
             joints = _Linearised(*map(np.asarray, _joint_slopes(joint, flow.state)))
         head, tail = (
-            _linearised_condition(first, times[0], states[0]),
-            _linearised_condition(last, times[-1], states[-1]),
+            linearised_condition(first, times[0], states[0]),
+            linearised_condition(last, times[-1], states[-1]),
         )
         gaps = (joints.value - states[1:]) / units[:6]
         return _Trial(nodes, flow, head, joints, tail, np.concatenate([head.value, gaps.ravel(), tail.value]))

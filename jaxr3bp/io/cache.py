@@ -1,33 +1,19 @@
-"""A cache of computed results and compiled programs."""
+"""The command line's cache of computed results."""
 
 import contextlib
 import hashlib
 import json
-import os
-import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-import jax
-from jax.experimental.compilation_cache import compilation_cache as jax_cache
-
-from ..core.arrays import as_number
 from ..core.errors import AccuracyWarning, InputError
-from ..core.programs import Program
-from ..core.shelf import Shelf, code_version, touch
+from ..core.shelf import code_version, touch
 from .files import write_text
 from .storage import load, save
 
 Result = TypeVar("Result")
-_DEFAULT_MB = 1000
-
-
-def default_directory() -> Path:
-    if chosen := os.environ.get("JAXR3BP_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxr3bp"
 
 
 def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[], Result]) -> Result:
@@ -70,74 +56,3 @@ def _recorded_warnings() -> Iterator[list[str]]:
             if issubclass(each.category, AccuracyWarning):
                 remarks.append(str(each.message))
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-
-
-def use_cache(directory: str | os.PathLike[str] | None = None, *, max_mb: float | None = None) -> Path:
-    """Keep compiled programs on disk, as the command line does, so that the next process starts quickly.
-
-    Call it before any other work. It also turns on JAX's persistent cache, unless you have chosen one.
-    The folder holds machine code that is loaded and run, so it must be one that only you can write.
-
-    Args:
-        directory: By default `JAXR3BP_CACHE`, or else `jaxr3bp` in the user's cache folder.
-        max_mb: The limit on its size, in MB: by default `JAXR3BP_CACHE_MB`, or else 1000. What was used longest ago
-            is deleted first.
-
-    Returns:
-        The folder.
-
-    Raises:
-        InputError: If the limit is not a positive number, or the folder is a file.
-    """
-    folder = default_directory() if directory is None else Path(directory).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"the cache {folder} is a file, not a folder")
-    _turn_on(folder, max_mb)
-    return folder
-
-
-def _turn_on(folder: Path, max_mb: float | None) -> None:
-    if max_mb is None:
-        try:
-            max_mb = float(os.environ.get("JAXR3BP_CACHE_MB") or _DEFAULT_MB)
-        except ValueError:
-            raise InputError("JAXR3BP_CACHE_MB must be a number of megabytes") from None
-    if as_number(max_mb, "the cache's limit") <= 0:
-        raise InputError(f"the cache's limit must be positive, not {max_mb} MB")
-    chosen, before = jax.config.values["jax_compilation_cache_dir"], Program.shelf
-    if not chosen or (
-        before is not None and chosen == str(before.directory / "programs") and before.directory != folder
-    ):
-        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-        # JAX looks for its cache once, at its first compilation.
-        jax_cache.reset_cache()
-    Program.shelf = Shelf(folder, 1e6 * max_mb)
-    Program.shelf.trim()
-
-
-@contextlib.contextmanager
-def compilation_cache(directory: Path | None) -> Iterator[None]:
-    """`use_cache` for one command. JAX never replaces a damaged entry, so its folder is then emptied."""
-    if directory is None:
-        yield
-        return
-    damaged, show, before = [], warnings.showwarning, Program.shelf
-
-    def notice(message: Any, *details: Any, **more: Any) -> None:
-        if "persistent compilation cache" in str(message):
-            damaged.append(message)
-        else:
-            show(message, *details, **more)
-
-    _turn_on(directory, None)
-    warnings.showwarning = notice
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
-        if damaged:
-            shutil.rmtree(directory / "programs", ignore_errors=True)
-        assert Program.shelf is not None
-        Program.shelf.trim()
-        Program.shelf = before

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from ..core.arrays import as_number, finite, lengths
 from ..core.concrete import require_concrete
@@ -91,6 +90,8 @@ def to_ephemeris(
     except SolveError as error:
         raise SolveError(f"no orbit of the ephemeris was found near this one ({error}): {advice}") from None
     found = np.asarray(model.to_rotating(pattern.system, closed.nodes, closed.times))
+    from scipy.spatial import KDTree  # slow to import
+
     # Nodes may slide along the orbit, which is no straying.
     track = pattern.states(np.linspace(0, min(laps, _TRACK_LAPS) * pattern.period, _TRACK_POINTS))
     if (strayed := KDTree(track[:, :3]).query(found[:, :3])[0].max() / distances.min()) > _FARTHEST:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.optimize import brentq
 
 from ..core.arrays import Tensor, scalar, to_host, wrap
 from ..core.batching import pointwise
@@ -193,6 +192,8 @@ def _direct_burn(empty: Plan, phases: np.ndarray, budget: float) -> Plan | None:
         enough = progress_made(states, sizes[:, None]) >= 0
         if enough.any():
             which, start = np.unravel_index(enough.argmax(), enough.shape)
+            from scipy.optimize import brentq  # slow to import
+
             size = brentq(lambda size, state=states[start]: progress_made(state, size), 0.0, sizes[which], xtol=1e-16)
             return empty.with_controls(Controls(scalar(goal.start), phases[start], np.array([angle]), np.array([size])))
     return None

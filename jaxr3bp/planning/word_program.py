@@ -126,7 +126,7 @@ def _follow(program: Program, controls: Controls) -> Path:
     )
 
 
-follow = programs.Program(_follow, "word", effort=programs.UNTUNED)
+follow = programs.Program(_follow, "word")
 
 
 def _turn(level: Level, point: Point, turns: Int[Tensor, ""] | int) -> Point:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, to_host, within
+from ..core.arrays import Tensor, scalar, to_host, within
 from ..core.errors import AccuracyWarning, SolveError
+from ..core.programs import in_background
 from ..core.progress import progress
 from ..flow.rows import chain_arcs
-from ..flow.shooting import Nodes, shoot
+from ..flow.shooting import Nodes, linearised_condition, shoot
+from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.goal import AIM, Goal
+from ..planning.path import Controls
 from ..planning.plan import Plan
 from ..planning.request import plan_again
+from ..planning.word_program import follow, make_program, pad_controls
+from ..scattering.ssm import ScatteringMap
+from ..tori.inner import TorusLevel
 from .boundary import arriving, leaving
 from .pseudo import pseudo_orbit
 from .trajectory import Trajectory, node_rows, tabulate
@@ -67,6 +73,18 @@ def refine(source: Plan | Trajectory, *, replan: bool = True, solver: Any = None
             stacklevel=2,
         )
     return orbit
+
+
+def prepare_refinement(nhim: TorusLevel, maps: Sequence[ScatteringMap]) -> None:
+    """Start on the programs that `refine` needs after a plan, while the planner searches."""
+
+    def work() -> None:
+        no_burns = Controls(scalar(maps[0].domain[1]), scalar(0.0), np.zeros(1), np.zeros(1))
+        follow(make_program(nhim, maps, [0], [], burning=False), pad_controls(no_burns))
+        stable = nhim.branch(stable=True)
+        linearised_condition(arriving(stable), 0.0, libration_point(nhim.system, nhim.point).state)
+
+    in_background(work)
 
 
 def _is_tuned(plan: Plan) -> bool:
