@@ -61,8 +61,11 @@ class Moves:
         )
 
     def turn(self, action: Points, phase: Points, turns: int | np.ndarray = 1) -> Step:
+        # The table is even, so no search is needed.
+        place = np.where(action <= self._actions[-1], np.maximum(action, 0) / self._actions[1], np.nan)
+        row = np.fmin(place, _TABLE_POINTS - 2).astype(int)
         shift, time = (
-            np.interp(action, self._actions, table, right=np.nan) for table in (self._shifts, self._turn_times)
+            table[row] + (place - row) * (table[row + 1] - table[row]) for table in (self._shifts, self._turn_times)
         )
         return Step(action, phase + turns * shift, turns * time)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.optimize import brentq
 
 from ..core.arrays import Tensor, as_count, finite, is_traced, namespace, to_device, wrap
 from ..core.batching import MAX_POINTS, pointwise
@@ -172,6 +171,8 @@ def resonances(fit: ScatteringMap, max_denominator: int = 13) -> list[Resonance]
     Raises:
         InputError: If `max_denominator` is out of range, or the map is traced.
     """
+    from scipy.optimize import brentq  # slow to import
+
     require_concrete("resonances", fit)
     actions = np.linspace(fit.domain[0], fit.domain[1], 257)
     ratios = np.asarray(fit.omega(actions)) / np.pi
