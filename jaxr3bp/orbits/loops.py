@@ -25,6 +25,7 @@ MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
 _LAST_STEP = 1e-9
+_SAME_TANGENT = 3e-8
 _ROUGH_STEP = 1e-3
 _ROUNDING = 4e-16
 # The Jacobi constant's gradient is 2 (ax - 2 vy, ay + 2 vx, az, -vx, -vy, -vz).
@@ -91,27 +92,36 @@ class Solved(NamedTuple):
 
 class _Flown(NamedTuple):
     gaps: Float[np.ndarray, "n size"]  # of the arcs, and then of the first node's phase
-    jacobian: Float[np.ndarray, "n size size"]
+    ends: Float[np.ndarray, "n nodes 6"]
     stms: Float[np.ndarray, "n nodes 6 6"]
     closest: Float[np.ndarray, "n 2"]
+    heading: Float[np.ndarray, "n 6"]  # of unit length
+
+    def take(self, index: np.ndarray) -> "_Flown":
+        return _Flown(*(field[index] for field in self))
+
+    def bordered_jacobian(self, system: RTBP) -> Float[np.ndarray, "n size+1 size+1"]:
+        """Of the gaps, with a last row and column of zeros."""
+        matrix = np.zeros((len(self.gaps), SIZE + 1, SIZE + 1))
+        matrix[:, _ENTRIES[..., None], _ENTRIES[:, None]], matrix[:, _ENTRIES, _ENTRIES[_NEXT]] = self.stms, -1.0
+        matrix[:, :-2, -2] = np.reshape(vector_field(system.mu, self.ends), (len(matrix), -1)) / NODES
+        matrix[:, -2, :6] = self.heading
+        return matrix
 
 
 def _fly(system: RTBP, loops: Loops, guesses: Loops, headings: Float[np.ndarray, "n 6"]) -> _Flown:
     """The first node stays on the plane through its guess that is normal to the flow there, which is `headings`."""
-    nodes, count = nodes_of(loops), len(loops)
+    nodes = nodes_of(loops)
     flow = propagate_on_host(system, nodes, loops[:, -1:] / NODES, stm=True, max_steps=MAX_STEPS)
     normals = headings / np.sqrt((headings**2).sum(axis=-1, keepdims=True))
-    jacobian = np.zeros((count, SIZE, SIZE))
-    jacobian[:, _ENTRIES[..., None], _ENTRIES[:, None]], jacobian[:, _ENTRIES, _ENTRIES[_NEXT]] = flow.stm, -1.0
-    jacobian[:, :-1, -1] = np.reshape(vector_field(system.mu, flow.state), (count, -1)) / NODES
-    jacobian[:, -1, :6] = normals
     gaps = as_loop(flow.state - nodes[:, _NEXT], (normals * (loops - guesses)[:, :6]).sum(axis=-1))
-    return _Flown(gaps, jacobian, flow.stm, flow.closest.min(axis=1))
+    return _Flown(gaps, flow.state, flow.stm, flow.closest.min(axis=1), normals)
 
 
 def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
     """Its null space holds the families through the orbit."""
-    return _fly(system, loop[None], loop[None], np.asarray(vector_field(system.mu, loop[None, :6]))).jacobian[0]
+    flown = _fly(system, loop[None], loop[None], np.asarray(vector_field(system.mu, loop[None, :6])))
+    return flown.bordered_jacobian(system)[0, :-1, :-1]
 
 
 def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, rough: bool = False) -> Solved:
@@ -128,25 +138,28 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, r
     # gaps makes the system square, and comes out as zero.
     rates = np.asarray(vector_field(system.mu, nodes_of(guesses)))
     unfolding = as_loop(rates[:, _NEXT] @ _RATES_TO_GRADIENT, 0.0)
-    active, loops, sizes = np.arange(count), guesses, np.full(count, np.inf)
+    active, loops, sizes, tangents = np.arange(count), guesses, np.full(count, np.inf), np.zeros((count, SIZE))
     for _ in range(_ITERATIONS):
         flown = _fly(system, loops, guesses[active], rates[active, 0])
-        matrix, sides = np.zeros((len(active), SIZE + 1, SIZE + 1)), np.zeros((len(active), SIZE + 1, 2))
-        matrix[:, :-1, :-1], matrix[:, :-1, -1], matrix[:, -1, :-1] = flown.jacobian, unfolding[active], rows[active]
-        sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps, 1.0
-        steps, tangents = np.moveaxis(solve_each(matrix, sides)[:, :-1], -1, 0)
         noise = _ROUNDING * (4 + abs(flown.stms).max(axis=(1, 2, 3))) * np.maximum(abs(loops[:, :-1]).max(axis=1), 1)
-        before, sizes = sizes, np.linalg.norm(steps / units[active], axis=-1)
-        done = (abs(flown.gaps).max(axis=1) < noise) | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
+        closed, steps = abs(flown.gaps).max(axis=1) < noise, np.zeros_like(loops)
+        # A loop that a tiny step has closed keeps the tangent that came with that step.
+        if len(fresh := np.flatnonzero(~closed | (sizes > _SAME_TANGENT))):
+            matrix, sides = flown.take(fresh).bordered_jacobian(system), np.zeros((len(fresh), SIZE + 1, 2))
+            matrix[:, :-1, -1], matrix[:, -1, :-1] = unfolding[active[fresh]], rows[active[fresh]]
+            sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps[fresh], 1.0
+            steps[fresh], tangents[active[fresh]] = solve_each(matrix, sides)[:, :-1].transpose(2, 0, 1)
+        before, sizes = sizes, np.sqrt(((steps / units[active]) ** 2).sum(axis=-1))
+        done = closed | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
         if rough:
             done = sizes < _ROUGH_STEP
             loops = loops + steps * done[:, None]
         done &= np.isfinite(sizes) & (loops[:, -1] > 0)
         if done.any():
             monodromy = np.eye(6)
-            for stm in np.moveaxis(flown.stms[done], 1, 0):
+            for stm in flown.stms[done].swapaxes(0, 1):
                 monodromy = stm @ monodromy
-            for field, found in zip(result, (loops[done], tangents[done], monodromy, flown.closest[done])):
+            for field, found in zip(result, (loops[done], tangents[active[done]], monodromy, flown.closest[done])):
                 field[active[done]] = found
         going = ~done & (sizes < 0.5) & (sizes < np.maximum(3 * before, 1e-6))
         active, loops, sizes = active[going], (loops + steps)[going], sizes[going]

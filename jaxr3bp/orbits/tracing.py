@@ -21,7 +21,7 @@ _SAME_TURN = 0.02  # of the way between two loops
 _ROOT_ITERATIONS = 20
 DEFAULT_STEP = 0.06
 _LONGEST_STRIDE = 0.065
-_STRIDES_AT_ONCE, _MOST_PARTS = 5, 16
+_STRIDES_AT_ONCE, _MOST_PARTS = 7, 16
 _ZERO = 1e-7
 _SHORT_OF_WHOLE = 0.99  # so that a stride does not need one more part for its curvature
 

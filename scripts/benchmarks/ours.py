@@ -70,7 +70,7 @@ def halos(_: str) -> Task:
     grow = functools.partial(r3.periodic_family, system, "L1", "halo-north", count=HALOS, step=0.015)
     family, figures = measure(grow, 1)
     last_z = float(family.orbits.state[-1, 2])
-    return Task(grow, 1, {"compile_s": figures["compile_s"], "orbits": len(family.orbits), "last_z": last_z})
+    return Task(grow, 2, {"compile_s": figures["compile_s"], "orbits": len(family.orbits), "last_z": last_z})
 
 
 def tori() -> Figures:
