@@ -348,5 +348,4 @@ def test_the_manuals_deep_transfer_and_delta_v_curve(plan, transfer):
     deep = r3.deepen(transfer)
     assert_true_orbit(deep)
     curve = r3.delta_v_curve(plan, np.array([2, 10, 20]) / SPEED)
-    print(deep.elapsed, deep.end_action, [orbit.elapsed for orbit in curve])
     close([deep.elapsed, *(orbit.elapsed for orbit in curve)], [78.31, 112.2, 71.0, 32.0], 0.06)
