@@ -25,7 +25,8 @@ MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
 _LAST_STEP = 1e-9
-_SAME_TANGENT = 3e-8
+# Where all multipliers are near 1, the tangent turns so fast that one from a longer step loses the family.
+_SAME_TANGENT = 1e-8
 _ROUGH_STEP = 1e-3
 _ROUNDING = 4e-16
 # The Jacobi constant's gradient is 2 (ax - 2 vy, ay + 2 vx, az, -vx, -vy, -vz).
