@@ -75,13 +75,24 @@ print(Program(lambda matrix: print("traced") or jnp.linalg.inv(matrix), "inverse
 
 
 def test_the_oldest_entries_make_way_and_other_files_stay(tmp_path):
-    paths = [tmp_path / name for name in ("mine/a", "results/b", "programs/c", "executables/d")]
+    mine = ["mine/a", "results/orbit.npz", "programs/study.py", "executables/run"]
+    own = [f"results/maps-{'a' * 32}.npz", f"programs/jit_f-{'b' * 64}-cache", f"executables/{'c' * 32}"]
+    paths = [tmp_path / name for name in mine + own]
     for age, path in enumerate(paths):
-        path.parent.mkdir()
+        path.parent.mkdir(exist_ok=True)
         path.write_bytes(bytes(1000))
         os.utime(path, (age, age))
     Shelf(tmp_path, 2500).trim()
-    assert [path.exists() for path in paths] == [True, False, True, True]
+    assert [path.exists() for path in paths] == [True] * 4 + [False, True, True]
+
+
+def test_the_limit_counts_every_file_that_the_cache_writes():
+    Program(jnp.tan, "limit")(np.ones(3))
+    for folder in ("programs", "executables"):
+        # Listed first, since another worker may add a file, or rename its draft, meanwhile.
+        written = set((Program.shelf.directory / folder).glob("[!.]*"))
+        assert not [path for path in written - set(Program.shelf.own_files(folder)) if path.exists()]
+    assert written
 
 
 def test_bad_settings(tmp_path, monkeypatch):

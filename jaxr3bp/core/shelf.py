@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import tempfile
 import uuid
 from collections.abc import Callable
@@ -18,8 +19,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-# What the cache may delete. Anything else in its folder is the user's.
-FOLDERS = ("results", "programs", "executables")
+# The names of the cache's own files in each subfolder. A user's folder may have the same subfolders, with other files.
+_OWN_FILES = {
+    "results": r"\w+-[0-9a-f]{32}\.(npz|json)",
+    "programs": r".+-[0-9a-f]{64}-(cache|atime)",
+    "executables": r"[0-9a-f]{32}(\.\w+)?",
+}
 _DIGEST_BYTES = 32
 
 
@@ -108,10 +113,14 @@ class Shelf:
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
         return serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
 
+    def own_files(self, folder: str) -> list[Path]:
+        """Those that the cache wrote, which are all that it may delete."""
+        return [path for path in (self.directory / folder).glob("*") if re.fullmatch(_OWN_FILES[folder], path.name)]
+
     def trim(self) -> None:
         """Delete what was used longest ago, until the rest fits."""
         entries = []
-        for path in (path for folder in FOLDERS for path in (self.directory / folder).glob("*")):
+        for path in (path for folder in _OWN_FILES for path in self.own_files(folder)):
             with contextlib.suppress(OSError):
                 status = path.stat()
                 entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
@@ -141,7 +150,7 @@ def _read(path: Path) -> Any:
 def _write(path: Path, entry: Any) -> None:
     content = pickle.dumps(entry)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f"{path.name}.", delete=False) as draft:
         draft.write(hashlib.sha256(content).digest() + content)
     os.replace(draft.name, path)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -71,7 +70,7 @@ def _turn_on(folder: Path, max_mb: float | None) -> None:
 
 @contextlib.contextmanager
 def compilation_cache(directory: Path | None) -> Iterator[None]:
-    """`use_cache` for one command. JAX never replaces a damaged entry, so its folder is then emptied."""
+    """`use_cache` for one command. JAX never replaces a damaged entry, so all of its entries are then deleted."""
     if directory is None:
         yield
         return
@@ -89,8 +88,9 @@ def compilation_cache(directory: Path | None) -> Iterator[None]:
         yield
     finally:
         warnings.showwarning = show
-        if damaged:
-            shutil.rmtree(directory / "programs", ignore_errors=True)
         assert Program.shelf is not None
+        for path in Program.shelf.own_files("programs") if damaged else ():
+            with contextlib.suppress(OSError):
+                path.unlink()
         Program.shelf.trim()
         Program.shelf = before
