@@ -36,7 +36,9 @@ def test_dates():
         close([r3.parse_date(f"{text} UTC"), r3.parse_date(f"{text}Z")], et, 1e-6)
         assert r3.format_date(et, "UTC")[:19] == text[:19]
     assert r3.parse_date("JD 2462502.5") == r3.parse_date("2030-01-01 TDB") == r3.parse_date(r3.format_date(ET)) == ET
-    for text, message in {"2018-12-31T23:59:60Z": "no leap second", "1960-01-01 UTC": "1972", "soon": "ISO"}.items():
+    assert r3.parse_date("JD 2462502.") == ET - DAY / 2
+    leaps = dict.fromkeys(["2018-12-31T23:59:60Z", "2016-12-31T12:00:60Z"], "no leap second")
+    for text, message in (leaps | {"1960-01-01 UTC": "1972", "soon": "ISO"}).items():
         with pytest.raises(r3.InputError, match=message):
             r3.parse_date(text)
 

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..model.dates import DAY
+from ..model.dates import DAY, day_number, split_julian_date, to_et
 from ..model.systems import AU_KM
 from .cells import Line, parse_number, split_lines
-from .timescales import FIRST_MIDNIGHT, day_number, to_et
 from .track import Rows, centre_of, from_ecliptic
 
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
@@ -210,8 +209,7 @@ def _time_system(above: list[str], header: dict[str, str], records: list[_Record
 
 def _day_and_seconds(record: _Record) -> tuple[int, float]:
     dates = record.dates
-    carry, seconds = divmod(float(f"0{dates['fraction'] or ''}") * DAY + DAY / 2, DAY)
-    day = int(int(dates["whole"]) - 0.5 - FIRST_MIDNIGHT + carry)
+    day, seconds = split_julian_date(int(dates["whole"]), float(f"0{dates['fraction'] or ''}"))
     # Before 1583 the calendar may be the Julian one.
     if dates["era"] != "A.D." or int(dates["year"]) < 1583:
         return day, seconds

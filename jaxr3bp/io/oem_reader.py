@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
+from ..model.dates import day_number, to_et
 from ..model.planets import BODY_NUMBERS
 from .cells import parse_number, split_lines
-from .timescales import day_number, to_et
 from .track import Rows, centre_of, from_ecliptic
 
 _EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")

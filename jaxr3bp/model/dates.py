@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import erfa
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from ..core.arrays import as_number
 from ..core.errors import InputError
@@ -18,9 +18,11 @@ DAY = erfa.DAYSEC
 _SUFFIX = re.compile(r"(.*?)\s*(TDB|UTC|Z|\+00:00)?", re.IGNORECASE | re.DOTALL)
 _JULIAN = re.compile(r"JD\s*(\d{1,9})(\.\d*)?", re.IGNORECASE)
 _LEAP_SECOND = re.compile(r"(\d\d:\d\d:)60")
-_J2000 = datetime.datetime(2000, 1, 1, 12)
 # Before 1972 UTC had no leap seconds, and its second was not the SI second.
 _FIRST_UTC_YEAR, _LAST_YEAR = 1972, 9999
+_TT_AHEAD_OF = {"TT": 0.0, "TAI": erfa.TTMTAI, "UTC": erfa.TTMTAI, "GPS": erfa.TTMTAI + 19}
+_TIME_SYSTEMS = ("TDB", *_TT_AHEAD_OF)
+_FIRST_MIDNIGHT = erfa.DJ00 - 0.5  # the Julian date at which day 0 begins
 
 
 def parse_date(date: Date) -> float:
@@ -47,33 +49,65 @@ def parse_date(date: Date) -> float:
     text, suffix = _SUFFIX.fullmatch(date.strip()).groups()  # type: ignore[union-attr]
     scale = "UTC" if (suffix or "TDB").upper() != "TDB" else "TDB"
     if julian := _JULIAN.fullmatch(text):
-        parts = float(julian[1]), float(julian[2] or 0)
-        _check_year(2000 + (sum(parts) - erfa.DJ00) / erfa.DJY, scale, date)
+        day, seconds = split_julian_date(int(julian[1]), float(f"0{julian[2] or ''}"))
+        year = 2000 + day / erfa.DJY
     else:
-        leap = _LEAP_SECOND.search(text) if scale == "UTC" else None
-        try:
-            moment = datetime.datetime.fromisoformat(_LEAP_SECOND.sub(r"\g<1>59", text) if leap else text)
-        except ValueError:
-            raise InputError(f"a date must be an ISO date such as {DEFAULT_EPOCH}, not {date!r}") from None
-        if moment.tzinfo is not None:
-            raise InputError(f"a date has no time zone: it is in TDB, or ends in UTC, and {date!r} does neither")
-        _check_year(moment.year, scale, date)
-        if scale == "TDB":
-            return (moment - _J2000).total_seconds()
-        seconds = moment.second + bool(leap) + moment.microsecond / 1e6
-        *parts, status = erfa.ufunc.dtf2d(scale, *moment.timetuple()[:5], seconds)
-        if status > 1:
-            raise InputError(f"UTC had no leap second at {date!r}")
-    if scale == "UTC":
-        parts = erfa.taitt(*erfa.ufunc.utctai(*parts)[:2])
-        parts = erfa.tttdb(*parts, erfa.dtdb(*parts, 0.0, 0.0, 0.0, 0.0))
-    return float((parts[0] - erfa.DJ00) * erfa.DAYSEC + parts[1] * erfa.DAYSEC)
-
-
-def _check_year(year: float, scale: str, date: str) -> None:
+        moment, leap = _iso_moment(text, scale, date)
+        year, day = moment.year, day_number(moment.date())
+        seconds = 3600 * moment.hour + 60 * moment.minute + moment.second + leap + moment.microsecond / 1e6
     first = _FIRST_UTC_YEAR if scale == "UTC" else 1000
     if not first <= year < 5001:
         raise InputError(f"a date in {scale} must lie in the years {first} to 5000, not {date!r}")
+    return float(to_et(np.array([day]), np.array([seconds]), scale)[0])
+
+
+def _iso_moment(text: str, scale: str, date: str) -> tuple[datetime.datetime, bool]:
+    """A leap second, which `datetime` lacks, is given as the second before it and True."""
+    leap = scale == "UTC" and bool(_LEAP_SECOND.search(text))
+    try:
+        moment = datetime.datetime.fromisoformat(_LEAP_SECOND.sub(r"\g<1>59", text) if leap else text)
+    except ValueError:
+        raise InputError(f"a date must be an ISO date such as {DEFAULT_EPOCH}, not {date!r}") from None
+    if moment.tzinfo is not None:
+        raise InputError(f"a date has no time zone: it is in TDB, or ends in UTC, and {date!r} does neither")
+    if leap and (moment.hour, moment.minute) != (23, 59):
+        raise InputError(f"UTC had no leap second at {date!r}")
+    return moment, leap
+
+
+def day_number(date: datetime.date) -> int:
+    """Days since 1 January 2000."""
+    return (date - datetime.date(2000, 1, 1)).days
+
+
+def split_julian_date(whole: int, fraction: float) -> tuple[int, float]:
+    """The `day_number` of a Julian date, and its seconds past midnight."""
+    carry, seconds = divmod(fraction * DAY + DAY / 2, DAY)
+    return int(whole - 0.5 - _FIRST_MIDNIGHT + carry), seconds
+
+
+def to_et(days: Int[np.ndarray, "rows"], seconds: Float[np.ndarray, "rows"], system: str) -> Float[np.ndarray, "rows"]:
+    """From each date's `day_number` and its seconds past midnight, which pass 86,400 only in a leap second."""
+    if system not in _TIME_SYSTEMS:
+        raise InputError(f"the time system {system} is not supported: use one of {', '.join(_TIME_SYSTEMS)}")
+    leaps, day_length = 0.0 * seconds, DAY
+    if system == "UTC":
+        if (days < day_number(datetime.date(_FIRST_UTC_YEAR, 1, 1))).any():
+            raise InputError(f"UTC before {_FIRST_UTC_YEAR} is not supported: use TDB")
+        leaps = _leap_seconds(days)
+        day_length = DAY + _leap_seconds(days + 1) - leaps
+    if len(late := np.flatnonzero(seconds >= day_length)):
+        year, month, day, _ = erfa.jd2cal(_FIRST_MIDNIGHT, days[late[0]])
+        raise InputError(f"{system} had no leap second on {year}-{month:02}-{day:02}")
+    if system != "TDB":
+        seconds = seconds + leaps + _TT_AHEAD_OF[system]
+        seconds = seconds + erfa.dtdb(_FIRST_MIDNIGHT + days, seconds / DAY, 0.0, 0.0, 0.0, 0.0)
+    return (days - 0.5) * DAY + seconds
+
+
+def _leap_seconds(days: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
+    # The bare ufunc does not warn of years that its table cannot foresee.
+    return erfa.ufunc.dat(*erfa.jd2cal(_FIRST_MIDNIGHT, days))[0]
 
 
 def format_date(et: float, time_system: str = "TDB") -> str:
