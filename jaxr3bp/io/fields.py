@@ -39,9 +39,7 @@ class Kind(NamedTuple):
     check: Callable[[Any], None] | None = None
     # Given the object and the reader, it returns the fields that are computed again and not stored.
     derive: Callable[[Any, "Reader"], dict[str, Any]] | None = None
-    # Whether the constructor takes exactly the fields. Most compute theirs, and are passed over.
-    construct: bool = False
-    # Makes the object from its fields, where neither the constructor nor setting them would.
+    # Makes the object from its fields. By default they are set one by one, since most constructors compute theirs.
     build: Callable[..., Any] | None = None
     # Given the object, it returns the one to store in its place.
     trim: Callable[[Any], Any] | None = None
@@ -92,8 +90,7 @@ class Reader:
         place = Place(self, path, {})
         values = {name: field.read(node[name], place.inside(f".{name}")) for name, field in kind.fields.items()}
         try:
-            build = kind.cls if kind.construct else kind.build
-            result = build(**values) if build else _with_fields(object.__new__(kind.cls), values)
+            result = kind.build(**values) if kind.build else _with_fields(object.__new__(kind.cls), values)
             if kind.check:
                 kind.check(result)
             if kind.derive and self._rebuilds is not None:

@@ -217,7 +217,7 @@ RESULTS = {
             "burn_et": Array("burns", ASCENDING),
         },
         consistency.check_keeping,
-        construct=True,
+        build=StationKeeping,
         version=2,
     ),
     "torus": Kind(
@@ -299,7 +299,7 @@ PARTS = {
             "name": Text(),
             "bodies": Pair(Text(), Text()),
         },
-        construct=True,
+        build=Units,
     ),
     "problem": Kind(
         Problem,
@@ -314,7 +314,7 @@ PARTS = {
     ),
     "hamiltonian": Kind(BirkhoffHamiltonian, {"coefficients": Array("n n n")}),
     "fitted_level": Kind(
-        FittedLevel, {"coefficients": Array("terms 4"), "top": Array("", POSITIVE)}, construct=True, version=2
+        FittedLevel, {"coefficients": Array("terms 4"), "top": Array("", POSITIVE)}, build=FittedLevel, version=2
     ),
     "series": Kind(
         AnnulusSeries,
@@ -324,7 +324,7 @@ PARTS = {
     "controls": Kind(
         Controls,
         {"start_action": _own(""), "start_phase": _own(""), "burn_phase": _own("stages"), "burn_size": _own("stages")},
-        construct=True,
+        build=Controls,
     ),
     "goal": Kind(
         Goal,
@@ -371,7 +371,7 @@ PARTS = {
             "length": Number(Rule("finite and positive", lambda length: 0 < length < math.inf)),
             "count": Whole(1),
         },
-        construct=True,
+        build=Link,
         version=2,
     ),
 }
