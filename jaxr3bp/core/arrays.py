@@ -125,3 +125,14 @@ def lengths(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch"]:
 def frozen(*trees: Any) -> Any:
     """The trees with no derivative."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, trees)
+
+
+def choose(condition: Any, first: Any, second: Any) -> Any:
+    """`where` over two trees of one form. The axes of `condition` are the leading axes of each leaf."""
+    xp, shape = namespace(condition, first, second), np.shape(condition)
+
+    def leaf(a: Any, b: Any) -> Any:
+        own_axes = max(np.ndim(a), np.ndim(b)) - len(shape)
+        return xp.where(xp.reshape(condition, shape + (1,) * own_axes), a, b)
+
+    return jax.tree.map(leaf, first, second)

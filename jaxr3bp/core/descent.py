@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .arrays import choose
+
 Parameters = TypeVar("Parameters")
 
 
@@ -17,9 +19,6 @@ def descend(
     import optax  # slow to import
 
     optimizer = optax.with_extra_args_support(optimizer)
-
-    def choose(condition: Array, first: Any, second: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
     def step(_: Any, carry: Any) -> Any:
         now, state, best, least = carry

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..core.arrays import Tensor, namespace
+from ..core.arrays import Tensor, choose, namespace
 from .job import PAUSED, Job, Outcome, Settings
 from .trajectories import Layout
 
@@ -52,7 +52,7 @@ def through_checkpoints(fly: Callable[[Job], Outcome], job: Job, layout: Layout,
         after = onward(now.here, xp.where(now.going, spans[..., -1] * _WAYS, now.here.time), leg_steps)
         # A lane that fails stays at its last checkpoint, from which each later sample meets the same failure.
         going = now.going & (after.status == PAUSED)
-        return _Flight(_choose(going, after, now.here), going, checkpoints, _put(now.filled, (*lanes, slot), True))
+        return _Flight(choose(going, after, now.here), going, checkpoints, _put(now.filled, (*lanes, slot), True))
 
     slots = jax.tree.map(lambda leaf: xp.zeros(spans.shape + leaf.shape[2:], leaf.dtype), origin)
     flight = _Flight(origin, xp.ones(spans.shape[:2], dtype=bool), slots, xp.zeros(spans.shape, dtype=bool))
@@ -114,10 +114,3 @@ def _put(array: Any, index: tuple[Any, ...], values: Any) -> Tensor:
         return array.at[index].set(values)
     array[index] = values
     return array
-
-
-def _choose(condition: Bool[Tensor, "orbits 2"], first: Outcome, second: Outcome) -> Outcome:
-    xp = namespace(condition, first)
-    return jax.tree.map(
-        lambda a, b: xp.where(condition.reshape(*condition.shape, *[1] * (a.ndim - 2)), a, b), first, second
-    )

@@ -1,14 +1,14 @@
 """Trajectories of the plain RTBP, read from the Taylor polynomials of one flight."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, is_traced, namespace
+from ..core.arrays import Tensor, choose, is_traced, namespace
 from ..core.programs import TUNED, Program
 from . import taylor_loop
 from .hints import one_native_function
@@ -19,17 +19,12 @@ _WINDOW = 2048
 _MAX_STEPS = taylor_loop.LEADING_CONSTANTS + Settings._fields.index("max_steps")
 
 
-class _Rows(NamedTuple):
-    """The first fields of an `Outcome`."""
-
-    state: Float[Tensor, "*batch 6"]
-    time: Float[Tensor, "*batch"]
-    status: Int[Tensor, "*batch"]
-    steps: Int[Tensor, "*batch"]
-    closest: Float[Tensor, "*batch 2"]
+def _rows(state: Any, time: Any, status: Any, steps: Any, closest: Any) -> Outcome:
+    """A trajectory has no sensitivities, so they are left out until it is whole."""
+    return Outcome(state, time, status, steps, closest, None, None, None)  # type: ignore[arg-type]
 
 
-_INVALID = _Rows(np.full(6, np.nan), np.zeros(()), np.array(Status.INVALID.value), np.array(0), np.full(2, np.nan))
+_INVALID = _rows(np.full(6, np.nan), np.zeros(()), np.array(Status.INVALID.value), np.array(0), np.full(2, np.nan))
 
 
 def _unflown(state: Float[Tensor, "6"]) -> Float[Tensor, "11"]:
@@ -37,14 +32,10 @@ def _unflown(state: Float[Tensor, "6"]) -> Float[Tensor, "11"]:
     return namespace(state).concatenate([state, np.array([0.0, Status.DONE.value, 0.0, np.inf, np.inf])])
 
 
-def _choose(condition: Array, first: _Rows, second: _Rows) -> _Rows:
-    spread = (condition[..., None], condition, condition, condition, condition[..., None])
-    return _Rows(*map(jnp.where, spread, first, second))
-
-
-def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Array, "n"]) -> tuple[_Rows, Array]:
+def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Array, "n"]) -> tuple[Outcome, Array]:
     """The rows at these times, which follow that of `last` in order, and the last of them. NaN stands for no more."""
-    before = _Rows(last[:6], last[6], last[7].astype(int), last[8].astype(int), last[9:])
+    start, (time, status, taken), closest = jnp.split(last, [6, 9])
+    before = _rows(start, time, status.astype(int), taken.astype(int), closest)
     ahead = times - before.time
     known = jnp.where(jnp.isnan(ahead), 0.0, ahead)
     duration = jnp.where(known.min() < 0, known.min(), known.max())
@@ -57,13 +48,18 @@ def _window(order: int, last: Float[Array, "11"], packed: Array, times: Float[Ar
     x, *others = samples.state
     state, least = jnp.stack([x + (1 - packed[0]), *others], axis=1), jnp.stack(samples.least, axis=1)
     steps = earlier + samples.steps * (times != 0)
-    reached = _Rows(state, times, jnp.array(Status.DONE.value), steps, jnp.minimum(jnp.sqrt(least), before.closest))
-    ended = _Rows(
+    reached = _rows(state, times, jnp.array([Status.DONE.value]), steps, jnp.minimum(jnp.sqrt(least), before.closest))
+    ended = _rows(
         end.state, before.time + end.time, end.status, earlier + end.steps, jnp.minimum(end.closest, before.closest)
     )
     flying = before.status == Status.DONE.value
-    rows = _choose(flying & (np.arange(len(times)) < samples.filled), reached, _choose(flying, ended, before))
-    return rows, jnp.hstack([field[-1] for field in rows])
+    rows = choose(flying & (np.arange(len(times)) < samples.filled), reached, _spread(choose(flying, ended, before)))
+    return rows, jnp.hstack([field[-1] for field in jax.tree.leaves(rows)])
+
+
+def _spread(row: Outcome) -> Outcome:
+    """One row that stands for all times."""
+    return jax.tree.map(lambda field: field[None], row)
 
 
 @functools.cache
@@ -81,10 +77,10 @@ def dense_output(
     if is_traced(states, times, packed):
         rows = jax.lax.map(lambda orbit: _traced_orbit(_program(order), *orbit), (states, times, packed))
     else:
-        rows = _Rows(*(np.empty(times.shape + field.shape, field.dtype) for field in _INVALID))
+        rows = jax.tree.map(lambda field: np.empty(times.shape + field.shape, field.dtype), _INVALID)
         for index, orbit in enumerate(zip(states, times, packed)):
-            _concrete_orbit(_program(order), *orbit, [field[index] for field in rows])
-    return Outcome._make([*rows, np.zeros((*times.shape, 6, 0)), None, None])
+            _concrete_orbit(_program(order), *orbit, [field[index] for field in jax.tree.leaves(rows)])
+    return rows._replace(sensitivity=np.zeros((*times.shape, 6, 0)))
 
 
 def _concrete_orbit(window: Program, state: Tensor, times: Tensor, packed: Tensor, rows: list[np.ndarray]) -> None:
@@ -94,27 +90,27 @@ def _concrete_orbit(window: Program, state: Tensor, times: Tensor, packed: Tenso
         # No call waits for the one before it to come back to the host.
         for wanted in padded.reshape(-1, _WINDOW):
             part, last = window(last, packed, wanted)
-            parts.append(part)
+            parts.append(jax.tree.leaves(part))
         for field, pieces in zip(rows, zip(*parts)):
             field[places] = np.concatenate([np.asarray(piece) for piece in pieces])[: len(chosen)]
 
     if times[0] >= 0 and np.isfinite(times[-1]) and (times[1:] >= times[:-1]).all():
         fill(slice(None))
         return
-    for field, invalid in zip(rows, _INVALID):
+    for field, invalid in zip(rows, jax.tree.leaves(_INVALID)):
         field[~np.isfinite(times)] = invalid
     for way in (times >= 0, times < 0):
         places = np.flatnonzero(way & np.isfinite(times))
         fill(places[np.argsort(np.abs(times[places]), kind="stable")])
 
 
-def _traced_orbit(window: Program, state: Array, times: Array, packed: Array) -> _Rows:
-    def one_way(way: Array) -> _Rows:
+def _traced_orbit(window: Program, state: Array, times: Array, packed: Array) -> Outcome:
+    def one_way(way: Array) -> Outcome:
         wanted = jnp.where(way & jnp.isfinite(times), times, jnp.nan)
         order = jnp.argsort(abs(wanted))
         back = jnp.argsort(order)
         return jax.tree.map(lambda field: field[back], window(_unflown(state), packed, wanted[order])[0])
 
     both = jax.lax.map(one_way, jnp.stack([times >= 0, times < 0]))
-    forwards, backwards = (_Rows(*fields) for fields in zip(*both))
-    return _choose(jnp.isfinite(times), _choose(times < 0, backwards, forwards), _INVALID)
+    rows = jax.tree.map(lambda field: choose(times < 0, field[1], field[0]), both)
+    return choose(jnp.isfinite(times), rows, _spread(_INVALID))

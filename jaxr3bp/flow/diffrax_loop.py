@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.arrays import choose
 from .dynamics import Columns, Dynamics, parameters
 from .events import Events, Gauge, first_event, read_gauges
 from .job import RUNNING, Job, Outcome, Settings, Status, crossing_counts, judge, starting_side
@@ -56,13 +57,6 @@ class _Orbit(NamedTuple):
     trial: Float[Array, ""]  # the step to try, which may be shorter
     solver_state: Any
     controller_state: Any
-
-
-def _choose(condition: Any, first: Any, second: Any) -> Any:
-    def choose(a: Any, b: Any) -> Array:
-        return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(b) - condition.ndim)), a, b)
-
-    return jax.tree.map(choose, first, second)
 
 
 def _prepared(solver: Any, controller: diffrax.PIDController) -> Any:
@@ -164,11 +158,11 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
             taken=now.taken + 1,
             crossings=crossings,
             closest=jnp.where(nearer, gauges.distance, now.closest),
-            nearest=_choose(nearer, _Mark(end, moved, jnp.where(landed.approach, delays.approach, 0.0)), now.nearest),
+            nearest=choose(nearer, _Mark(end, moved, jnp.where(landed.approach, delays.approach, 0.0)), now.nearest),
             trial=aim * stride,
             solver_state=solver_state,
         )
-        following = _choose(taken, stepped, now._replace(trial=jnp.where(accurate, share * step, stride)))
+        following = choose(taken, stepped, now._replace(trial=jnp.where(accurate, share * step, stride)))
         steps = now.steps + (duration != 0)
         status = judge(
             settings,

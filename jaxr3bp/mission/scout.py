@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import Tensor
+from ..core.arrays import Tensor, choose
 from ..core.batching import Batched
 from ..flow.hints import one_native_function
 from ..flow.series import horner, stored
@@ -187,10 +187,6 @@ def _is_clear(sky: Sky, point: _Point) -> Bool[Array, "lanes"]:
     return (point.least[0] > sky.lowest[0] ** 2) & (point.least[1] > sky.lowest[1] ** 2)
 
 
-def _choose(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
 def _fly(sky: Sky, states: Float[Array, "6 lanes"], starts: Array, ends: Array) -> Float[Array, "6 lanes"]:
     def going(now: _Point) -> Array:
         return (now.time < ends) & _is_clear(sky, now)
@@ -198,7 +194,7 @@ def _fly(sky: Sky, states: Float[Array, "6 lanes"], starts: Array, ends: Array) 
     def advance(now: _Point) -> _Point:
         arriving = now.stride >= ends - now.time
         after = _step(sky, now, jnp.where(arriving, ends - now.time, now.stride))
-        return _choose(going(now), after._replace(time=jnp.where(arriving, ends, after.time)), now)
+        return choose(going(now), after._replace(time=jnp.where(arriving, ends, after.time)), now)
 
     last = jax.lax.while_loop(lambda now: going(now).any(), advance, _first_point(states, starts))
     return jnp.stack(last.position + last.velocity) * jnp.where(_is_clear(sky, last), 1.0, np.nan)
@@ -264,7 +260,7 @@ def _roam_chunk(sky: Sky, states: Float[Array, "lanes 6"], starts: Array, most_p
         outwards = jnp.where(after.sunward == (sky.side > 0), passes, Exit.LOST.value)
         exit = jnp.where(lost, Exit.LOST.value, jnp.where(radius > _OUTER_ZONE, outwards, Exit.ROAMING.value))
         following = after, Fate(exit, since, after.time, jnp.sqrt(after.least[1])), passes + entering, within
-        return _choose(fate.exit == Exit.ROAMING.value, following, carry)
+        return choose(fate.exit == Exit.ROAMING.value, following, carry)
 
     fate = Fate(jnp.full(starts.shape, Exit.ROAMING.value, dtype=int), starts, starts, starts)
     first = (
