@@ -1,10 +1,12 @@
-"""Orbits of the RTBP as rows that are close enough to draw and to interpolate."""
+"""Orbits as rows that are close enough to draw and to interpolate."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from ..core.arrays import Tensor
 from ..model.rtbp import RTBP
 from .propagation import propagate_on_host
 from .shooting import Nodes
@@ -12,6 +14,7 @@ from .shooting import Nodes
 MAX_ROW_SPACING = 0.05
 # Rows are also this close in the angle seen from the nearer primary, so that fly-bys draw smoothly.
 _MAX_ROW_ANGLE = 0.12
+_MOST_HALVINGS = 60  # more than a float's digits allow
 _NODE_SPACING = 0.4
 # Nodes keep this far from the smaller primary, in local lengths: the flow is far from linear near it.
 _NODE_CLEARANCE = 0.4
@@ -47,16 +50,16 @@ def rows_along(system: RTBP, arcs: Arcs, *, solver: Any = None, spacing: float =
     counts = np.ceil(np.diff(arcs.edges) / spacing + 1e-6).astype(int)
     arc = np.repeat(np.arange(len(counts)), counts + 1)
     times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
-    while True:
-        states = propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
-        rates = np.linalg.norm(states[:, 3:], axis=1) / system.distances(states).min(axis=1)
-        coarse = np.flatnonzero(np.diff(times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE)
-        if not len(coarse):
-            break
-        times, arc = (
-            np.insert(times, coarse + 1, (times[coarse] + times[coarse + 1]) / 2),
-            np.insert(arc, coarse + 1, arc[coarse]),
-        )
+
+    def states_on(arc: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
+
+    def turn_too_far(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+        rates = np.linalg.norm(rows.states[:, 3:], axis=1) / system.distances(rows.states).min(axis=1)
+        return np.diff(rows.times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE
+
+    even = Rows(times, states_on(arc, times), arc)
+    times, states, arc = with_middles(even, turn_too_far, lambda rows, before, at: states_on(rows.segment[before], at))
     # Where two arcs of one segment meet, one row is enough.
     kept = np.append((np.diff(arc) == 0) | (np.diff(arcs.segment[arc]) > 0), True)
     return Rows(times[kept], states[kept], arcs.segment[arc[kept]])
@@ -74,3 +77,22 @@ def shooting_rows(system: RTBP, times: np.ndarray, states: np.ndarray, length: f
             if waited > _NODE_SPACING * (1 if clear[row] else 4) and times[end] - times[row] > _NODE_SPACING / 2:
                 rows.append(row)
     return np.array([*rows, fixed[-1]])
+
+
+def with_middles(
+    rows: Rows,
+    coarse: Callable[[Rows], Bool[np.ndarray, "rows-1"]],
+    states_at: Callable[[Rows, Int[np.ndarray, "n"], Float[np.ndarray, "n"]], Float[Tensor, "n 6"]],
+    rounds: int = _MOST_HALVINGS,
+) -> Rows:
+    """Halve each step that is `coarse` and lies within a segment, until none is.
+
+    `states_at(rows, before, times)` gives the states at these times, each of which follows one of the rows `before`.
+    """
+    for _ in range(rounds):
+        if not len(before := np.flatnonzero(coarse(rows) & (np.diff(rows.segment) == 0))):
+            break
+        times = (rows.times[before] + rows.times[before + 1]) / 2
+        middles = times, states_at(rows, before, times), rows.segment[before]
+        rows = Rows(*(np.insert(old, before + 1, new, axis=0) for old, new in zip(rows, middles)))
+    return rows

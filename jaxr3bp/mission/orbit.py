@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
+from ..flow.rows import Rows, with_middles
 from ..model.dates import DAY
 from ..model.ephemeris import DE440_GM, Ephemeris
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
@@ -229,11 +230,13 @@ def _segment_rows(model: Ephemeris, chain: Chain) -> tuple[Float[np.ndarray, "ro
     first, last = float(chain.times[0]), float(chain.times[-1])
     # A hair under a day, so that rounding leaves no pair of rows over it.
     et = np.linspace(first, last, max(math.ceil((last - first) / (DAY - 1e-3)) + 1, _FEWEST_ROWS))
-    states = np.array(chain.states(et))
-    while np.isfinite(states).all():
-        allowed = _ROW_SHARE * passing_times(model, et, states)
-        if not len(wide := np.flatnonzero(np.diff(et) > np.minimum(allowed[:-1], allowed[1:]))):
-            return et, states
-        middles = (et[wide] + et[wide + 1]) / 2
-        et, states = np.insert(et, wide + 1, middles), np.insert(states, wide + 1, chain.states(middles), axis=0)
-    raise SolveError("the orbit cannot be flown between its nodes")
+
+    def too_wide(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+        if not np.isfinite(rows.states).all():
+            raise SolveError("the orbit cannot be flown between its nodes")
+        allowed = _ROW_SHARE * passing_times(model, rows.times, rows.states)
+        return np.diff(rows.times) > np.minimum(allowed[:-1], allowed[1:])
+
+    even = Rows(et, np.array(chain.states(et)), np.zeros(len(et), dtype=int))
+    rows = with_middles(even, too_wide, lambda _, __, middles: chain.states(middles))
+    return rows.times, rows.states

@@ -17,7 +17,7 @@ from ..orbits.family import Family
 from ..orbits.periodic import PeriodicOrbit
 from .landmarks import frame_curves
 from .style import BLUE, GREEN, GREY, ORANGE, PINK, YELLOW, Space, axes, legend
-from .tracks import sample_tracks
+from .tracks import sample_tracks, with_breaks
 
 _BIFURCATION_MARKS = {
     "branch": ("o", ORANGE),
@@ -35,7 +35,7 @@ def one_turn(orbit: PeriodicOrbit) -> Float[np.ndarray, "samples 6"]:
         raise InputError(f"this is a batch of {np.size(orbit.period)} orbits: pick one by its index")
     if not orbit.converged:
         raise InputError("this orbit did not converge, so there is nothing to draw")
-    return sample_tracks(system, np.asarray(orbit.state)[None], np.asarray(orbit.period)[None]).state
+    return sample_tracks(system, np.asarray(orbit.state)[None], np.asarray(orbit.period)[None]).states
 
 
 def is_planar(states: Float[np.ndarray, "samples 6"]) -> bool:
@@ -107,7 +107,7 @@ def manifold_tubes(
         ends = propagate_on_host(system, starts, duration, section=section, crossings=crossings)
         if lost := np.isin(ends.status, [Status.STEP_LIMIT, Status.INVALID]).sum():
             warnings.warn(f"{lost} strands of the {label} tube could not be followed to their end", stacklevel=2)
-        drawn.append(sample_tracks(system, starts, ends.time).with_breaks())
+        drawn.append(with_breaks(sample_tracks(system, starts, ends.time)))
         space.draw(drawn[-1], color=colour, linewidth=0.5, alpha=0.7, label=label)
         if section is not None and ends.ok.any():
             space.draw(ends.state[ends.ok], ".", color=colour, markersize=3)

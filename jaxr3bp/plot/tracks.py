@@ -1,11 +1,10 @@
 """Orbits sampled for drawing: closely where they bend, so that a fast pass of a body shows no corners."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
 from ..flow.propagation import propagate_on_host
+from ..flow.rows import Rows, with_middles
 from ..model.rtbp import RTBP
 
 _FIRST_SAMPLES = 64
@@ -14,40 +13,27 @@ _HALVINGS = 14
 _BEND = 0.03
 
 
-class Tracks(NamedTuple):
-    """The samples of several orbits, one orbit after another."""
+def sample_tracks(system: RTBP, starts: Float[np.ndarray, "orbits 6"], times: Float[np.ndarray, "orbits"]) -> Rows:
+    """Each start flown for its time, which may be negative, as a segment. The bodies stop no orbit here."""
+    masses, orbit = RTBP(system.mu), np.repeat(np.arange(len(starts)), _FIRST_SAMPLES)
+    even = np.outer(times, np.linspace(0, 1, _FIRST_SAMPLES)).ravel()
 
-    orbit: Int[np.ndarray, "samples"]
-    time: Float[np.ndarray, "samples"]
-    state: Float[np.ndarray, "samples 6"]
+    def onward(rows: Rows, before: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return propagate_on_host(masses, rows.states[before], times - rows.times[before]).state
 
-    def with_breaks(self) -> Float[np.ndarray, "rows 6"]:
-        """The states, with a row of NaN between orbits, where a line lifts its pen."""
-        return np.insert(self.state, np.flatnonzero(np.diff(self.orbit)) + 1, np.nan, axis=0)
-
-
-def sample_tracks(system: RTBP, starts: Float[np.ndarray, "orbits 6"], times: Float[np.ndarray, "orbits"]) -> Tracks:
-    """Each start flown for its time, which may be negative. The bodies stop no orbit here."""
-    masses = RTBP(system.mu)
-    orbit = np.repeat(np.arange(len(starts)), _FIRST_SAMPLES)
-    time = np.outer(times, np.linspace(0, 1, _FIRST_SAMPLES)).ravel()
-    tracks = Tracks(orbit, time, propagate_on_host(masses, starts[orbit], time).state)
-    for _ in range(_HALVINGS):
-        coarse = _coarse_steps(tracks)
-        if not coarse.size:
-            break
-        half = np.diff(tracks.time)[coarse] / 2
-        states = propagate_on_host(masses, tracks.state[coarse], half).state
-        middles = Tracks(tracks.orbit[coarse], tracks.time[coarse] + half, states)
-        tracks = Tracks(*(np.insert(old, coarse + 1, new, axis=0) for old, new in zip(tracks, middles)))
-    return tracks
+    rows = Rows(even, propagate_on_host(masses, starts[orbit], even).state, orbit)
+    return with_middles(rows, _bent, onward, _HALVINGS)
 
 
-def _coarse_steps(tracks: Tracks) -> Int[np.ndarray, "steps"]:
-    """The samples after which the orbit bends too much for one straight line."""
-    positions, velocities = np.hsplit(tracks.state, 2)
-    chords = np.diff(positions, axis=0) * np.sign(np.diff(tracks.time))[:, None]
+def with_breaks(rows: Rows) -> Float[np.ndarray, "rows 6"]:
+    """The states, with a row of NaN between segments, where a line lifts its pen."""
+    return np.insert(rows.states, np.flatnonzero(np.diff(rows.segment)) + 1, np.nan, axis=0)
+
+
+def _bent(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+    """The steps in which the orbit bends too much for one straight line."""
+    positions, velocities = np.hsplit(rows.states, 2)
+    chords = np.diff(positions, axis=0) * np.sign(np.diff(rows.times))[:, None]
     ends = np.stack([velocities[:-1], velocities[1:]])
     aligned = np.linalg.norm(chords, axis=-1) * np.linalg.norm(ends, axis=-1)
-    bent = ((chords * ends).sum(axis=-1) < np.cos(_BEND) * aligned).any(axis=0)
-    return np.flatnonzero(bent & (np.diff(tracks.orbit) == 0))
+    return ((chords * ends).sum(axis=-1) < np.cos(_BEND) * aligned).any(axis=0)
