@@ -45,8 +45,9 @@ from .model.systems import (
 from .normal_form.birkhoff import BirkhoffHamiltonian, NormalForm, birkhoff_hamiltonian
 from .normal_form.resonant import ResonantNormalForm
 from .orbits.correction import correct_orbit
-from .orbits.family import Family, family_through, periodic_family, periodic_orbit
+from .orbits.family import Family
 from .orbits.manifold import LocalManifold
+from .orbits.named import family_through, periodic_family, periodic_orbit
 from .orbits.periodic import PeriodicOrbit
 from .planning.drift import drift_orbit
 from .planning.path import Controls, Path

@@ -11,7 +11,8 @@ from ..io.export import write_orbit_csv
 from ..io.files import format_json, write_text
 from ..io.jpl import Catalogue
 from ..io.storage import save
-from ..orbits.family import Family, periodic_family
+from ..orbits.family import Family
+from ..orbits.named import periodic_family
 from ..orbits.periodic import PeriodicOrbit
 from .mission import carry, refuse_ephemeris_flags
 from .output import output_folder

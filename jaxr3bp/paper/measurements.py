@@ -8,7 +8,7 @@ import numpy as np
 from ..connections.geometry import find_connections, last_homoclinic_action
 from ..io.export import summarize
 from ..model.libration import libration_point
-from ..orbits.family import periodic_family
+from ..orbits.named import periodic_family
 from ..scattering.dynamics import action_gain, resonances
 from ..scattering.samples import Details
 from ..tori.nhim import ACTION_SCALE

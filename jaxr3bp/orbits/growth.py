@@ -1,0 +1,76 @@
+"""Growing a family from its origin, and finding its bifurcations on the way."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import as_count, within
+from ..core.errors import InputError, SolveError
+from ..core.progress import progress
+from ..model.rtbp import RTBP
+from .bifurcation import find_bifurcations, is_planar
+from .course import MEETS_FAMILY, Course
+from .loops import Loops, Solved, ends_of
+from .origins import Origin
+from .periodic import as_orbit
+from .selection import tabulate
+from .tracing import Tracer, reversed_way
+
+MAX_ORBITS = 10_000
+_WHOLE_FAMILY = 2000
+
+
+class Extent(NamedTuple):
+    """How far and how finely a family is followed."""
+
+    most: int  # orbits
+    step: float
+    through_bodies: bool
+
+    @staticmethod
+    def checked(count: int | None, step: float, through_bodies: bool) -> "Extent":
+        most = _WHOLE_FAMILY if count is None else as_count(count, "count", 2, MAX_ORBITS)
+        return Extent(most, float(within(step, 1e-6, 1.0, "step", "the usable ones")), bool(through_bodies))
+
+
+def grow(system: RTBP, point: str | None, tracer: Tracer, origin: Origin, extent: Extent) -> dict[str, Any]:
+    """The fields of the `Family`."""
+    count, step, through_bodies = extent
+    radii = None if through_bodies else system.radii
+
+    def run(start: Solved, count: int) -> tuple[list[Solved], Course]:
+        course, found = Course(tracer, start, step, count, radii), []
+        with progress("family", unit="orbit") as bar:
+            for member in course:
+                found.append(member)
+                bar.update()
+        return found, course
+
+    behind: list[Solved] = []
+    began = None
+    if origin.both_ways:
+        behind, back = run(reversed_way(origin.start), (count - 1) // 2)
+        behind, began = [reversed_way(each) for each in reversed(behind)], back.ended
+        if back.began_inside:
+            raise InputError("the family's first orbit passes through a body: pass through_bodies=True to follow it")
+        if began == "returns to its start":
+            behind = []
+    ahead, course = run(origin.start, count - len(behind) - (not origin.singular))
+    points = ahead if course.began_inside else [*behind, origin.start, *ahead]
+    members = points[1:] if origin.singular and not course.began_inside else points
+    if len(points) < 2:
+        if course.began_inside:
+            raise InputError("no orbit of this family clears both bodies: pass through_bodies=True to follow it")
+        raise SolveError(f"no family of periodic orbits leaves this start: it {course.ended}")
+    # Where two families meet, a test is zero and has no sign.
+    inner = members[int(began == MEETS_FAMILY) : len(members) - int(course.ended == MEETS_FAMILY)]
+    loops: Loops = np.array([member.value for member in members])
+    return {
+        "orbits": as_orbit(system, ends_of(loops)),
+        "bifurcations": find_bifurcations(system, tracer, inner),
+        "point": point,
+        "ended": course.ended,
+        "planar": is_planar(loops),
+        "through_bodies": through_bodies,
+        "table": tabulate(system, tracer, points),
+    }

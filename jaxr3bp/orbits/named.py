@@ -1,0 +1,141 @@
+"""The ways to ask for a family or for one of its orbits: by name, or through an orbit."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import as_number, is_traced
+from ..core.concrete import require_concrete
+from ..core.errors import InputError, SolveError
+from ..model.libration import libration_point
+from ..model.protocol import require_plain_rtbp
+from ..model.rtbp import RTBP
+from .family import Family
+from .growth import Extent, grow
+from .loops import loop_jacobian, own_units, sample_loop
+from .origins import POINTS, Origin, families_at, family_name, find_origin, tracer_for
+from .periodic import PeriodicOrbit
+from .tracing import DEFAULT_STEP, reversed_way
+
+
+def periodic_family(
+    system: RTBP,
+    point: str | None,
+    kind: str,
+    *,
+    count: int | None = None,
+    step: float = DEFAULT_STEP,
+    through_bodies: bool = False,
+) -> Family:
+    """Grow a named family of periodic orbits from the mass ratio alone.
+
+    Args:
+        system: The problem, whose units apply throughout.
+        point: "L1" to "L5", or None for the family's usual point or for a family that has none.
+        kind: "planar", "vertical", "halo-north", "axial", "short", "long", "butterfly-north", "dragonfly-north",
+            any of these with "-south" for "-north", "axial-south", "dro", "dpo", "lpo-east", "lpo-west", or a
+            resonant family such as "resonant-3:2", with three revolutions to two of the primaries.
+        count: The most orbits to find, from 2 to 10,000. By default the family goes on to its end, or to 2,000.
+        step: The longest step between two orbits, as a share of an orbit's own size, from 1e-6 to 1.
+        through_bodies: Follow point masses through the bodies, as JPL's catalogue does. Otherwise the family is the
+            first stretch that clears both, up to the orbit that grazes one.
+
+    Returns:
+        A `Family`. An orbit that is symmetric in y starts on y = 0.
+
+    Raises:
+        InputError: If the family is unknown, or does not exist at that point. The message lists those that do. Also for
+            an option out of range, a traced mass ratio, or a family of which no orbit clears the bodies.
+        SolveError: If the family is not found at this mass ratio.
+
+    Example:
+        ```python
+        retrograde = periodic_family(EARTH_MOON, None, "dro")
+        orbits = retrograde.select(period_days=[7.0, 14.0])
+        ```
+    """
+    as_number(require_plain_rtbp(system, "a family").mu, "the mass ratio of a family")
+    name, extent = family_name(kind), Extent.checked(count, step, through_bodies)
+    if point is not None:
+        libration_point(system, point)
+    points = POINTS.get(name, ())
+    if not points and point is not None:
+        warnings.warn(f"the point has no effect: the {name} family belongs to no libration point", stacklevel=2)
+    elif points and point is not None and point not in points:
+        raise InputError(
+            f"there is no {name} family at {point}, only at {', '.join(points)}: "
+            f"those at {point} are {', '.join(families_at(point))}"
+        )
+    point = (point or points[0]) if points else None
+    tracer = tracer_for(system, point)
+    return Family(**grow(system, point, tracer, find_origin(tracer, point, name), extent))
+
+
+def family_through(
+    orbit: PeriodicOrbit, *, count: int | None = None, step: float = DEFAULT_STEP, through_bodies: bool = False
+) -> Family:
+    """The family that one periodic orbit of the RTBP belongs to, followed both ways from it.
+
+    Args:
+        orbit: One orbit, such as `correct_orbit` gives.
+        count: As in `periodic_family`, for both ways together.
+        step: As in `periodic_family`.
+        through_bodies: As in `periodic_family`.
+
+    Returns:
+        A `Family`, in which the Jacobi constant falls at `orbit`.
+
+    Raises:
+        InputError: Unless this is one concrete, converged orbit of the RTBP. Also for an option out of range, or an
+            orbit through a body without `through_bodies`.
+        SolveError: If the orbit does not close, lies at a bifurcation, or cannot be continued.
+    """
+    require_concrete("family_through", orbit)
+    system, extent = require_plain_rtbp(orbit.system, "a family"), Extent.checked(count, step, through_bodies)
+    if np.shape(orbit.period) != () or not orbit.converged:
+        raise InputError("family_through takes one orbit that has converged: pick one from a batch by its index")
+    tracer = tracer_for(system, None)
+    loop = sample_loop(tracer.system, np.asarray(orbit.state), float(orbit.period))
+    units = own_units(loop, tracer.floor)
+    heading = np.linalg.svd(loop_jacobian(tracer.system, loop) * units / units[:, None])[2][-1] * units
+    start = tracer.correct(loop, heading).take(0)
+    if not tracer.length(start.value - loop, loop) < 1e-3:
+        raise SolveError("this orbit does not close, or lies at a bifurcation: correct it first, or take a neighbour")
+    start = start if tracer.jacobi_slope(start) < 0 else reversed_way(start)
+    return Family(**grow(system, None, tracer, Origin(start, singular=False, both_ways=True), extent))
+
+
+def periodic_orbit(system: RTBP, kind: str, point: str | None = None, **selection: Any) -> PeriodicOrbit:
+    """One periodic orbit by its family's name and one value, differentiable in that value.
+
+    It grows the whole family, through the bodies too, and warns if the orbit passes through one. For several
+    calls, grow the family once with `periodic_family`.
+
+    Args:
+        system: The problem.
+        kind: The family, as in `periodic_family`.
+        point: Its libration point, by default its usual one.
+        **selection: The value, and perhaps `occurrence`, as in `Family.select`.
+
+    Returns:
+        A `PeriodicOrbit`.
+
+    Raises:
+        InputError: If the family is unknown or does not exist at that point, or the value is outside it.
+        SolveError: If the family is not found at this mass ratio, or a single orbit does not converge.
+
+    Example:
+        ```python
+        gateway = periodic_orbit(EARTH_MOON, "halo-south", "L2", resonance="9:2")
+        ```
+    """
+    orbit = periodic_family(system, point, kind, through_bodies=True).select(**selection)
+    if (
+        not is_traced(orbit)
+        and (inside := (np.asarray(orbit.closest()) <= system.radii).reshape(-1, 2).any(axis=0)).any()
+    ):
+        assert system.units is not None
+        bodies = " and ".join(np.array(system.units.bodies)[inside])
+        warnings.warn(f"the orbit is one of point masses, and passes through {bodies}", stacklevel=2)
+    return orbit
