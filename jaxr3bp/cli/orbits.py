@@ -16,7 +16,7 @@ from ..orbits.named import periodic_family
 from ..orbits.periodic import PeriodicOrbit
 from .mission import carry, refuse_ephemeris_flags
 from .output import output_folder
-from .pipeline import Pipeline, note
+from .pipeline import Pipeline, given_jacobi, note
 
 _SELECTORS = (
     "jacobi",
@@ -69,10 +69,7 @@ def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
 
 def _selected(arguments: Namespace, pipeline: Pipeline) -> tuple[Family, PeriodicOrbit]:
     selection = {name: getattr(arguments, name) for name in _SELECTORS}
-    if arguments.jacobi is not None:
-        selection["jacobi"] -= pipeline.system.jacobi_offset(arguments.jacobi_convention)
-    elif arguments.jacobi_convention != "jpl":
-        note("--jacobi-convention has no effect without --jacobi")
+    selection["jacobi"] = given_jacobi(arguments, pipeline.system)
     members = periodic_family(pipeline.system, arguments.point, arguments.family, through_bodies=True)
     return members, members.select(**selection, occurrence=arguments.occurrence)
 

@@ -42,6 +42,15 @@ def chosen_system(arguments: argparse.Namespace) -> RTBP | None:
     return None if arguments.system is None else named_system(arguments.system)
 
 
+def given_jacobi(arguments: argparse.Namespace, system: RTBP) -> float | None:
+    """`--jacobi` in JPL's convention, for a command that has no default energy."""
+    if arguments.jacobi is not None:
+        return float(arguments.jacobi - system.jacobi_offset(arguments.jacobi_convention))
+    if arguments.jacobi_convention != "jpl":
+        note("--jacobi-convention has no effect without --jacobi")
+    return None
+
+
 class Pipeline:
     def __init__(self, arguments: argparse.Namespace, cache: Path | None):
         self._arguments, self._cache = arguments, cache

@@ -23,7 +23,7 @@ from ..tori.gauges import Target
 from ..tori.torus import Torus
 from .mission import carry, refuse_ephemeris_flags
 from .output import output_folder
-from .pipeline import Pipeline, chosen_system, note
+from .pipeline import Pipeline, chosen_system, given_jacobi, note
 
 _SELECTORS = ("jacobi", "rotation", "action", "curve_action", "x_amplitude_km", "y_amplitude_km", "z_amplitude_km")
 
@@ -55,10 +55,7 @@ def show_torus(arguments: Namespace, pipeline: Pipeline) -> None:
 
 def _selected(arguments: Namespace, system: RTBP) -> Torus:
     values = {name: getattr(arguments, name) for name in (*_SELECTORS, "tolerance", "max_harmonics")}
-    if arguments.jacobi is not None:
-        values["jacobi"] -= system.jacobi_offset(arguments.jacobi_convention)
-    elif arguments.jacobi_convention != "jpl":
-        note("--jacobi-convention has no effect without --jacobi")
+    values["jacobi"] = given_jacobi(arguments, system)
     return invariant_torus(system, arguments.kind, arguments.point, **values)
 
 

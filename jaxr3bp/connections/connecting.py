@@ -15,10 +15,9 @@ from ..core.progress import progress
 from ..flow.rows import Arcs, chain_arcs, rows_along, shooting_rows
 from ..flow.section import Section
 from ..flow.shooting import Nodes, shoot
-from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
 from ..orbits.manifold import LocalManifold
-from ..orbits.periodic import PeriodicOrbit
+from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from ..tori.series_branch import torus_branch, torus_terms
 from ..tori.torus import Torus, local_length
 from .jumps import MAX_CROSSINGS
@@ -126,10 +125,10 @@ def connect(
 
 def _common_system(*objects: Any) -> RTBP:
     for each in objects:
-        one_orbit = isinstance(each, PeriodicOrbit) and np.shape(each.period) == () and each.converged
-        if not (one_orbit or isinstance(each, Torus)):
-            raise InputError(f"connect takes a Torus or one converged PeriodicOrbit, not this {type(each).__name__}")
-        require_plain_rtbp(each.system, "connect")
+        if not isinstance(each, Invariant):
+            raise InputError(f"connect takes a Torus or a PeriodicOrbit, not a {type(each).__name__}")
+        if isinstance(each, PeriodicOrbit):
+            require_one_orbit(each, "connect")
     first, second = objects
     if first.system.mu != second.system.mu:
         raise InputError(f"a connection needs one mass ratio, not mu = {first.system.mu} and {second.system.mu}")

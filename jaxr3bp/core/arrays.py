@@ -136,3 +136,9 @@ def choose(condition: Any, first: Any, second: Any) -> Any:
         return xp.where(xp.reshape(condition, shape + (1,) * own_axes), a, b)
 
     return jax.tree.map(leaf, first, second)
+
+
+def as_side(value: Any) -> int:
+    if value not in (-1, 1):
+        raise InputError(f"side must be 1 or -1, not {value!r}")
+    return int(value)

@@ -14,11 +14,10 @@ from ..flow.chain import Chain
 from ..model.dates import Date, parse_date
 from ..model.ephemeris import Ephemeris
 from ..model.frames import Frame, convert
-from ..model.protocol import require_plain_rtbp
 from ..model.rotating import real_pair, rotating_frame
 from ..model.rtbp import RTBP
 from ..orbits.course import hill_radius
-from ..orbits.periodic import PeriodicOrbit
+from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from ..tori.inner import TorusLevel
 from ..tori.nhim import NHIM
 from ..tori.torus import Torus
@@ -120,11 +119,12 @@ def _pattern(orbit: Any, action: float | None, phases: tuple[float, float] | Non
     if isinstance(orbit, Torus):
         if action is not None:
             raise InputError("action chooses a torus of an NHIM, and this is one torus already")
-    elif not isinstance(orbit, PeriodicOrbit) or np.shape(orbit.period) != () or not orbit.converged:
-        raise InputError("to_ephemeris takes an NHIM, a Torus, or one periodic orbit that has converged")
+    elif not isinstance(orbit, PeriodicOrbit):
+        raise InputError(f"to_ephemeris takes an NHIM, a Torus or a PeriodicOrbit, not a {type(orbit).__name__}")
     elif action is not None or phases is not None:
         raise InputError("action and phases choose a torus of an NHIM, and a periodic orbit has neither")
-    system, period = require_plain_rtbp(orbit.system, "to_ephemeris"), float(orbit.period)
+    system = orbit.system if isinstance(orbit, Torus) else require_one_orbit(orbit, "to_ephemeris")
+    period = float(orbit.period)
     real_pair(system)
     if (np.asarray(orbit.closest()) <= system.radii).any():
         raise InputError("this orbit passes through a body, so it cannot be flown in the ephemeris")

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..core.arrays import Tensor, as_count, is_traced, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, as_count, as_side, is_traced, namespace, to_device, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..model.libration import libration_point
@@ -184,8 +184,7 @@ class Family(eqx.Module):
         if bifurcation.kind in ("fold", "collision"):
             where = "a fold of the Jacobi constant" if bifurcation.kind == "fold" else "a collision of multipliers"
             raise InputError(f"no family branches at {where}")
-        if side not in (-1, 1):
-            raise InputError(f"side must be 1 or -1, not {side!r}")
+        side = as_side(side)
         system, tracer = self.orbits.system, tracer_for(self.orbits.system, self.point)
         start = branch_start(tracer, bifurcation)
         origin = Origin(start if side == 1 else reversed_way(start), singular=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..core.arrays import Tensor, as_number, scalar, within, wrap
+from ..core.arrays import Tensor, as_number, as_side, scalar, within, wrap
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
@@ -117,8 +117,7 @@ def floquet_branch(
         raise InputError(f"a branch belongs to one orbit, and this is a batch of shape {np.shape(period)}: index it")
     if not np.isfinite(period):
         raise InputError("the orbit did not converge, so it has no manifold")
-    if side not in (-1, 1):
-        raise InputError(f"side must be 1 or -1, not {side!r}")
+    side = as_side(side)
     distance = float(within(as_number(distance, "distance"), 1e-9, 0.1, "distance", "a linear manifold's reach"))
     system, start, sign = RTBP(system.mu), np.asarray(state, dtype=float), -1.0 if stable else 1.0
     # Carried the way it grows, the direction keeps its accuracy.

@@ -15,7 +15,7 @@ from .family import Family
 from .growth import Extent, grow
 from .loops import loop_jacobian, own_units, sample_loop
 from .origins import POINTS, Origin, families_at, family_name, find_origin, tracer_for
-from .periodic import PeriodicOrbit
+from .periodic import PeriodicOrbit, require_one_orbit
 from .tracing import DEFAULT_STEP, reversed_way
 
 
@@ -92,9 +92,7 @@ def family_through(
         SolveError: If the orbit does not close, lies at a bifurcation, or cannot be continued.
     """
     require_concrete("family_through", orbit)
-    system, extent = require_plain_rtbp(orbit.system, "a family"), Extent.checked(count, step, through_bodies)
-    if np.shape(orbit.period) != () or not orbit.converged:
-        raise InputError("family_through takes one orbit that has converged: pick one from a batch by its index")
+    system, extent = require_one_orbit(orbit, "family_through"), Extent.checked(count, step, through_bodies)
     tracer = tracer_for(system, None)
     loop = sample_loop(tracer.system, np.asarray(orbit.state), float(orbit.period))
     units = own_units(loop, tracer.floor)

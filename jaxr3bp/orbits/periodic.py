@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..core.arrays import Tensor, absolute, finite, is_traced, namespace, to_device, to_host
+from ..core.arrays import Tensor, absolute, as_side, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
@@ -53,7 +53,7 @@ class PeriodicOrbit(eqx.Module):
         Returns:
             A 6 × 6 matrix in (x, y, z, vx, vy, vz) for each orbit.
         """
-        return to_device(self._flow(to_host(self.period), stm=True).stm)
+        return to_device(self._one_period(stm=True).stm)
 
     def closest(self) -> Float[Array, "*batch 2"]:
         """How near each orbit comes to the bodies, whose surfaces do not stop it here.
@@ -61,7 +61,7 @@ class PeriodicOrbit(eqx.Module):
         Returns:
             The least distance to each body's centre, in the model's units. In the RTBP the larger primary is first.
         """
-        return to_device(self._flow(to_host(self.period)).closest + 0 * to_host(self.period)[..., None])
+        return to_device(self._one_period().closest + 0 * to_host(self.period)[..., None])
 
     def stability_index(self) -> Float[Array, "*batch"]:
         """How unstable each orbit is, as in JPL's catalogue.
@@ -144,8 +144,7 @@ class PeriodicOrbit(eqx.Module):
             cut = orbit.manifold(np.arange(50) / 50, 10.0, section=Section("x", 1 - EARTH_MOON.mu))
             ```
         """
-        if side not in (-1, 1):
-            raise InputError(f"side must be 1 or -1, not {side!r}")
+        side = as_side(side)
         monodromy = to_host(self.monodromy())
         xp, sign = namespace(monodromy), -1 if stable else 1
         # Carried the way it grows, the direction keeps its accuracy.
@@ -158,8 +157,8 @@ class PeriodicOrbit(eqx.Module):
         starts = 0.0 if self.start_time is None else self.start_time + along.time
         return propagate(self.system, along.state + offsets, sign * finite(time, "time"), start_time=starts, **options)
 
-    def _flow(self, time: Tensor, *, stm: bool = False) -> Flow:
-        return self._fly(self.state, time, stm)
+    def _one_period(self, *, stm: bool = False) -> Flow:
+        return self._fly(self.state, to_host(self.period), stm)
 
     def _fly(self, state: Tensor, time: Tensor, stm: bool) -> Flow:
         if is_plain_rtbp(self.system):
@@ -198,3 +197,14 @@ def _dominant_direction(matrix: Float[Tensor, "*batch 6 6"]) -> Float[Tensor, "*
 
 def as_orbit(system: RTBP, unknowns: Float[Tensor, "*batch 7"]) -> PeriodicOrbit:
     return PeriodicOrbit(system, *to_device((unknowns[..., :6], unknowns[..., 6])))
+
+
+def require_one_orbit(orbit: Any, user: str) -> RTBP:
+    """The system of what must be a single, converged orbit of the plain RTBP."""
+    if not isinstance(orbit, PeriodicOrbit):
+        raise InputError(f"{user} cannot take a {type(orbit).__name__} for a periodic orbit")
+    if np.ndim(orbit.period):
+        raise InputError(f"{user} takes one orbit, not a batch of {np.size(orbit.period)}: pick one by its index")
+    if not orbit.converged:
+        raise InputError(f"{user} needs an orbit, and this one did not converge")
+    return require_plain_rtbp(orbit.system, user)

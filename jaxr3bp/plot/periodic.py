@@ -12,9 +12,8 @@ from ..core.errors import InputError
 from ..flow.job import Status
 from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
-from ..model.protocol import require_plain_rtbp
 from ..orbits.family import Family
-from ..orbits.periodic import PeriodicOrbit
+from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from .landmarks import frame_curves
 from .style import BLUE, GREEN, GREY, ORANGE, PINK, YELLOW, Space, axes, legend
 from .tracks import sample_tracks, with_breaks
@@ -30,11 +29,7 @@ _ABSCISSAS = {"jacobi": "Jacobi constant $C$", "period": "period [time units]"}
 
 def one_turn(orbit: PeriodicOrbit) -> Float[np.ndarray, "samples 6"]:
     """States around one orbit of the RTBP. Raises `InputError` for anything else."""
-    system = require_plain_rtbp(orbit.system, "a picture of a periodic orbit")
-    if np.ndim(orbit.period):
-        raise InputError(f"this is a batch of {np.size(orbit.period)} orbits: pick one by its index")
-    if not orbit.converged:
-        raise InputError("this orbit did not converge, so there is nothing to draw")
+    system = require_one_orbit(orbit, "a picture")
     return sample_tracks(system, np.asarray(orbit.state)[None], np.asarray(orbit.period)[None]).states
 
 

@@ -16,7 +16,7 @@ from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
 from ..orbits.gauged import first_orbit_with
-from ..orbits.periodic import PeriodicOrbit
+from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from .curves import FEWEST_POINTS, Nodes, Solution, Solver
 from .gauges import Target
 from .growth import DEFAULT_STEP, Growth, birth, member_between
@@ -201,11 +201,9 @@ def torus_family(
         SolveError: If not even the first torus converges.
     """
     require_concrete("torus_family", orbit)
-    if not isinstance(orbit, PeriodicOrbit) or np.shape(orbit.period) != () or not orbit.converged:
-        raise InputError("torus_family takes one periodic orbit that has converged: pick one from a batch by its index")
     if hold not in ("jacobi", "rotation"):
         raise InputError(f'hold must be "jacobi" or "rotation", not {hold!r}')
-    system, count = require_plain_rtbp(orbit.system, "a torus"), as_count(count, "count", 1, _MOST_TORI)
+    system, count = require_one_orbit(orbit, "torus_family"), as_count(count, "count", 1, _MOST_TORI)
     step = float(within(as_number(step, "step"), 1e-5, 0.3, "step", "the usable ones"))
     start, winding, length = birth(RTBP(system.mu), np.asarray(orbit.state), float(orbit.period), centre)
     solver = _solver(system, winding, length, tolerance, max_harmonics)

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_number, finite, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, as_number, as_side, finite, namespace, to_device, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
@@ -138,8 +138,7 @@ class Torus(eqx.Module):
             SolveError: If no Fourier series resolves it.
         """
         require_concrete("Torus.branch", self)
-        if side not in (-1, 1):
-            raise InputError(f"side must be 1 or -1, not {side!r}")
+        side = as_side(side)
         distance = float(within(as_number(distance, "distance"), 1e-9, 0.01, "distance", "a torus's local manifold"))
         length = local_length(self)
         return torus_branch(*torus_terms(self.surface(), length), length, side * distance, stable=stable)
