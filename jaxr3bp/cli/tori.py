@@ -16,10 +16,9 @@ from ..io.export import write_csv
 from ..io.files import format_json, write_text
 from ..io.storage import load, save
 from ..model.rtbp import RTBP
-from ..orbits.gauged import first_orbit_with
+from ..orbits.gauged import Target, first_orbit_with
 from ..orbits.periodic import PeriodicOrbit, as_orbit
 from ..tori.family import invariant_torus
-from ..tori.gauges import Target
 from ..tori.torus import Torus
 from .mission import carry, refuse_ephemeris_flags
 from .output import output_folder

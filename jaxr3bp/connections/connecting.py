@@ -119,7 +119,7 @@ def connect(
         planar = all(isinstance(each, PeriodicOrbit) and _is_planar(each) for each in (origin, destination))
         found = planar_matches(route, resolution / DEFAULT_RESOLUTION) if planar else scanned_matches(route, resolution)
         found = found.take(through_bodies | (found.closest > system.radii).all(axis=1))
-        orbits += _true_orbits(system, unstable, found)
+        orbits += _true_orbits(system, route, found)
     return sorted(orbits, key=lambda orbit: orbit.elapsed)
 
 
@@ -170,12 +170,12 @@ def _branches(each: Invariant, stable: bool) -> list[LocalManifold]:
     return branches[:1] if branches[0].twisted else branches
 
 
-def _true_orbits(system: RTBP, unstable: LocalManifold, matches: Match) -> list[ConnectingOrbit]:
+def _true_orbits(system: RTBP, route: Route, matches: Match) -> list[ConnectingOrbit]:
     orbits = []
     with progress("refining", len(matches.time), "orbit") as bar:
         for match in map(matches.take, range(len(matches.time))):
             try:
-                orbits.append(_refined(system, unstable, match))
+                orbits.append(_refined(system, route, match))
             except SolveError as error:
                 complaint = f"a connection of flight time {match.flight_time:.6g} is left out: {error}"
                 warnings.warn(complaint, AccuracyWarning, stacklevel=3)
@@ -183,20 +183,18 @@ def _true_orbits(system: RTBP, unstable: LocalManifold, matches: Match) -> list[
     return orbits
 
 
-def _refined(system: RTBP, unstable: LocalManifold, match: Any) -> ConnectingOrbit:
+def _refined(system: RTBP, route: Route, match: Any) -> ConnectingOrbit:
     """Multiple shooting closes what the two long legs leave open on the section.
 
     The least change that does so fades towards the ends. Conditions there would only spoil the system's condition.
     """
     masses, (middle, end) = RTBP(system.mu), np.cumsum(match.leg_times)
     legs = Arcs(match.ends, np.array([0.0, end]), np.array([0.0, middle, end]), np.zeros(2, dtype=int))
-    guess, length = rows_along(masses, legs), float(unstable.length)
+    guess, length = rows_along(masses, legs), float(route.unstable.length)
     nodes = shooting_rows(masses, guess.times, guess.states, length)
     chain = shoot(masses, Nodes(guess.states[nodes], np.diff(guess.times[nodes])), length=length)
     if (moved := abs(chain.states - guess.states[nodes])[[0, -1]].max()) > _FARTHEST * length:
         raise SolveError(f"shooting moved its ends by {moved:.1e}, off their manifolds")
     rows = rows_along(masses, chain_arcs(chain))
-    departure, arrival = np.split(match.unknowns[:-1], [unstable.parameter_count])
-    # The matching equations count each phase from one turn before the manifold's own zero.
-    departure[0], arrival[0] = departure[0] - 2 * np.pi, arrival[0] + 2 * np.pi
+    departure, arrival, _ = map(np.array, route.split(match.unknowns - route.origin))
     return ConnectingOrbit(system, rows.times, rows.states, match.state, departure, arrival, *rows.checked(masses))

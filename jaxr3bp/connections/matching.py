@@ -86,6 +86,13 @@ class Route(eqx.Module):
         """Where the two phases stand among the unknowns."""
         return [0, self.unstable.parameter_count]
 
+    @property
+    def origin(self) -> Float[np.ndarray, "unknowns"]:
+        """The unknowns at which both manifolds have their own parameters at zero."""
+        turns = np.zeros(self.size)
+        turns[self.phase_columns] = 2 * np.pi, -2 * np.pi
+        return turns
+
     def split(self, unknowns: Float[Tensor, "*batch unknowns"]) -> Unknowns:
         count = self.unstable.parameter_count
         return Unknowns(unknowns[..., :count], unknowns[..., count:-1], unknowns[..., -1])

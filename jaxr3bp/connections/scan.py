@@ -127,13 +127,6 @@ def scanned_matches(route: Route, resolution: int) -> Match:
     moves = np.split(np.clip(shares, -1, 1), [route.unstable.parameter_count], axis=1)
     ends = [cells.parameters + cells.reach[:, None] * move for cells, move in zip((leaving, arriving), moves)]
     guesses = np.column_stack([*ends, np.zeros(len(shares))])[abs(shares).max(axis=1) < 2]
-    found = solve_match(route, _as_unknowns(route, guesses), np.zeros((0, route.size + 2)), np.zeros(0))
+    found = solve_match(route, route.origin + guesses, np.zeros((0, route.size + 2)), np.zeros(0))
     found = distinct(found.take(found.converged))
     return found.take(np.argsort(found.flight_time, kind="stable"))
-
-
-def _as_unknowns(route: Route, parameters: Float[np.ndarray, "n unknowns"]) -> Float[np.ndarray, "n unknowns"]:
-    """The matching equations count each phase from one turn before the manifold's own zero."""
-    turns = np.zeros(route.size)
-    turns[route.phase_columns] = 2 * np.pi, -2 * np.pi
-    return parameters + turns

@@ -1,6 +1,6 @@
 """The functions of an orbit whose zeros end a step of the general path, and where a step first meets one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor
 from .dynamics import Dynamics
+from .series import falling_root, horner
 
 # Samples of each step, so that a pair of crossings inside one step is seen.
 _SAMPLES = 8
@@ -48,18 +49,8 @@ def first_event(before: Gauge, after: Gauge, sides: Events, landed: Events, step
     rise, slope, last_slope = side * (last - first), side * first_rate * step, side * last_rate * step
     bend, twist = 3 * rise - 2 * slope - last_slope, slope + last_slope - 2 * rise
 
-    def height(share: Any) -> Array:
-        return start + share * (slope + share * (bend + share * twist))
+    height, shares = [start, slope, bend, twist], np.arange(1, _SAMPLES + 1)[:, None] / _SAMPLES
+    past = jnp.where((horner(height, jnp.asarray(shares)) < 0) & ~(on_event & (shares == 1)), shares, 2.0).min(axis=0)
 
-    shares = np.arange(1, _SAMPLES + 1)[:, None] / _SAMPLES
-    past = jnp.where((height(shares) < 0) & ~(on_event & (shares == 1)), shares, 2.0).min(axis=0)
-
-    def narrow(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, guess = bracket
-        value = height(guess)
-        low, high = jnp.where(value > 0, guess, low), jnp.where(value > 0, high, guess)
-        newton = guess - value / (slope + guess * (2 * bend + 3 * guess * twist))
-        return low, high, jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-
-    *_, root = jax.lax.fori_loop(0, _ROOT_ITERATIONS, narrow, (past - 1 / _SAMPLES, past, past - 0.5 / _SAMPLES))
+    root = falling_root(height, jnp.ones(()), past - 1 / _SAMPLES, past, _ROOT_ITERATIONS)
     return jnp.where(past <= 1, jnp.minimum(root, 1 - 1e-9), 1.0).min()

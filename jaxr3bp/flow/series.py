@@ -108,3 +108,16 @@ def step_size(position: Sequence[Series], tolerance: Tensor) -> Lanes:
     lower, top = (functools.reduce(lax.max, (abs(axis[k]) for axis in position)) for k in (order - 1, order))
     # The lower term only guards against a chance zero of the top one.
     return jnp.exp(jnp.log(tolerance / (order * jnp.maximum(top, lower))) / (order - 1))
+
+
+def falling_root(height: Series, step: Lanes, before: Lanes, after: Lanes, iterations: Any) -> Lanes:
+    """The time at which `height` falls through zero, between two fractions of the step."""
+
+    def narrow(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, after, guess = bracket
+        value = horner(height, guess * step)
+        before, after = jnp.where(value > 0, guess, before), jnp.where(value > 0, after, guess)
+        newton = guess - value / (horner(derivative(height), guess * step) * step)
+        return before, after, jnp.where((newton >= before) & (newton <= after), newton, (before + after) / 2)
+
+    return jax.lax.fori_loop(0, iterations, narrow, (before, after, (before + after) / 2))[2] * step

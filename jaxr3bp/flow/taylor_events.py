@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..core.arrays import Tensor
-from .series import Lanes, Series, derivative, horner
+from .series import Lanes, Series, derivative, falling_root, horner
 
 # Samples of the dense output in each step, so that a pair of crossings inside one step is seen.
 _SECTION_SAMPLES = 8
@@ -25,19 +25,6 @@ def pick(rows: Sequence[Lanes], index: Tensor) -> Lanes:
     return chosen
 
 
-def _root(height: Series, step: Lanes, before: Lanes, after: Lanes, iterations: Any) -> Lanes:
-    """The time at which `height` falls through zero, between two fractions of the step."""
-
-    def narrow(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        before, after, guess = bracket
-        value = horner(height, guess * step)
-        before, after = jnp.where(value > 0, guess, before), jnp.where(value > 0, after, guess)
-        newton = guess - value / (horner(derivative(height), guess * step) * step)
-        return before, after, jnp.where((newton >= before) & (newton <= after), newton, (before + after) / 2)
-
-    return jax.lax.fori_loop(0, iterations, narrow, (before, after, (before + after) / 2))[2] * step
-
-
 def stop_at_section(
     position: Sequence[Series], step: Lanes, side: Lanes, level: Lanes, axis: Tensor
 ) -> tuple[Lanes, Bool[Array, "lanes"]]:
@@ -48,7 +35,9 @@ def stop_at_section(
     fractions = np.arange(1, _SECTION_SAMPLES + 1)[:, None] / _SECTION_SAMPLES
     past = jnp.where(horner(height, step * fractions) < 0, fractions, 2.0).min(axis=0)
     crossed = (past <= 1) & (axis >= 0)
-    root = _root(height, step, past - 1 / _SECTION_SAMPLES, past, jnp.where(crossed.any(), _CROSSING_ITERATIONS, 0))
+    root = falling_root(
+        height, step, past - 1 / _SECTION_SAMPLES, past, jnp.where(crossed.any(), _CROSSING_ITERATIONS, 0)
+    )
     return jnp.where(crossed, root, step), crossed
 
 
@@ -74,4 +63,4 @@ def impact_time(squares: Sequence[Series], deepest: Sequence[Lanes], radii: Sequ
     height = list(map(of_hit_body, zip(*squares)))
     height[0] = height[0] - of_hit_body(radii) ** 2
     zero = jnp.zeros_like(height[0])
-    return _root(height, of_hit_body(deepest), zero, zero + 1, _IMPACT_ITERATIONS)
+    return falling_root(height, of_hit_body(deepest), zero, zero + 1, _IMPACT_ITERATIONS)

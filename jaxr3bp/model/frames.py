@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, namespace
 from ..core.errors import InputError
-from .rtbp import RTBP, to_momenta, to_velocities
+from .rtbp import RTBP, to_momenta, to_velocities, turned_about_z
 
 _CHOICES = {"axes": ("rotating", "inertial"), "centre": ("barycentre", "larger", "smaller"), "units": ("problem", "km")}
 
@@ -81,10 +81,10 @@ def convert(
     if moves:
         # Every centre is at rest in rotating axes, so there a change of centre is a shift along x.
         if source.axes == "inertial":
-            states = to_velocities(_turned(states, -times))
+            states = to_velocities(turned_about_z(states, -times))
         states = states + (_centre_x(system, source) - _centre_x(system, target)) * np.eye(6)[0]
         if target.axes == "inertial":
-            states = _turned(to_momenta(states), times)
+            states = turned_about_z(to_momenta(states), times)
     return states * _unit_sizes(system, target)
 
 
@@ -101,11 +101,3 @@ def _centre_x(system: RTBP, frame: Frame) -> Float[Tensor, ""] | float:
     if frame.centre == "barycentre":
         return 0.0
     return -system.mu if frame.centre == "larger" else 1 - system.mu
-
-
-def _turned(states: Float[Tensor, "*batch 6"], angle: Float[Tensor, "*#batch"]) -> Float[Tensor, "*batch 6"]:
-    """Both vectors of each state, turned about z."""
-    xp = namespace(states, angle)
-    x, y, z, u, v, w = xp.moveaxis(states, -1, 0)
-    cos, sin = xp.cos(angle), xp.sin(angle)
-    return xp.stack([cos * x - sin * y, sin * x + cos * y, z, cos * u - sin * v, sin * u + cos * v, w], axis=-1)

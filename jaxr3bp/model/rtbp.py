@@ -196,13 +196,10 @@ class RTBP(eqx.Module):
         Raises:
             InputError: If the last axis does not have length 6.
         """
-        xp, (x, y, z, px, py, pz) = self._components(to_momenta(state), time)
-        cos, sin = xp.cos(as_float(time, "time")), xp.sin(as_float(time, "time"))
-        parts = [cos * x - sin * y, sin * x + cos * y, z, cos * px - sin * py, sin * px + cos * py, pz]
-        return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
+        return turned_about_z(to_momenta(state), as_float(time, "time"))
 
-    def _components(self, state: ArrayLike, *others: Any) -> tuple[Any, Float[Tensor, "6 *batch"]]:
-        xp = namespace(self.mu, state, others)
+    def _components(self, state: ArrayLike) -> tuple[Any, Float[Tensor, "6 *batch"]]:
+        xp = namespace(self.mu, state)
         return xp, xp.moveaxis(as_float(state, "state", width=6), -1, 0)
 
 
@@ -213,6 +210,15 @@ def vector_field(mu: Float[Tensor, "*#batch"], state: Float[Tensor, "*batch 6"])
     larger, smaller = (1 - mu) * (far * far + across) ** -1.5, mu * (near * near + across) ** -1.5
     ax, pull = x + 2 * vy - larger * far - smaller * near, larger + smaller
     return xp.stack([vx, vy, vz, ax, y - 2 * vx - pull * y, -pull * z], axis=-1)
+
+
+def turned_about_z(states: Float[Tensor, "*#batch 6"], angle: Float[Tensor, "*#batch"]) -> Float[Tensor, "*batch 6"]:
+    """Both vectors of each state."""
+    xp = namespace(states, angle)
+    x, y, z, u, v, w = xp.moveaxis(states, -1, 0)
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    parts = cos * x - sin * y, sin * x + cos * y, z, cos * u - sin * v, sin * u + cos * v, w
+    return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
 
 
 def _add_rotation(state: ArrayLike, sign: int) -> Float[Tensor, "*batch 6"]:

@@ -139,11 +139,11 @@ _vertical_actions = pointwise(_vertical_action, (0, 0, 0), lanes=128)
 def _bifurcation(system: RTBP, point: str, coefficients: Float[np.ndarray, "n n n waves"]) -> float:
     """On the planar orbit, a small J_v turns at ν_v - ν_p + g·cos 2(φ_p - φ_v). A halo is born where that can stop."""
     planar, (vertical, resonant) = Polynomial(coefficients[0, :, 0, 0]), map(Polynomial, coefficients[0, :, 1, :2].T)
-    roots = np.concatenate([(vertical - planar.deriv() + sign * resonant).roots() for sign in (1, -1)])
-    if not len(actions := roots.real[(roots.imag == 0) & (roots.real > 0)]):
+    action = series.least_positive_root(*(vertical - planar.deriv() + sign * resonant for sign in (1, -1)))
+    if np.isnan(action):
         raise SolveError("the resonant normal form shows no halo bifurcation at this order")
     centre = libration_point(system, point)
-    return float(centre.jacobi - 2 * centre.gamma**2 * planar(actions.min()))
+    return float(centre.jacobi - 2 * centre.gamma**2 * planar(action))
 
 
 def halo_bifurcation(system: RTBP, point: str) -> float:

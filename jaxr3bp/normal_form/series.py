@@ -187,3 +187,9 @@ def _restricted_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 evaluate_restricted.defjvp(_restricted_jvp, symbolic_zeros=True)
+
+
+def least_positive_root(*polynomials: np.polynomial.Polynomial) -> float:
+    """Of any of them, or NaN if there is none."""
+    roots = np.concatenate([polynomial.roots() for polynomial in polynomials])
+    return float(min(roots.real[(roots.imag == 0) & (roots.real > 0)], default=np.nan))

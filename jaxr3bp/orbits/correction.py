@@ -16,7 +16,7 @@ from ..flow.section import Section
 from ..model.protocol import Model, is_plain_rtbp
 from ..model.rtbp import RTBP
 from .forced import correct_forced
-from .periodic import PeriodicOrbit, as_orbit
+from .periodic import FARTHEST_CORRECTION, SMALLEST_ORBIT, PeriodicOrbit, as_orbit
 
 # A guess, or an orbit: its state, then its period.
 Unknowns = Float[Tensor, "*batch 7"]
@@ -27,10 +27,6 @@ HELD = dict(zip(("x", "z", "period", "jacobi"), np.eye(8)[[0, 2, 6, 7]]))
 _LEGS = np.array([0.3, -0.7])
 _NEWTON = Newton(tolerance=1e-8, max_iterations=25, max_step=0.2, max_residual=1e-10)
 _SHORTEST_PERIOD = 1e-3
-# An orbit smaller than this is an equilibrium, seen through rounding error.
-_SMALLEST_ORBIT = 1e-10
-# How far an answer may lie from its guess, as a share of its own size and period.
-_FARTHEST = 0.4
 _DAMPED_STEPS = 12
 _RETURNS = np.arange(1, 9)
 
@@ -50,7 +46,7 @@ _solve = FlightNewton("orbit", _NEWTON, _equations, lambda system: (system, {"ma
 def _solve_batch(system: RTBP, guess: Unknowns, start: Unknowns, weights: Tensor, target: Tensor) -> Root:
     root = _solve(system, start, guess, weights, target)
     # Every state closes up in no time at all, and an equilibrium in any time.
-    real = (root.value[..., 6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[..., 0] > _SMALLEST_ORBIT)
+    real = (root.value[..., 6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[..., 0] > SMALLEST_ORBIT)
     return root._replace(value=root.value * namespace(real).where(real, 1.0, np.nan)[..., None], converged=real)
 
 
@@ -112,7 +108,7 @@ def _nearby_orbit(
     root = _solve_batch(system, guess, near.point, weights, own if value is None else value)
     masses, found, start = frozen(system, root.value, guess)
     scale = _scale(masses, found)
-    moved, allowed = (found - start) / scale, _FARTHEST
+    moved, allowed = (found - start) / scale, FARTHEST_CORRECTION
     if value is not None:
         # The move along the family that was asked for.
         slope = xp.linalg.pinv(xp.nan_to_num(root.jacobian))[..., -1]

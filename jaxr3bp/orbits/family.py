@@ -18,7 +18,7 @@ from .bifurcation import Bifurcation, branch_start
 from .growth import MAX_ORBITS, Extent, grow
 from .loops import ends_of, nodes_of
 from .origins import Origin, tracer_for
-from .periodic import PeriodicOrbit, as_orbit
+from .periodic import SMALLEST_ORBIT, PeriodicOrbit, as_orbit
 from .selection import Places, Table, loop_at, solve_member
 from .tracing import DEFAULT_STEP, reversed_way
 
@@ -153,7 +153,7 @@ class Family(eqx.Module):
         reach = _FARTHEST * xp.asarray(self.table.steps)[step] * xp.where(step == 0, share + 1e-7, 1.0)
         strayed = xp.linalg.norm((found - guess) / xp.asarray(self.table.units)[row], axis=-1)
         sound = (strayed < reach + abs(system.mu / own.mu - 1)) & (
-            xp.ptp(nodes_of(found), axis=-2).max(axis=-1) > 1e-10
+            xp.ptp(nodes_of(found), axis=-2).max(axis=-1) > SMALLEST_ORBIT
         )
         if not is_traced(sound) and sound.shape == () and not sound:
             raise SolveError(

@@ -16,6 +16,7 @@ from ..flow.dynamics import Dynamics, rates_of, split
 from ..flow.propagation import propagate_on_host
 from ..model.protocol import Model, PointMasses, is_plain_rtbp
 from ..model.rtbp import RTBP
+from .periodic import FARTHEST_CORRECTION, SMALLEST_ORBIT
 
 _ARCS = 15  # odd, so that no node stands where the two flights of a guess meet
 _SHARES = np.arange(_ARCS) / _ARCS
@@ -23,10 +24,6 @@ _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.05, max_residual=
 _TOLERANCE = 1e-14
 # Fields that agree this well, relatively, are the same field.
 _SAME_FIELD = 1e-9
-# How far an answer may lie from its guess, as a share of its own size.
-_FARTHEST = 0.4
-# An orbit smaller than this is an equilibrium, seen through rounding error.
-_SMALLEST_ORBIT = 1e-10
 
 
 class _Field(eqx.Module):
@@ -88,8 +85,8 @@ def correct_forced(model: Model, guesses: Float[Tensor, "*batch 7"], start: Tens
     nodes = _solve_batch(*frozen(dynamics, first, first[..., 0, :], starts, periods))
     size, moved = abs(nodes - nodes[..., :1, :]).max(axis=(-1, -2)), abs(nodes[..., 0, :] - states).max(axis=-1)
     # A forced orbit may lie a few of its own sizes from the equilibrium that it replaces.
-    reach = _FARTHEST * xp.maximum(size, xp.minimum(10 * size, 0.05))
-    sound = repeats & (periods > 0) & (size > _SMALLEST_ORBIT) & (moved < reach)
+    reach = FARTHEST_CORRECTION * xp.maximum(size, xp.minimum(10 * size, 0.05))
+    sound = repeats & (periods > 0) & (size > SMALLEST_ORBIT) & (moved < reach)
     nearest = xp.where(sound, moved, np.inf).argmin(axis=0)[None, ..., None, None]
     found = xp.take_along_axis(nodes, nearest, axis=0)[0]
     if xp is jnp:

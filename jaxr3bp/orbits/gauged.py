@@ -1,10 +1,11 @@
 """One orbit of a named family, as the start of other work."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..core.arrays import Tensor
 from ..core.errors import InputError, SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
@@ -17,11 +18,17 @@ _MOST_ORBITS = 1500
 _HEIGHT_SAMPLES = 401
 
 
-def first_orbit_with(system: RTBP, point: str, name: str, target: Any) -> tuple[Float[np.ndarray, "6"], float]:
-    """The state and period of the first orbit that has a "jacobi" or a "z_amplitude", with no more of its family grown.
+class Target(NamedTuple):
+    """The gauge `name` is to read `value`. A user knows it as `label`, in units of `factor` times ours."""
 
-    `target` has that `name`, its `value`, and the `label` and `factor` by which a user knows it.
-    """
+    name: str
+    value: Tensor | float
+    label: str
+    factor: float = 1.0
+
+
+def first_orbit_with(system: RTBP, point: str, name: str, target: Target) -> tuple[Float[np.ndarray, "6"], float]:
+    """The state and period of the first orbit with this "jacobi" or "z_amplitude", and no more of its family grown."""
     tracer = tracer_for(system, point)
 
     def miss(loop: Solved) -> float:

@@ -14,6 +14,11 @@ from ..model.rtbp import RTBP
 from .floquet import floquet_branch
 from .manifold import LocalManifold
 
+# An orbit smaller than this is an equilibrium, seen through rounding error.
+SMALLEST_ORBIT = 1e-10
+# How far a corrected orbit may lie from its guess, as a share of its own size and period.
+FARTHEST_CORRECTION = 0.4
+
 
 class PeriodicOrbit(eqx.Module):
     """One periodic orbit, or a batch that indexing picks from. One that failed to converge holds NaN.

@@ -11,6 +11,7 @@ from ..core.arrays import as_count, as_number
 from ..core.errors import InputError
 from ..model.libration import open_energy
 from ..normal_form.resonant import ResonantNormalForm
+from ..normal_form.series import least_positive_root
 from ..tori.torus import Torus
 from .landmarks import frame_curves
 from .style import BLUE, GREY, ORANGE, Space, axes, channel_colour, legend
@@ -93,10 +94,9 @@ def centre_manifold(form: ResonantNormalForm, jacobi: float, ax: Any = None, *, 
         InputError: If the point is closed at this energy, or the series has no planar orbit there.
     """
     _, energy = open_energy(form.system, form.point, as_number(jacobi, "jacobi"), "jpl")
-    roots = (np.polynomial.Polynomial(form.coefficients[0, :, 0, 0]) - energy).roots()
-    if not len(rims := roots.real[(roots.imag == 0) & (roots.real > 0)]):
+    if np.isnan(rim := least_positive_root(np.polynomial.Polynomial(form.coefficients[0, :, 0, 0]) - energy)):
         raise InputError(f"the resonant normal form has no planar orbit at C = {jacobi}: choose a higher C")
-    rim, count = rims.min(), as_count(count, "count", 2, 200)
+    count = as_count(count, "count", 2, 200)
     planar = rim * np.sin(np.linspace(0, np.pi / 2, _RADII))[:, None] ** 2 * (1 - 1e-9)
     angle = np.linspace(0, 2 * np.pi, _ANGLES)
     total = planar + np.asarray(form.vertical_action(jacobi, planar, angle))

@@ -13,9 +13,10 @@ from jaxtyping import Float
 from ..core.newton import solve_each
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
+from ..orbits.gauged import Target
 from ..orbits.loops import MAX_STEPS, jacobi_gradient
 from . import fourier, gauges
-from .gauges import Row, Target
+from .gauges import Row
 from .surface import Surface
 
 # An odd count keeps nodes off the half period, where symmetric orbits make their closest pass.

@@ -15,10 +15,9 @@ from ..core.progress import progress
 from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
-from ..orbits.gauged import first_orbit_with
+from ..orbits.gauged import Target, first_orbit_with
 from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from .curves import FEWEST_POINTS, Nodes, Solution, Solver
-from .gauges import Target
 from .growth import DEFAULT_STEP, Growth, birth, member_between
 from .implicit import known_values, with_derivatives
 from .torus import Torus, local_length

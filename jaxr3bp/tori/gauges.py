@@ -1,6 +1,6 @@
 """What a torus can be selected by, and the slopes that Newton's method on the host needs of it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,15 +17,6 @@ ON_GRID = ("orbit_action", *AMPLITUDES)
 
 # Slopes in the points of the curve, then in the period and the rotation.
 Row = Float[np.ndarray, "6*points+2"]
-
-
-class Target(NamedTuple):
-    """The gauge `name` is to read `value`. A user knows it as `label`, in units of `factor` times ours."""
-
-    name: str
-    value: Tensor | float
-    label: str
-    factor: float = 1.0
 
 
 def read(surface: Surface, name: str, shape: tuple[int, int] | None = None) -> Float[Tensor, ""]:

@@ -10,9 +10,9 @@ from ..core.errors import InputError, SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..orbits.bifurcation import transverse_monodromy
+from ..orbits.gauged import Target
 from . import fourier
 from .curves import FEWEST_POINTS, SHARES, Nodes, Solution, Solver
-from .gauges import Target
 
 DEFAULT_STEP = 0.03
 _FIRST_STEP = 3e-3

@@ -16,6 +16,7 @@ from ..model.problem import Problem
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import DEFAULT_ORDER, NormalForm, Polar
 from ..normal_form.resonant import halo_bifurcation
+from ..normal_form.series import least_positive_root
 from .branch import NHIMBranch, nhim_branch
 from .inner import DEFAULT_DELTA, TorusLevel, TorusPoint
 from .level import ACTION_SCALE, EnergyLevel
@@ -228,9 +229,5 @@ def _as_point(cartesian: Float[Tensor, "*batch 6"]) -> TorusPoint:
 def _first_root(coefficients: Float[Tensor, "n"], value: Float[Tensor, ""]) -> Float[Tensor, ""]:
     """The least positive J at which the polynomial reaches `value`, or NaN."""
     polynomial = np.polynomial.Polynomial(coefficients) - value
-    roots = polynomial.roots()
-    positive = roots.real[(roots.imag == 0) & (roots.real > 0)]
-    if not len(positive):
-        return scalar(np.nan)
-    root = positive.min()
+    root = least_positive_root(polynomial)
     return scalar(root - polynomial(root) / polynomial.deriv()(root))

@@ -20,12 +20,11 @@ from ..model.libration import libration_point, open_energy, side_of_smaller_prim
 from ..model.problem import NUMERICAL, Problem
 from ..model.rtbp import RTBP
 from ..normal_form.lie import linear_change
-from ..orbits.gauged import first_orbit_with
+from ..orbits.gauged import Target, first_orbit_with
 from . import fourier
 from .curves import Solver
 from .disc_branch import DiscBranch, fit_terms
 from .fibres import sample_fibres
-from .gauges import Target
 from .growth import DEFAULT_STEP, Growth, birth, member_between
 from .inner import DEFAULT_DELTA, TorusLevel, TorusPoint
 from .level import ACTION_SCALE, FittedLevel
