@@ -14,10 +14,9 @@ from jaxtyping import Array, Float
 from ..core.arrays import Tensor
 from ..core.batching import pointwise
 from ..core.errors import InputError
-from ..model.ephemeris import Ephemeris
-from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
+from ..model.protocol import Model, counts_in_km, is_plain_rtbp, owner_of_bodies, rate_after
 
-_EPHEMERIS_UNITS = np.repeat([1e5, 1.0], 3)
+_KM_ERROR_UNITS = np.repeat([1e5, 1.0], 3)
 
 
 class Columns(NamedTuple):
@@ -42,9 +41,7 @@ class Dynamics(NamedTuple):
     def field(self, t: Float[Tensor, ""], state: Float[Tensor, "6"], later: Tensor | float = 0.0) -> Float[Array, "6"]:
         """At the time `t` + `later`."""
         model, args = self._whole()
-        if type(model) is Ephemeris:
-            return jnp.asarray(model.rate(t, later, state))
-        rate = jnp.asarray(model(t + later, state, args))
+        rate = jnp.asarray(rate_after(model, t, later, state, args))
         if rate.shape != (6,) or jnp.iscomplexobj(rate):
             raise InputError(
                 f"{type(model).__name__}(t, state, args) must give 6 real rates, not {rate.dtype}{list(rate.shape)}"
@@ -53,7 +50,7 @@ class Dynamics(NamedTuple):
 
     def error_units(self) -> Float[np.ndarray, "6"]:
         """What counts as one in an absolute error. In plain km, a tolerance would ask for less than rounding."""
-        return _EPHEMERIS_UNITS if isinstance(owner_of_bodies(self._whole()[0]), Ephemeris) else np.ones(6)
+        return _KM_ERROR_UNITS if counts_in_km(self._whole()[0]) else np.ones(6)
 
     def distances(self, t: Array, state: Float[Array, "6"], later: Array | float = 0.0) -> Float[Array, "bodies"]:
         owner = owner_of_bodies(self._whole()[0])

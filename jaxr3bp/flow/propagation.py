@@ -10,8 +10,7 @@ from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, name
 from ..core.batching import on_one_cpu
 from ..core.errors import InputError
 from ..core.programs import in_background
-from ..model.ephemeris import Ephemeris
-from ..model.protocol import Model, is_plain_rtbp, owner_of_bodies
+from ..model.protocol import Model, is_plain_rtbp, require_times
 from ..model.rtbp import RTBP
 from . import kernels
 from .derivatives import differentiable_run
@@ -149,8 +148,7 @@ def integrate(
         dynamics, radii = _POINT_MASSES._replace(arrays=[system.mu]), system.radii
     else:
         dynamics, radii = split(system, args), as_float(radii_of(system), "the model's radii")
-        if isinstance(sky := owner_of_bodies(system), Ephemeris):
-            sky.planets.require_dates(starts, starts + times)
+        require_times(system, starts, starts + times)
     level, settings = _settings(**options)
     job = Job(states, times, starts, level, namespace(radii).maximum(radii, _SMALLEST_RADIUS), settings)
     run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.errors import InputError
+from .ephemeris import Ephemeris
 from .rtbp import RTBP
 
 _DYNAMICS = ("__call__", "vector_field", "hamiltonian")
@@ -65,3 +66,19 @@ class PointMasses(eqx.Module):
     def separations(self, t: Any, state: Any) -> Float[Array, "bodies 3"] | Float[np.ndarray, "0 3"]:
         owner = owner_of_bodies(self.model)
         return np.zeros((0, 3)) if owner is None else owner.separations(t, state)
+
+
+def rate_after(model: Model, t: Any, later: Any, state: Any, args: Any) -> Any:
+    """The field at the time `t` + `later`. The plain ephemeris takes the two apart, so that no digit is lost."""
+    return model.rate(t, later, state) if type(model) is Ephemeris else model(t + later, state, args)
+
+
+def counts_in_km(model: Model) -> bool:
+    """Whether the model is in km and seconds, as an `Ephemeris` is, and not in units of order one."""
+    return isinstance(owner_of_bodies(model), Ephemeris)
+
+
+def require_times(model: Model, *times: Any) -> None:
+    """Raise for a concrete time at which the model has no forces."""
+    if isinstance(owner := owner_of_bodies(model), Ephemeris):
+        owner.planets.require_dates(*times)
