@@ -1,5 +1,6 @@
 """Orbits and manifolds in position space."""
 
+from ..core.arrays import as_count
 from collections.abc import Sequence
 from typing import Any
 
@@ -157,6 +158,7 @@ def family(members: Family, ax: Any = None, *, view: str | None = None, count: i
     Raises:
         InputError: For an unknown view, or a 3-D one on flat axes.
     """
+    count = as_count(count, "count", 1, 10_000)
     chosen = members.orbits[np.unique(np.linspace(0, len(members.orbits) - 1, count).astype(int))]
     space = Space(chosen.system, ax, view)
     curves = np.asarray(chosen.states(np.linspace(0, 1, 800)))
