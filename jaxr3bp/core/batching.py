@@ -23,6 +23,7 @@ from .progress import progress
 MAX_POINTS = 10**8
 _CHUNKS_PER_CALL = 8
 _BLOCKS_IN_FLIGHT = 4  # for each core
+_WORTH_THREADS = 1.5  # blocks: with fewer, starting a thread takes longer than the work that it would take over
 _NARROW = 8  # a traced batch this many times narrower than a chunk is not padded
 # A CPU wants a chunk to fit its cache. An accelerator wants enough lanes to fill it.
 _ACCELERATOR_WIDENING = 256
@@ -233,6 +234,8 @@ class Batched:
             return results if on_device else jax.tree.map(np.asarray, results)
         if count <= block:
             return fetch(starts)[0]
+        if count <= _WORTH_THREADS * block:
+            return jax.tree.map(lambda *parts: np.concatenate(parts), *fetch(starts))
         output, size = None, min(_BLOCKS_IN_FLIGHT, -(-len(starts) // _cores()))
         groups = [starts[first : first + size] for first in range(0, len(starts), size)]
         with ordered_map() as ordered, progress(f"{self._unit}s", count, self._unit) as bar:

@@ -1,12 +1,14 @@
 """The moves open to a planner, on batches of points: turns around the libration point, and jumps."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..scattering.ssm import ScatteringMap, apply_batch
+from ..scattering.samples import Details
+from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_batch, series_at
 from ..tori.inner import TorusLevel
 
 # Leaving out turns brings an orbit past the point with a larger |q·p|. The maps hold up to about this.
@@ -48,7 +50,8 @@ class Moves:
         saddle_product: float | None = None,
         clearance: tuple[float, float] = (0.0, 0.0),
     ):
-        self.maps, self._clearance = list(maps), np.array(clearance)
+        self.maps, self._clearance = list(maps), clearance
+        self._domains = [np.asarray(fit.domain) for fit in maps]
         self.top = max(float(fit.domain[1]) for fit in maps)
         # Linear interpolation in this table is exact to rounding, and far faster than a solve.
         self._actions = np.linspace(0, min(2 * self.top, float(nhim.max_action)), _TABLE_POINTS)
@@ -70,15 +73,19 @@ class Moves:
         return Step(action, phase + turns * shift, turns * time)
 
     def jump(self, index: int, action: Points, phase: Points) -> Step:
-        fit = self.maps[index]
         source = self._inside(index, action), self.turn(action, phase).phase
-        details = fit.details_at(*source)
-        clear = np.where((np.exp(details.log_closest) > self._clearance).all(axis=1), 1.0, np.nan)
-        image = self.turn(*apply_batch(fit.series, *source))
-        return Step(image.action * clear, image.phase * clear, np.asarray(details.time) * clear)
+        series, clearance = self._needed_details[index]
+        time, *log_closest = series_at(series, *source).T
+        clear = np.where((clearance < np.exp(log_closest).T).all(axis=-1), 1.0, np.nan)
+        image = self.turn(*apply_batch(self.maps[index].series, *source))
+        return Step(image.action * clear, image.phase * clear, time * clear)
+
+    @functools.cached_property
+    def _needed_details(self) -> list[tuple[AnnulusSeries, Float[np.ndarray, "bodies"]]]:
+        return [_time_and_passes(fit.orbit_details(), np.array(self._clearance)) for fit in self.maps]
 
     def _inside(self, index: int, action: Points) -> Points:
-        low, high = np.asarray(self.maps[index].domain)
+        low, high = self._domains[index]
         return np.where((action >= low) & (action <= high), action, np.nan)
 
 
@@ -95,6 +102,16 @@ class ScatteringMoves(Moves):
     def jump(self, index: int, action: Points, phase: Points) -> Step:
         new_action, new_phase = apply_batch(self.maps[index].series, self._inside(index, action), phase)
         return Step(new_action, new_phase, 1 + 0 * new_action)
+
+
+def _time_and_passes(details: AnnulusSeries, clearance: np.ndarray) -> tuple[AnnulusSeries, np.ndarray]:
+    """The series of the time, and of the distance to each body that a jump may pass too near, with their clearances."""
+    mean, waves, domain = map(np.asarray, (details.mean, details.waves, details.domain))
+    # No Chebyshev polynomial and no wave is larger than one.
+    least = Details.from_columns(mean[0] - abs(mean[1:]).sum(axis=0) - domain[1] * abs(waves).sum(axis=(0, 1, 2)))
+    columns, near = Details(*np.arange(len(Details._fields))), np.exp(least.log_closest) <= clearance
+    kept = [columns.time, *columns.log_closest[near]]
+    return AnnulusSeries(mean[..., kept], waves[..., kept], domain), clearance[near]
 
 
 def _fewest_turns(nhim: TorusLevel, maps: Sequence[ScatteringMap], saddle_product: float) -> np.ndarray:

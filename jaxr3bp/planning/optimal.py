@@ -69,14 +69,12 @@ def search(
             waiting[slot].append(nodes.take(slots == slot))
 
     def unvisited(nodes: _Nodes) -> _Nodes:
-        nodes = nodes.take(np.argsort(nodes.time, kind="stable"))
-        cell = grid.locate(nodes.action, nodes.phase)
-        keys, first = np.unique(
-            np.ravel_multi_index((nodes.stage, nodes.channel, cell), visited.shape), return_index=True
-        )
-        new = ~visited.flat[keys]
-        visited.flat[keys] = True
-        return nodes.take(first[new])
+        keys = np.ravel_multi_index((nodes.stage, nodes.channel, grid.locate(nodes.action, nodes.phase)), visited.shape)
+        new = np.flatnonzero(~visited.ravel()[keys])
+        new = new[np.argsort(nodes.time[new], kind="stable")]
+        reached, first = np.unique(keys[new], return_index=True)
+        visited.ravel()[reached] = True
+        return nodes.take(new[first])
 
     zero = np.zeros(len(starts.action), dtype=int)
     for channel in channels:

@@ -43,20 +43,6 @@ class AnnulusSeries(eqx.Module):
         mean, waves = self.at(action)
         return mean + fourier_sum(waves, phase)
 
-    def on_host(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Float[np.ndarray, "..."]:
-        """At concrete points. The work is one matrix product, which BLAS does several times faster than XLA."""
-        (action, phase), (low, high) = np.broadcast_arrays(action, phase), np.asarray(self.domain)
-        mean, waves = np.asarray(self.mean), np.asarray(self.waves)
-        actions, harmonics = action.reshape(-1, 1), waves.shape[2]
-        basis = chebyshev.chebvander((2 * actions[:, 0] - low - high) / (high - low), len(mean) - 1)
-        turns = np.cumprod(np.exp(2j * phase).reshape(-1, 1).repeat(harmonics, axis=1), axis=1)
-        # The real and imaginary parts alternate, so the cosines and sines must too.
-        amplitudes = (basis @ waves.swapaxes(1, 2).reshape(len(mean), -1)).reshape(
-            len(basis), 2 * harmonics, mean[0].size
-        )
-        values = basis @ mean.reshape(len(mean), -1) + actions * (turns.view(float)[:, None] @ amplitudes)[:, 0]
-        return values.reshape(action.shape + mean.shape[1:])
-
     def padded(self, terms: int, harmonics: int) -> "AnnulusSeries":
         """The same function with more coefficients, so that several series can be stacked."""
         more, rest = (0, terms - len(self.mean)), [(0, 0)] * (self.mean.ndim - 1)
@@ -94,9 +80,31 @@ def oscillation(series: AnnulusSeries, action: Float[Array, ""], new_phase: Floa
 
 
 apply_batch = pointwise(apply_series, (0, 0), lanes=128, name="scattering map")
-series_batch = pointwise(lambda series, action, phase: series(action, phase), (0, 0), lanes=128, name="annulus series")
+_series_batch = pointwise(lambda series, action, phase: series(action, phase), (0, 0), lanes=128, name="annulus series")
 _profiles = pointwise(lambda series, action: series.at(action), (0,), lanes=128)
 _oscillations = pointwise(oscillation, (0, 0), lanes=128)
+
+
+def _on_host(
+    series: AnnulusSeries, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]
+) -> Float[np.ndarray, "..."]:
+    """At concrete points. The work is one matrix product, which BLAS does several times faster than XLA."""
+    (action, phase), (low, high) = np.broadcast_arrays(action, phase), np.asarray(series.domain)
+    mean, waves = np.asarray(series.mean), np.asarray(series.waves)
+    actions, harmonics = action.reshape(-1, 1), waves.shape[2]
+    basis = chebyshev.chebvander((2 * actions[:, 0] - low - high) / (high - low), len(mean) - 1)
+    turns = np.cumprod(np.exp(2j * phase).reshape(-1, 1).repeat(harmonics, axis=1), axis=1)
+    # The real and imaginary parts alternate, so the cosines and sines must too.
+    amplitudes = (basis @ waves.swapaxes(1, 2).reshape(len(mean), -1)).reshape(len(basis), 2 * harmonics, mean[0].size)
+    values = basis @ mean.reshape(len(mean), -1) + actions * (turns.view(float)[:, None] @ amplitudes)[:, 0]
+    return values.reshape(action.shape + mean.shape[1:])
+
+
+def series_at(series: AnnulusSeries, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Tensor:
+    """Its values at these points. The caller keeps the actions in the domain."""
+    few = np.shape(action) == np.shape(phase) and np.size(action) < _HOST_POINTS
+    evaluate = _on_host if few and on_one_cpu() and not is_traced(series, action, phase) else _series_batch
+    return evaluate(series, action, phase)
 
 
 class ScatteringMap(eqx.Module):
@@ -230,15 +238,7 @@ class ScatteringMap(eqx.Module):
 
     def details_at(self, action: Float[Tensor, "*batch"], phase: Float[Tensor, "*batch"]) -> Details:
         """The details of the orbits behind σ(action, phase). The caller keeps the actions in the domain."""
-        series = self.orbit_details()
-        if (
-            on_one_cpu()
-            and not is_traced(series, action, phase)
-            and np.shape(action) == np.shape(phase)
-            and np.size(action) < _HOST_POINTS
-        ):
-            return Details.from_columns(series.on_host(action, phase))
-        return Details.from_columns(series_batch(series, action, phase))
+        return Details.from_columns(series_at(self.orbit_details(), action, phase))
 
     def mean_details(self) -> Details:
         """The details' means over the whole domain, which are the constant terms of their series."""
