@@ -114,3 +114,16 @@ def test_sorting_by_effort_leaves_each_orbit_in_its_place():
     states[:, 0], states[:, 4] = radii - SYSTEM.mu, 0.9 / np.sqrt(radii) - radii
     parts = [r3.propagate(SYSTEM, part, 1.0).state for part in np.split(states, 4)]
     close(r3.propagate(SYSTEM, states, 1.0).state, np.concatenate(parts), 0)
+
+
+def test_a_short_call_gives_what_the_general_way_does():
+    state = np.array([0.97, 0.0, 0.0, 0.1, 0.0, 0.0])
+    masses = r3.RTBP(r3.EARTH_MOON.mu)
+    for system, options in [(masses, {}), (masses, {"max_steps": 2}), (r3.EARTH_MOON, {"impact_state": True})]:
+        short, general = (r3.propagate(system, start, 0.1, **options) for start in (state, state.tolist()))
+        assert short.stm is None and isinstance(short.state, jax.Array)
+        for found, expected in zip(short[:-1], general[:-1]):
+            np.testing.assert_array_equal(found, expected)
+    assert short.status == r3.Status.COLLISION
+    with pytest.raises(r3.InputError, match="max_steps"):
+        r3.propagate(masses, state, 0.1, max_steps=2.0)

@@ -52,9 +52,13 @@ def absolute(array: Tensor) -> Tensor:
     return cast(Tensor, abs(array))
 
 
+def is_float64() -> bool:
+    return jax.config.read("jax_enable_x64")
+
+
 def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> Float[Tensor, "..."]:
     """`value` in float64, with a last axis of length `width` if that is given."""
-    if not jax.config.read("jax_enable_x64"):
+    if not is_float64():
         raise InputError("jaxr3bp needs float64: call jax.config.update('jax_enable_x64', True)")
     if type(value) is float and width is None:
         return np.array(value)

@@ -54,7 +54,9 @@ def run(method: Method, columns: Columns, dynamics: Dynamics, job: Job) -> Outco
     if method.trajectories and (width or not on_one_cpu()) and (layout := trajectory_layout(job, JOB_RANKS)):
         legs = method._replace(trajectories=False, on_device=False)
         return through_checkpoints(functools.partial(run, legs, columns, dynamics), job, layout, _TAYLOR_LEG)
-    return taylor_kernel(method.order, width).fly(job.state, job.duration, taylor_loop.pack(mu, job), method)
+    return taylor_kernel(method.order, width).fly(
+        job.state, job.duration, taylor_loop.pack(mu, job.level, job.radii, job.settings), method
+    )
 
 
 @functools.cache

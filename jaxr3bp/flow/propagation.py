@@ -1,22 +1,26 @@
 """`propagate`: the flow of any model, batched and differentiable in both modes."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..core.arrays import Tensor, as_count, as_float, as_number, is_traced, namespace, to_device
+from ..core.arrays import Tensor, as_count, as_float, as_number, is_float64, is_traced, namespace, to_device
 from ..core.batching import on_one_cpu
 from ..core.errors import InputError
 from ..core.programs import in_background
 from ..model.protocol import Model, is_plain_rtbp, require_times
-from ..model.rtbp import RTBP
+from ..model.rtbp import RTBP, Units
 from . import kernels
 from .derivatives import differentiable_run
 from .dynamics import Columns, radii_of, split
 from .job import Job, Outcome, Settings, Status
 from .section import Section
+from .series import DEFAULT_ORDER
+from .taylor_kernel import taylor_kernel
+from .taylor_loop import pack
 
 DEFAULT_TOLERANCE = 1e-15
 # Even a point mass stops an orbit here: float64 cannot follow a closer pass.
@@ -98,6 +102,9 @@ def propagate(
         >>> flow.state.shape, flow.ok.tolist()
         ((2, 6), [True, True])
     """
+    plain = solver is None and section is None and not stm and type(crossings) is int and crossings == 1
+    if plain and (flow := _short_call(system, state, time, start_time, impact_state, tolerance, max_steps)):
+        return flow
     return to_device(
         propagate_on_host(
             system,
@@ -115,6 +122,31 @@ def propagate(
             on_device=True,
         )
     )
+
+
+def _short_call(system: Any, state: Any, time: Any, start_time: Any, *limits: Any) -> Flow | None:
+    """One orbit of the RTBP from plain numbers, or None. The general way there takes longer than a short flight."""
+    if not (type(system) is RTBP and type(state) is np.ndarray and state.shape == (6,) and state.dtype == float):
+        return None
+    numbers = system.mu, time, start_time, *limits
+    if not (all(isinstance(number, float | int) for number in numbers) and on_one_cpu() and is_float64()):
+        return None
+    inputs = np.concatenate([state, (float(time),), _constants(system.mu, system.units, *limits)])
+    end = taylor_kernel(DEFAULT_ORDER, 0).narrow(inputs)
+    return Flow(end.state, end.time, end.status, end.steps, end.closest, None)
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _constants(mu: float, units: Units | None, impact_state: bool, tolerance: float, max_steps: int) -> Tensor:
+    system, (level, settings) = (
+        RTBP(mu, units),
+        _settings(impact_state=impact_state, tolerance=tolerance, max_steps=max_steps),
+    )
+    return pack(system.mu, level, _stopping_radii(system.radii), settings)
+
+
+def _stopping_radii(radii: Tensor) -> Tensor:
+    return namespace(radii).maximum(radii, _SMALLEST_RADIUS)
 
 
 def propagate_on_host(system: Model, state: ArrayLike, time: ArrayLike, *, stm: bool = False, **options: Any) -> Any:
@@ -150,7 +182,7 @@ def integrate(
         dynamics, radii = split(system, args), as_float(radii_of(system), "the model's radii")
         require_times(system, starts, starts + times)
     level, settings = _settings(**options)
-    job = Job(states, times, starts, level, namespace(radii).maximum(radii, _SMALLEST_RADIUS), settings)
+    job = Job(states, times, starts, level, _stopping_radii(radii), settings)
     run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run
     method = kernels.choose_method(system, solver)
     method = method._replace(trajectories=options.get("section") is None, on_device=on_device)

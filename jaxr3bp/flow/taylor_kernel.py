@@ -36,7 +36,7 @@ class TaylorKernel:
 
         name = f"taylor {order} {columns}"
         self._wide = Batched(chunk, _RANKS, _LANES, "orbit", name=name)
-        self._narrow = Program(
+        self.narrow = Program(
             one_native_function(functools.partial(taylor_loop.single, order)), f"{name} narrow", effort=TUNED
         )
         self._folded = functools.cache(self._fold)
@@ -46,7 +46,7 @@ class TaylorKernel:
         items = states, times, packed
         traced = is_traced(items)
         if not (traced or self._columns or times.ndim or states.ndim + packed.ndim > 2) and on_one_cpu():
-            end = self._narrow(np.concatenate([states, times[None], packed]))
+            end = self.narrow(np.concatenate([states, times[None], packed]))
             return end if method.on_device else jax.tree.map(np.asarray, end)
         if not traced:
             return self._run(method.trajectories, method.on_device, *items)
@@ -79,7 +79,7 @@ class TaylorKernel:
         batch, flat = self._wide.flatten(*items)
         count = math.prod(batch)
         if 0 < count <= _FEW_ORBITS and not self._columns:
-            ends = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._narrow, np.column_stack(flat)))
+            ends = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self.narrow, np.column_stack(flat)))
         elif count > 2 * _LANES and (order := _by_effort(*flat)) is not None:
             back = np.argsort(order)
             ends = jax.tree.map(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import Tensor, namespace
 from ..model.rtbp import vector_field
 from .hints import one_native_function
-from .job import RUNNING, Job, Outcome, Settings, crossing_counts, judge, starting_side
+from .job import RUNNING, Outcome, Settings, crossing_counts, judge, starting_side
 from .series import Expansion, Lanes, Series, evaluate, expand, horner, step_size, stored
 from .taylor_events import impact_time, nearest_time, pick, stop_at_section
 
@@ -56,13 +56,13 @@ class Samples(NamedTuple):
     steps: Int[Array, "n"]
 
 
-def pack(mu: Float[Tensor, ""], job: Job) -> Float[Tensor, "*batch constants"]:
+def pack(mu: Float[Tensor, ""], level: Tensor, radii: Tensor, settings: Tensor) -> Float[Tensor, "*batch constants"]:
     """All that a lane needs besides its state and duration."""
-    xp = namespace(mu, job.level, job.radii, job.settings)
-    leading = xp.array([mu, job.level, *job.radii])
-    if job.settings.ndim > 1:
-        leading = xp.broadcast_to(leading, (*job.settings.shape[:-1], LEADING_CONSTANTS))
-    return xp.concatenate([leading, job.settings], axis=-1)
+    xp = namespace(mu, level, radii, settings)
+    leading = xp.array([mu, level, *radii])
+    if settings.ndim > 1:
+        leading = xp.broadcast_to(leading, (*settings.shape[:-1], LEADING_CONSTANTS))
+    return xp.concatenate([leading, settings], axis=-1)
 
 
 def integrate(

@@ -1,6 +1,5 @@
 """Orbits and manifolds in position space."""
 
-from ..core.arrays import as_count
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..connections.channel import Connection
-from ..core.arrays import as_float
+from ..core.arrays import as_count, as_float
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..orbits.family import Family
