@@ -82,7 +82,7 @@ class Batched:
 
     `ranks` gives the number of trailing axes that belong to one point of each item. Concrete input
     streams through programs of fixed sizes, and comes back as NumPy arrays. With `on_device`, an accelerator
-    keeps its results. `name` is that of `Program`.
+    keeps its results. `name` is that of `Program`. A CPU runs up to `chunks` of `lanes` points in one call.
     """
 
     def __init__(
@@ -93,9 +93,10 @@ class Batched:
         unit: str,
         *,
         name: str | None = None,
+        chunks: int = _CHUNKS_PER_CALL,
     ):
         self._chunk = jax.jit(chunk_function)
-        self._ranks, self._cpu_lanes, self._unit = ranks, lanes, unit
+        self._ranks, self._cpu_lanes, self._unit, self._cpu_chunks = ranks, lanes, unit, chunks
         self._traced = jax.jit(self._map_chunks)
         self._blocks = Program(self._run_block, name), Program(self._run_chunk, name and f"{name}, one chunk")
         self._sharded = functools.cache(self._shard)
@@ -196,7 +197,7 @@ class Batched:
     def block_width(self, shared: Any, items: list[Tensor]) -> int:
         """The points that each device takes in one call: on an accelerator, as the work needs and its memory allows."""
         if platform() == "cpu":
-            return self._cpu_lanes * _CHUNKS_PER_CALL
+            return self._cpu_lanes * self._cpu_chunks
         mesh = _mesh.get()
         each = -(-len(items[0]) // (1 if mesh is None else mesh.size))
         probe = self._width_for(each, chunk_size(self._cpu_lanes, platform()) / _WIDTH_FACTOR**2)
@@ -212,7 +213,7 @@ class Batched:
         program: Any = self._block if mesh is None else self._sharded(mesh)
         if mesh is not None:
             shared = _place(shared, NamedSharding(mesh, PartitionSpec()))
-        elif count > block:
+        elif count > block and shared is not None:
             shared = jax.device_put(shared)
 
         def launch(start: int) -> Any:
@@ -234,7 +235,7 @@ class Batched:
             return results if on_device else jax.tree.map(np.asarray, results)
         if count <= block:
             return fetch(starts)[0]
-        if count <= _WORTH_THREADS * block:
+        if count <= block * (_BLOCKS_IN_FLIGHT if _cores() == 1 else _WORTH_THREADS):
             return jax.tree.map(lambda *parts: np.concatenate(parts), *fetch(starts))
         output, size = None, min(_BLOCKS_IN_FLIGHT, -(-len(starts) // _cores()))
         groups = [starts[first : first + size] for first in range(0, len(starts), size)]

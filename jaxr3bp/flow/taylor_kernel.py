@@ -20,8 +20,9 @@ from .trajectories import trajectory_layout
 
 _RANKS = (1, 0, 1)
 _LANES = 32
+_CHUNKS = 16, 8  # in one call: more without tangents, where a call costs as much as a chunk
 _FEW_ORBITS = 4  # fly faster one after the other than in a chunk
-_ALIKE = 5e-3  # starts this close together differ in effort only by their durations
+_ALIKE = np.repeat([5e-3, 5e-2], 3)  # starts this close together differ in effort only by their durations
 _UNEVEN = 1.5  # the ratio of two orbits' efforts from which sorting pays
 
 
@@ -35,7 +36,7 @@ class TaylorKernel:
             return taylor_loop.integrate(order, columns, *items)
 
         name = f"taylor {order} {columns}"
-        self._wide = Batched(chunk, _RANKS, _LANES, "orbit", name=name)
+        self._wide = Batched(chunk, _RANKS, _LANES, "orbit", name=name, chunks=_CHUNKS[columns > 0])
         self.narrow = Program(
             one_native_function(functools.partial(taylor_loop.single, order)), f"{name} narrow", effort=TUNED
         )
@@ -98,7 +99,7 @@ def _by_effort(states: Tensor, times: Float[Tensor, "n"], packed: Tensor) -> np.
 
     None if all seem alike. The order changes no result.
     """
-    if np.ptp(states[:, :3], axis=0).max() < _ALIKE and np.ptp(states[:, 3:], axis=0).max() < 10 * _ALIKE:
+    if (np.ptp(np.ascontiguousarray(states.T), axis=1) < _ALIKE).all():
         efforts = np.abs(times)
     else:
         efforts = _effort(states, times, packed[:, 0])
