@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,7 @@ def given_jacobi(arguments: argparse.Namespace, system: RTBP) -> float | None:
 class Pipeline:
     def __init__(self, arguments: argparse.Namespace, cache: Path | None):
         self._arguments, self._cache = arguments, cache
+        self.beside_fits: Callable[[], None] = lambda: None  # starts work for which a fit leaves a core free
         self.system = chosen_system(arguments) or SUN_EARTH
         if arguments.command == "normal-form" and (
             arguments.jacobi is not None or arguments.jacobi_convention != "jpl"
@@ -142,8 +144,9 @@ class Pipeline:
         return cached(self._cache, "maps", (self._tori_key, self._solver_name), self._fit_maps)
 
     def _fit_maps(self) -> list[ScatteringMap]:
-        maps = []
-        for channel in self.channels:
+        channels, maps = self.channels, []
+        self.beside_fits()
+        for channel in channels:
             try:
                 maps.append(fit_scattering_map(channel))
             except SolveError as error:

@@ -17,7 +17,7 @@ from ..model.problem import START, TARGET, is_papers
 from ..planning.request import plan_transfer
 from ..transfer.deep import deepen
 from ..transfer.pseudo import pseudo_orbit
-from ..transfer.refinement import delta_v_curve, prepare_refinement, refine
+from ..transfer.refinement import delta_v_curve, prepare_ends, prepare_path, refine
 from ..transfer.trajectory import Trajectory
 from .arguments import build_parser
 from .mission import chosen_ephemeris, deliver, flag, print_summary, refuse_ephemeris_flags
@@ -71,6 +71,9 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     refuse_ephemeris_flags(arguments, "no_comparison")
     speed = 1.0 if units is None else units.speed_m_s
     with output_folder(arguments.out):
+        if not arguments.no_refine:
+            # Until the fits begin, both cores are busy.
+            pipeline.beside_fits = lambda: prepare_ends(pipeline.nhim)
         start, target = _ends(arguments, pipeline)
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
@@ -103,8 +106,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
 def _circular_transfer(arguments: Namespace, pipeline: Pipeline, start: float, target: float) -> Trajectory:
     units, solver = pipeline.system.units, pipeline.solver
     speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
-    if not arguments.no_refine:
-        prepare_refinement(pipeline.nhim, pipeline.maps)
+    prepare_path(pipeline.nhim, pipeline.maps)
     plan = plan_transfer(
         pipeline.nhim,
         pipeline.maps,

@@ -17,11 +17,13 @@ from jaxtyping import Array, Float
 from ..core.arrays import Tensor, is_traced
 from ..core.batching import on_one_cpu, pointwise
 from ..core.newton import Newton, Root
+from ..core.programs import is_compiling
 from ..core.progress import progress
 from ..model.rtbp import RTBP
 from .propagation import integrate, propagate_on_host
 
 _SOLVES_AT_ONCE = 4096
+_OUTPUTS = 9  # of one flight: the fields of `Legs`
 
 
 class Legs(NamedTuple):
@@ -101,8 +103,12 @@ class FlightNewton:
 
         def linearise(unknowns: Tensor, rows: np.ndarray) -> Any:
             own = [item[rows] for item in items]
-            models = _linear_models(system, self._launches(shared, unknowns, *own), options)
-            return self._linearised(shared, unknowns, *models, *own)
+            starts = self._launches(shared, unknowns, *own)
+            if on_one_cpu() and is_compiling():
+                # The flow's program may not be ready, and the other can compile meanwhile.
+                blank = np.zeros((starts.shape[1], _OUTPUTS, starts.shape[2]))
+                self._linearised(shared, unknowns[:1], blank[..., 0], blank, *(item[:1] for item in own))
+            return self._linearised(shared, unknowns, *_linear_models(system, starts, options), *own)
 
         return self._newton.solve_on_host(linearise, guess, together)
 

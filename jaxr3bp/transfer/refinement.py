@@ -75,16 +75,16 @@ def refine(source: Plan | Trajectory, *, replan: bool = True, solver: Any = None
     return orbit
 
 
-def prepare_refinement(nhim: TorusLevel, maps: Sequence[ScatteringMap]) -> None:
-    """Start on the programs that `refine` needs after a plan, while the planner searches."""
+def prepare_path(nhim: TorusLevel, maps: Sequence[ScatteringMap]) -> None:
+    """Start on the program that follows a plan, while the planner searches."""
+    no_burns = Controls(scalar(maps[0].domain[1]), scalar(0.0), np.zeros(1), np.zeros(1))
+    in_background(lambda: follow(make_program(nhim, maps, [0], [], burning=False), pad_controls(no_burns)))
 
-    def work() -> None:
-        no_burns = Controls(scalar(maps[0].domain[1]), scalar(0.0), np.zeros(1), np.zeros(1))
-        follow(make_program(nhim, maps, [0], [], burning=False), pad_controls(no_burns))
-        stable = nhim.branch(stable=True)
-        linearised_condition(arriving(stable), 0.0, libration_point(nhim.system, nhim.point).state)
 
-    in_background(work)
+def prepare_ends(nhim: TorusLevel) -> None:
+    """Start on the program of the conditions that `refine` sets at both ends."""
+    centre = libration_point(nhim.system, nhim.point).state
+    in_background(lambda: linearised_condition(arriving(nhim.branch(stable=True)), 0.0, centre))
 
 
 def _is_tuned(plan: Plan) -> bool:
