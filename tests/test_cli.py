@@ -9,7 +9,9 @@ from oem import OrbitEphemerisMessage
 from support import PAPER_JACOBI, PAPER_MU, close, jacobi, row_defects
 
 import jaxr3bp as r3
+from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.cli.main import main
+from jaxr3bp.cli.pipeline import Pipeline
 from jaxr3bp.paper.transfer_report import transfer_report
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
@@ -190,6 +192,21 @@ def test_no_budget_is_slower_than_the_deep_transfer(run, tmp_path):
     free, small, large = (point["elapsed"] for point in summary["delta_v_curve"])
     # Without --deep this transfer takes 44.48.
     assert large < 1 < small == free == summary["elapsed"] < 40
+
+
+def test_a_plan_is_searched_once_for_each_request(tmp_path, monkeypatch, nhim, maps):
+    searched = []
+    monkeypatch.setattr(
+        "jaxr3bp.cli.pipeline.plan_transfer",
+        lambda *given, **asked: searched.append(1) or r3.plan_transfer(*given, **asked),
+    )
+    pipeline = Pipeline(build_parser().parse_args(["transfer", "--out", "."]), tmp_path)
+    pipeline.nhim, pipeline.maps = nhim, maps
+    words = []
+    for target in (2.5, 2.5, 3.0):
+        with pytest.warns(UserWarning, match="cells has no effect"):
+            words.append(pipeline.plan(start=(2.0, 1.5), target=target, planner="greedy", cells=(9, 9)).word)
+    assert len(searched) == 2 and words[0] == words[1] != words[2]
 
 
 def test_flags_that_cannot_apply_are_named(run, tmp_path):

@@ -16,6 +16,8 @@ from ..model.problem import JACOBI
 from ..model.rtbp import RTBP
 from ..model.systems import SUN_EARTH, named_system, system_from_gm, system_with_mass_ratio
 from ..normal_form.birkhoff import DEFAULT_ORDER
+from ..planning.plan import Plan
+from ..planning.request import plan_transfer
 from ..scattering.fit import fit_scattering_map
 from ..scattering.ssm import ScatteringMap
 from ..tori.nhim import NHIM
@@ -142,6 +144,11 @@ class Pipeline:
     @cached_property
     def maps(self) -> list[ScatteringMap]:
         return cached(self._cache, "maps", (self._tori_key, self._solver_name), self._fit_maps)
+
+    def plan(self, **request: Any) -> Plan:
+        """`plan_transfer` on the tori and their maps."""
+        inputs, maps = (self._tori_key, self.system.units, self._solver_name, request), self.maps
+        return cached(self._cache, "plan", inputs, lambda: plan_transfer(self.nhim, maps, **request))
 
     def _fit_maps(self) -> list[ScatteringMap]:
         channels, maps = self.channels, []

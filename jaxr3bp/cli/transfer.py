@@ -14,7 +14,6 @@ from ..io.storage import save
 from ..mission.transfer import ephemeris_transfer
 from ..model.dates import DEFAULT_EPOCH, parse_date
 from ..model.problem import START, TARGET, is_papers
-from ..planning.request import plan_transfer
 from ..transfer.deep import deepen
 from ..transfer.pseudo import pseudo_orbit
 from ..transfer.refinement import delta_v_curve, prepare_ends, prepare_path, refine
@@ -107,9 +106,7 @@ def _circular_transfer(arguments: Namespace, pipeline: Pipeline, start: float, t
     units, solver = pipeline.system.units, pipeline.solver
     speed, length = (1.0, 1.0) if units is None else (units.speed_m_s, units.length_km)
     prepare_path(pipeline.nhim, pipeline.maps)
-    plan = plan_transfer(
-        pipeline.nhim,
-        pipeline.maps,
+    plan = pipeline.plan(
         start=(start, arguments.phase),
         target=target if arguments.end_phase is None else (target, arguments.end_phase),
         via=arguments.via,

@@ -14,24 +14,27 @@ from .files import write_text
 from .storage import load, save
 
 Result = TypeVar("Result")
+_PACKAGE = Path(__file__).parents[1]
+_WARNINGS = {category.__name__: category for category in (AccuracyWarning, UserWarning)}
 
 
 def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[], Result]) -> Result:
     """The stored result for these inputs. One that is missing or damaged is computed again.
 
-    Each `AccuracyWarning` of the computation is stored beside the result, and given again with it.
+    Each of the library's warnings in the computation is stored beside the result, and given again with it.
     """
     if directory is None:
         return compute()
     key = hashlib.sha256(f"{code_version()} {inputs!r}".encode()).hexdigest()[:32]
     path = directory / "results" / f"{name}-{key}.npz"
     remarks_path = path.with_suffix(".json")
-    with contextlib.suppress(InputError, OSError, ValueError, TypeError):
-        remarks, result = list(json.loads(remarks_path.read_bytes())), load(path)
+    with contextlib.suppress(InputError, OSError, ValueError, TypeError, KeyError):
+        stored = [(text, _WARNINGS[kind]) for kind, text in json.loads(remarks_path.read_bytes())]
+        result = load(path)
         touch(path)
         touch(remarks_path)
-        for remark in remarks:
-            warnings.warn(remark, AccuracyWarning, stacklevel=2)
+        for text, category in stored:
+            warnings.warn(text, category, stacklevel=2)
         return result
     with _recorded_warnings() as remarks:
         result = compute()
@@ -44,15 +47,17 @@ def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[],
 
 
 @contextlib.contextmanager
-def _recorded_warnings() -> Iterator[list[str]]:
-    """The text of each `AccuracyWarning` in the block, whatever the filters. All warnings go on when it ends."""
-    remarks: list[str] = []
+def _recorded_warnings() -> Iterator[list[tuple[str, str]]]:
+    """The kind and text of each such warning in the block, whatever the filters. All warnings go on when it ends."""
+    remarks: list[tuple[str, str]] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
+            warnings.simplefilter("always", UserWarning)
             yield remarks
     finally:
         for each in caught:
-            if issubclass(each.category, AccuracyWarning):
-                remarks.append(str(each.message))
+            # Another package's warning, such as JAX's of a damaged program, says nothing of this result.
+            ours = each.category is UserWarning and Path(each.filename).is_relative_to(_PACKAGE)
+            if ours or each.category is AccuracyWarning:
+                remarks.append((each.category.__name__, str(each.message)))
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
