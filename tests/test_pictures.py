@@ -170,6 +170,7 @@ def test_a_report_says_what_the_model_leaves_out():
         (lambda ax, members: manifold_tubes(LYAPUNOV, -1.0, ax), "must be positive"),
         (lambda ax, members: manifold_tubes(LYAPUNOV, 1.0, ax, side=0), "side must be"),
         (lambda ax, members: stability(members, ax, against="z"), "against must be"),
+        (lambda ax, members: r3.plot.family(members, ax, count=0), "count must be"),
         (
             lambda ax, members: stability(members, ax, marked=r3.PeriodicOrbit(r3.SUN_EARTH, np.ones(6), 1.0)),
             "mass ratio",

@@ -9,6 +9,7 @@ from support import PAPER_MU, assert_true_orbit, close, differences, jacobi, row
 
 import jaxr3bp as r3
 from jaxr3bp.planning import budget
+from jaxr3bp.planning.moves import Moves
 from jaxr3bp.transfer.pseudo import solve_jumps
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
@@ -349,3 +350,14 @@ def test_the_manuals_deep_transfer_and_delta_v_curve(plan, transfer):
     assert_true_orbit(deep)
     curve = r3.delta_v_curve(plan, np.array([2, 10, 20]) / SPEED)
     close([deep.elapsed, *(orbit.elapsed for orbit in curve)], [78.31, 112.2, 71.0, 32.0], 0.06)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5])
+def test_a_jump_is_ruled_out_where_it_passes_too_near(nhim, maps, share):
+    action, phase = np.random.default_rng(0).uniform(0.1, 7.0, (2, 200))
+    details = maps[0].details_at(action, np.asarray(nhim.inner_map(action, phase)[1]))
+    closest = np.exp(details.log_closest_smaller)
+    clearance = share * (closest.min() + closest.max())
+    time = Moves(nhim, maps, clearance=(0.0, clearance)).jump(0, action, phase).time
+    assert (np.isfinite(time) == (closest > clearance)).all() and np.isnan(time).any() == bool(share)
+    close(time[closest > clearance], details.time[closest > clearance], 1e-9)
