@@ -243,6 +243,7 @@ def test_a_family_that_does_not_exist_gets_one_line(capsys, flags, message):
 def test_a_short_step_gives_evenly_spaced_orbits_that_keep_their_symmetry(kind):
     family = r3.periodic_family(r3.EARTH_MOON, "L1", kind, count=60, step=0.015)
     states, periods = np.asarray(family.orbits.state), np.asarray(family.orbits.period)
-    assert len(periods) == 60 and np.median(family.table.steps) > 0.012 and family.table.steps.max() < 0.0153
+    # In the orbit's own size, which for these two is about 0.6 of the unit in which a counted family steps.
+    assert len(periods) == 60 and 0.018 < np.median(family.table.steps) <= family.table.steps.max() < 0.028
     close(states[:, [1, 3]], 0.0, 1e-11)
     close(r3.propagate(r3.EARTH_MOON, states, periods).state, states, 1e-10)

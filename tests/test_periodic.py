@@ -185,3 +185,17 @@ def test_the_closest_approach_of_an_orbit_has_its_derivative(planar):
     expected = differences(closest, point, 1e-6)
     assert abs(expected).min() > 0.1
     close(jax.jit(jax.jacfwd(closest))(point), expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["planar", "vertical", "halo-north"])
+@pytest.mark.parametrize("count, step", [(4, 0.06), (16, 0.06), (30, 0.02)])
+def test_a_count_of_orbits_reaches_as_far_as_in_the_first_release(kind, count, step):
+    family = r3.periodic_family(r3.SUN_EARTH, "L1", kind, count=count, step=step)
+    gamma = r3.libration_point(r3.SUN_EARTH, "L1").gamma
+    ends = np.column_stack([family.orbits.state / gamma, family.orbits.period])
+    assert len(ends) == count and family.ended == "has its count of orbits"
+    assert (count - 1) * step <= np.linalg.norm(np.diff(ends, axis=0), axis=1).sum() < 2 * count * step
+    for wanted in (family.orbits.jacobi[1:] + family.orbits.jacobi[:-1])[np.array([0, -1])] / 2:
+        close(family.select(jacobi=wanted).jacobi, wanted, 1e-12)
+    if (kind, count) == ("planar", 16):
+        close(family.bifurcations[0].orbit.jacobi, 3.000831, 1e-6)

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.arrays import as_count, within
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
+from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from .bifurcation import find_bifurcations, is_planar
 from .course import MEETS_FAMILY, Course
@@ -14,7 +15,7 @@ from .loops import Loops, Solved, ends_of
 from .origins import Origin
 from .periodic import as_orbit
 from .selection import tabulate
-from .tracing import Tracer, reversed_way
+from .tracing import DEFAULT_STEP, Tracer, reversed_way
 
 MAX_ORBITS = 10_000
 _WHOLE_FAMILY = 2000
@@ -26,25 +27,55 @@ class Extent(NamedTuple):
     most: int  # orbits
     step: float
     through_bodies: bool
+    counted: bool  # whether `most` is the user's own
 
     @staticmethod
     def checked(count: int | None, step: float, through_bodies: bool) -> "Extent":
         most = _WHOLE_FAMILY if count is None else as_count(count, "count", 2, MAX_ORBITS)
-        return Extent(most, float(within(step, 1e-6, 1.0, "step", "the usable ones")), bool(through_bodies))
+        return Extent(
+            most, float(within(step, 1e-6, 1.0, "step", "the usable ones")), bool(through_bodies), count is not None
+        )
+
+
+class _Reach(NamedTuple):
+    """How far a counted family of L1 or L2 must get: `count` steps in its initial state over γ, and its period.
+
+    Programs of version 0.1 rely on that, and an orbit's own size is at times a shorter unit.
+    """
+
+    gamma: float
+    distance: float
+
+    def length(self, change: Loops) -> float:
+        return float(np.linalg.norm(ends_of(change) / np.append(np.full(6, self.gamma), 1.0)))
+
+    def own_step(self, tracer: Tracer, start: Solved, step: float) -> float:
+        """One that gets about as far, so that few orbits are solved only to be left out."""
+        ratio = float(tracer.length(start.tangent, start.value)) / self.length(start.tangent)
+        return max(step, min(ratio * step, DEFAULT_STEP))
 
 
 def grow(system: RTBP, point: str | None, tracer: Tracer, origin: Origin, extent: Extent) -> dict[str, Any]:
     """The fields of the `Family`."""
-    count, step, through_bodies = extent
+    count, step, through_bodies, counted = extent
     radii = None if through_bodies else system.radii
 
+    reach = _Reach(1.0, 0.0)
+    if counted and origin.singular and point in ("L1", "L2"):
+        reach = _Reach(float(libration_point(system, point).gamma), count * step)
+        step = reach.own_step(tracer, origin.start, step)
+
     def run(start: Solved, count: int) -> tuple[list[Solved], Course]:
-        course, found = Course(tracer, start, step, count, radii), []
+        course, found = Course(tracer, start, step, 2 * MAX_ORBITS if reach.distance else count, radii), [start]
+        covered = 0.0
         with progress("family", unit="orbit") as bar:
             for member in course:
+                covered += reach.length(member.value - found[-1].value)
                 found.append(member)
                 bar.update()
-        return found, course
+                if len(found) > count and covered >= reach.distance:
+                    break
+        return found[1:], course
 
     behind: list[Solved] = []
     began = None
@@ -64,6 +95,9 @@ def grow(system: RTBP, point: str | None, tracer: Tracer, origin: Origin, extent
         raise SolveError(f"no family of periodic orbits leaves this start: it {course.ended}")
     # Where two families meet, a test is zero and has no sign.
     inner = members[int(began == MEETS_FAMILY) : len(members) - int(course.ended == MEETS_FAMILY)]
+    if len(members) > count:
+        kept = [members[index] for index in np.linspace(0, len(members) - 1, count).round().astype(int)]
+        points, members = [*points[: len(points) - len(members)], *kept], kept
     loops: Loops = np.array([member.value for member in members])
     return {
         "orbits": as_orbit(system, ends_of(loops)),

@@ -37,7 +37,9 @@ def periodic_family(
             any of these with "-south" for "-north", "axial-south", "dro", "dpo", "lpo-east", "lpo-west", or a
             resonant family such as "resonant-3:2", with three revolutions to two of the primaries.
         count: The most orbits to find, from 2 to 10,000. By default the family goes on to its end, or to 2,000.
-        step: The longest step between two orbits, as a share of an orbit's own size, from 1e-6 to 1.
+        step: The longest step between two orbits, as a share of an orbit's own size, from 1e-6 to 1. With a `count`,
+            a family of L1 or L2 is spaced more widely where it must be to cover that many steps in its period and in
+            its initial state over γ.
         through_bodies: Follow point masses through the bodies, as JPL's catalogue does. Otherwise the family is the
             first stretch that clears both, up to the orbit that grazes one.
 

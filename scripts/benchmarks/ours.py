@@ -67,7 +67,7 @@ def halos(_: str) -> Task:
     """From the mass ratio alone, so with the planar family before it, and with its bifurcations."""
     system = r3.RTBP(EARTH_MOON_MU)
     # This step covers the same heights as the peer's family.
-    grow = functools.partial(r3.periodic_family, system, "L1", "halo-north", count=HALOS, step=0.015)
+    grow = functools.partial(r3.periodic_family, system, "L1", "halo-north", count=HALOS, step=0.0091)
     family, figures = measure(grow, 1)
     last_z = float(family.orbits.state[-1, 2])
     return Task(grow, 2, {"compile_s": figures["compile_s"], "orbits": len(family.orbits), "last_z": last_z})
