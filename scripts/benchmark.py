@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Time jaxr3bp, beside heyoka, HITEN and ASSIST. Each measurement runs in a process of its own.
 
-peers      the three parts below, and the normal form against HITEN, on one core each (the default)
+peers      the four parts below, on one core each (the default)
 flow       everyday integrations against heyoka, at equal error
+form       the Birkhoff Hamiltonian against HITEN
 halos      a halo family against HITEN
 tori       one torus from its neighbour, and a family of 50
 assist     half-year arcs in DE440 against ASSIST at equal error, on one core each
@@ -185,6 +186,7 @@ def start(bench: Bench) -> Figures:
 PARTS: dict[str, Callable[[Bench], Figures]] = {
     "peers": lambda bench: flow(bench) | normal_form(bench) | halos(bench) | tori(bench),
     "flow": flow,
+    "form": normal_form,
     "halos": halos,
     "tori": tori,
     "assist": assist,
