@@ -13,6 +13,7 @@ from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.cli.main import main
 from jaxr3bp.cli.pipeline import Pipeline
 from jaxr3bp.paper.transfer_report import transfer_report
+from jaxr3bp.planning import greedy
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
 
@@ -195,11 +196,8 @@ def test_no_budget_is_slower_than_the_deep_transfer(run, tmp_path):
 
 
 def test_a_plan_is_searched_once_for_each_request(tmp_path, monkeypatch, nhim, maps):
-    searched = []
-    monkeypatch.setattr(
-        "jaxr3bp.cli.pipeline.plan_transfer",
-        lambda *given, **asked: searched.append(1) or r3.plan_transfer(*given, **asked),
-    )
+    searched, search = [], greedy.search
+    monkeypatch.setattr(greedy, "search", lambda *request: searched.append(1) or search(*request))
     pipeline = Pipeline(build_parser().parse_args(["transfer", "--out", "."]), tmp_path)
     pipeline.nhim, pipeline.maps = nhim, maps
     words = []

@@ -84,7 +84,7 @@ def test_what_cannot_be_connected(lyapunov, quasi_halo):
         ((lyapunov[0], other), {}, "different ones: C = 3.15 and 3.16"),
         ((lyapunov[0], quasi_halo), {}, "one mass ratio"),
         ((retrograde,), {}, "is stable"),
-        ((lyapunov[0], "L2"), {}, "not this str"),
+        ((lyapunov[0], "L2"), {}, "not a str"),
         (lyapunov, {"crossings": 0}, "crossings"),
         (lyapunov, {"section": r3.Section("z")}, "plane x or y"),
     ]:
