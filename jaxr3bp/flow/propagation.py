@@ -131,7 +131,7 @@ def _short_call(system: Any, state: Any, time: Any, start_time: Any, *limits: An
     numbers = system.mu, time, start_time, *limits
     if not (all(isinstance(number, float | int) for number in numbers) and on_one_cpu() and is_float64()):
         return None
-    inputs = np.concatenate([state, (float(time),), _constants(system.mu, system.units, *limits)])
+    inputs = np.concatenate([state, (float(time),), _constants(float(system.mu), system.units, *limits)])
     end = taylor_kernel(DEFAULT_ORDER, 0).narrow(inputs)
     return Flow(end.state, end.time, end.status, end.steps, end.closest, None)
 
