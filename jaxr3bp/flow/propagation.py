@@ -138,10 +138,8 @@ def _short_call(system: Any, state: Any, time: Any, start_time: Any, *limits: An
 
 @functools.lru_cache(maxsize=64, typed=True)
 def _constants(mu: float, units: Units | None, impact_state: bool, tolerance: float, max_steps: int) -> Tensor:
-    system, (level, settings) = (
-        RTBP(mu, units),
-        _settings(impact_state=impact_state, tolerance=tolerance, max_steps=max_steps),
-    )
+    system = RTBP(mu, units)
+    level, settings = _settings(impact_state=impact_state, tolerance=tolerance, max_steps=max_steps)
     return pack(system.mu, level, _stopping_radii(system.radii), settings)
 
 
