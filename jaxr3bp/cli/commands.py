@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .pipeline import Pipeline
 
-# Each is imported only when it runs, so that no command waits for the code of the others.
+# Each is imported only when it runs, so that a command loads little beyond the pipeline and its own code.
 _COMMANDS = {
     "transfer": ("transfer", "transfer"),
     "normal-form": ("stages", "show_normal_form"),

@@ -155,7 +155,7 @@ def family(members: Family, ax: Any = None, *, view: str | None = None, count: i
         The axes. Positions are from the smaller primary, in 1000 km if the system has units.
 
     Raises:
-        InputError: For an unknown view, or a 3-D one on flat axes.
+        InputError: For a count outside 1 to 10,000, an unknown view, or a 3-D one on flat axes.
     """
     count = as_count(count, "count", 1, 10_000)
     chosen = members.orbits[np.unique(np.linspace(0, len(members.orbits) - 1, count).astype(int))]
