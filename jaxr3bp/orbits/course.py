@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..model.rtbp import RTBP
-from .loops import Solved, own_units
-from .tracing import Tracer
+from .loops import Loops, Solved, ends_of, own_units
+from .tracing import DEFAULT_STEP, Tracer
 
+MAX_ORBITS = 10_000
 # A family of point masses ends this near to one: in length units for the larger, and in Hill radii for the smaller.
 _CLOSEST_PASS = 2e-3
 # An orbit that grazes a body stays this share of its radius above it.
@@ -24,21 +26,59 @@ def hill_radius(system: RTBP) -> float:
     return float(system.mu / 3) ** (1 / 3)
 
 
+class Reach(NamedTuple):
+    """How far a counted family of L1 or L2 must get: `count` steps in its initial state over γ, and its period.
+
+    Programs of version 0.1 rely on that, and an orbit's own size is at times a shorter unit.
+    """
+
+    gamma: float
+    distance: float
+
+    def length(self, change: Loops) -> float:
+        return float(np.linalg.norm(ends_of(change) / np.append(np.full(6, self.gamma), 1.0)))
+
+    def own_step(self, tracer: Tracer, start: Solved, step: float) -> float:
+        """One that gets about as far, so that few orbits are solved only to be left out."""
+        ratio = float(tracer.length(start.tangent, start.value)) / self.length(start.tangent)
+        return max(step, min(ratio * step, DEFAULT_STEP))
+
+    def cover(self, start: Solved, loops: Iterator[Solved], count: int) -> Iterator[Solved]:
+        """`count` of the loops after `start`, and as many more as the distance takes."""
+        before, covered = start, 0.0
+        for given, after in enumerate(itertools.islice(loops, 2 * MAX_ORBITS), 1):
+            yield after
+            covered += self.length(after.value - before.value)
+            if given >= count and covered >= self.distance:
+                return
+            before = after
+
+
 class Course:
     """The loops after `start`. Once they have run out, `ended` says why.
 
     With `radii`, only the first stretch that clears those bodies is given, from one grazing orbit to the next.
+    With a `reach`, they go on past `count` until it is covered.
     """
 
     def __init__(
-        self, tracer: Tracer, start: Solved, step: float, count: int, radii: Float[np.ndarray, "2"] | None = None
+        self,
+        tracer: Tracer,
+        start: Solved,
+        step: float,
+        count: int,
+        radii: Float[np.ndarray, "2"] | None = None,
+        reach: Reach | None = None,
     ):
         self._tracer, self._start, self._step, self._count = tracer, start, step, count
         self._limits = _CLOSEST_PASS * np.array([1.0, hill_radius(tracer.system)])
         self._radii = np.zeros(2) if radii is None else radii
+        self._reach = reach
         self.ended, self.began_inside = FULL, False
 
     def __iter__(self) -> Iterator[Solved]:
+        if self._reach is not None:
+            return self._reach.cover(self._start, self._clear_stretch(), self._count)
         return itertools.islice(self._clear_stretch(), self._count)
 
     def height(self, point: Solved) -> float:

@@ -15,7 +15,8 @@ from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP, Units
 from ..model.systems import resonant_period
 from .bifurcation import Bifurcation, branch_start
-from .growth import MAX_ORBITS, Extent, grow
+from .course import MAX_ORBITS
+from .growth import Extent, grow
 from .loops import ends_of, nodes_of
 from .origins import Origin, tracer_for
 from .periodic import SMALLEST_ORBIT, PeriodicOrbit, as_orbit

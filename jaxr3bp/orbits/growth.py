@@ -10,14 +10,13 @@ from ..core.progress import progress
 from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from .bifurcation import find_bifurcations, is_planar
-from .course import MEETS_FAMILY, Course
+from .course import MAX_ORBITS, MEETS_FAMILY, Course, Reach
 from .loops import Loops, Solved, ends_of
 from .origins import Origin
 from .periodic import as_orbit
 from .selection import tabulate
-from .tracing import DEFAULT_STEP, Tracer, reversed_way
+from .tracing import Tracer, reversed_way
 
-MAX_ORBITS = 10_000
 _WHOLE_FAMILY = 2000
 
 
@@ -37,45 +36,23 @@ class Extent(NamedTuple):
         )
 
 
-class _Reach(NamedTuple):
-    """How far a counted family of L1 or L2 must get: `count` steps in its initial state over γ, and its period.
-
-    Programs of version 0.1 rely on that, and an orbit's own size is at times a shorter unit.
-    """
-
-    gamma: float
-    distance: float
-
-    def length(self, change: Loops) -> float:
-        return float(np.linalg.norm(ends_of(change) / np.append(np.full(6, self.gamma), 1.0)))
-
-    def own_step(self, tracer: Tracer, start: Solved, step: float) -> float:
-        """One that gets about as far, so that few orbits are solved only to be left out."""
-        ratio = float(tracer.length(start.tangent, start.value)) / self.length(start.tangent)
-        return max(step, min(ratio * step, DEFAULT_STEP))
-
-
 def grow(system: RTBP, point: str | None, tracer: Tracer, origin: Origin, extent: Extent) -> dict[str, Any]:
     """The fields of the `Family`."""
     count, step, through_bodies, counted = extent
     radii = None if through_bodies else system.radii
 
-    reach = _Reach(1.0, 0.0)
+    reach = None
     if counted and origin.singular and point in ("L1", "L2"):
-        reach = _Reach(float(libration_point(system, point).gamma), count * step)
+        reach = Reach(float(libration_point(system, point).gamma), count * step)
         step = reach.own_step(tracer, origin.start, step)
 
     def run(start: Solved, count: int) -> tuple[list[Solved], Course]:
-        course, found = Course(tracer, start, step, 2 * MAX_ORBITS if reach.distance else count, radii), [start]
-        covered = 0.0
+        course, found = Course(tracer, start, step, count, radii, reach), []
         with progress("family", unit="orbit") as bar:
             for member in course:
-                covered += reach.length(member.value - found[-1].value)
                 found.append(member)
                 bar.update()
-                if len(found) > count and covered >= reach.distance:
-                    break
-        return found[1:], course
+        return found, course
 
     behind: list[Solved] = []
     began = None
