@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..core.arrays import Tensor, as_number, as_side, scalar, within, wrap
-from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.newton import Newton
 from ..flow.propagation import propagate_on_host
@@ -111,12 +110,7 @@ def _unit(vector: Complex[Array, "3"]) -> Complex[Array, "3"]:
 def floquet_branch(
     system: RTBP, state: Tensor, period: Tensor, *, stable: bool, side: int, distance: float
 ) -> FloquetBranch:
-    """See `PeriodicOrbit.branch`."""
-    require_concrete("PeriodicOrbit.branch", system, state, period)
-    if np.ndim(period):
-        raise InputError(f"a branch belongs to one orbit, and this is a batch of shape {np.shape(period)}: index it")
-    if not np.isfinite(period):
-        raise InputError("the orbit did not converge, so it has no manifold")
+    """See `PeriodicOrbit.branch`, which checks that this is one concrete orbit."""
     side = as_side(side)
     distance = float(within(as_number(distance, "distance"), 1e-9, 0.1, "distance", "a linear manifold's reach"))
     system, start, sign = RTBP(system.mu), np.asarray(state, dtype=float), -1.0 if stable else 1.0

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..core.arrays import Tensor, absolute, as_side, finite, is_traced, namespace, to_device, to_host
+from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
@@ -114,7 +115,8 @@ class PeriodicOrbit(eqx.Module):
             InputError: Unless this is one concrete, closed orbit of the RTBP with a real unstable multiplier.
             SolveError: If no Fourier series resolves it.
         """
-        system = require_plain_rtbp(self.system, "a periodic orbit's branch")
+        require_concrete("PeriodicOrbit.branch", self)
+        system = require_one_orbit(self, "a periodic orbit's branch")
         return floquet_branch(system, self.state, self.period, stable=stable, side=side, distance=distance)
 
     def manifold(
