@@ -57,7 +57,6 @@ def given_jacobi(arguments: argparse.Namespace, system: RTBP) -> float | None:
 class Pipeline:
     def __init__(self, arguments: argparse.Namespace, cache: Path | None):
         self._arguments, self._cache = arguments, cache
-        self.beside_fits: Callable[[], None] = lambda: None  # starts work for which a fit leaves a core free
         self.system = chosen_system(arguments) or SUN_EARTH
         if arguments.command == "normal-form" and (
             arguments.jacobi is not None or arguments.jacobi_convention != "jpl"
@@ -143,16 +142,23 @@ class Pipeline:
 
     @cached_property
     def maps(self) -> list[ScatteringMap]:
-        return cached(self._cache, "maps", (self._tori_key, self._solver_name), self._fit_maps)
+        return self._stored_maps(lambda: None)
+
+    def find_maps_beside(self, start_work: Callable[[], None]) -> None:
+        """Set `maps` now. Fitting leaves a core free, so `start_work` is called as it begins, if it has to."""
+        self.maps = self._stored_maps(start_work)
 
     def plan(self, **request: Any) -> Plan:
         """`plan_transfer` on the tori and their maps."""
         inputs, maps = (self._tori_key, self.system.units, self._solver_name, request), self.maps
         return cached(self._cache, "plan", inputs, lambda: plan_transfer(self.nhim, maps, **request))
 
-    def _fit_maps(self) -> list[ScatteringMap]:
+    def _stored_maps(self, start_work: Callable[[], None]) -> list[ScatteringMap]:
+        return cached(self._cache, "maps", (self._tori_key, self._solver_name), lambda: self._fit_maps(start_work))
+
+    def _fit_maps(self, start_work: Callable[[], None]) -> list[ScatteringMap]:
         channels, maps = self.channels, []
-        self.beside_fits()
+        start_work()
         for channel in channels:
             try:
                 maps.append(fit_scattering_map(channel))

@@ -72,7 +72,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
     with output_folder(arguments.out):
         if not arguments.no_refine:
             # Until the fits begin, both cores are busy.
-            pipeline.beside_fits = lambda: prepare_ends(pipeline.nhim)
+            pipeline.find_maps_beside(lambda: prepare_ends(pipeline.nhim))
         start, target = _ends(arguments, pipeline)
         if arguments.no_refine and arguments.delta_v_curve:
             note("--no-refine does not apply to --delta-v-curve, whose points are true orbits")
