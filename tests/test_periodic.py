@@ -47,7 +47,9 @@ def test_halos_reach_the_near_rectilinear_ones():
     close(rough.state, ROUGH_NRHO, 1e-4)
     close(family.select(period=rough.period).state, rough.state, 1e-8)
     assert family.ended == "reaches a primary" and {"fold", "doubling"} == {found.kind for found in family.bifurcations}
-    assert family.select(jacobi=3.04).period > 2.5 > family.select(jacobi=3.04, occurrence=1).period
+    with pytest.warns(UserWarning, match="occurs 2 times"):
+        first = family.select(jacobi=3.04)
+    assert first.period > 2.5 > family.select(jacobi=3.04, occurrence=1).period
     doubling = next(found for found in family.bifurcations if found.kind == "doubling")
     doubled = family.branch(doubling, count=4).orbits
     assert_periodic(doubled)
