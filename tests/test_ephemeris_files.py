@@ -293,7 +293,7 @@ def test_oem_centres_and_frames(read, de440, centre, number, frame):
     assert_states(read(oem_text(states=seen_from(number, frame), CENTER_NAME=centre, REF_FRAME=frame)).states, STATES)
 
 
-@pytest.mark.parametrize("system", ["TT", "TAI", "UTC", "GPS"])
+@pytest.mark.parametrize("system", ["TT", "TAI", "UTC", "GPS", "TCB", "TCG"])
 def test_oem_time_systems_across_a_leap_second(read, system):
     times = Time(["2016-12-31T23:59:59.5", "2016-12-31T23:59:60.5", "2017-01-01T00:00:00.5"], precision=9)
     if system == "GPS":
@@ -302,6 +302,12 @@ def test_oem_time_systems_across_a_leap_second(read, system):
         dates = getattr(times, system.lower()).isot
     expected = (times.tdb - moments(0.0)).sec
     close(read(oem_text(dates=dates, TIME_SYSTEM=system)).et, expected, 3e-7)
+
+
+def test_lisas_file_in_tcb(data):
+    track = r3.read_ephemeris(data / "flown" / "lisa_tcb.oem")
+    close(track.et[0], r3.parse_date("2037-06-11"), 2e-6)  # written as 00:00:29.574159
+    assert track.segment[-1] == 1
 
 
 def test_oem_options_of_the_standard(read):
@@ -381,7 +387,7 @@ REFUSED = {
     "DAF/CK, not an SPK": b"DAF/CK  " + bytes(2000),
     "SPICE cannot read it": b"DAF/SPK " + bytes(100),
     "frame ITRF2000": oem_text(REF_FRAME="ITRF2000"),
-    "time system TCB": oem_text(TIME_SYSTEM="TCB"),
+    "time system UT1": oem_text(TIME_SYSTEM="UT1"),
     "JUPITER is the planet itself": oem_text(CENTER_NAME="JUPITER"),
     "centre TITAN": oem_text(CENTER_NAME="TITAN"),
     "lack REF_FRAME": oem_text(REF_FRAME=""),

@@ -168,7 +168,7 @@ def test_sun_earth_results_say_that_the_moon_is_absent(orbit, written):
         ({"form": "stk"}, "'standard' or 'gmat'"),
         ({"form": "gmat", "epoch": "1960-01-01"}, "reaches 1960-01-01"),
         ({"form": "gmat", "epoch": "2099-01-01"}, "reaches 2101"),
-        ({"epoch": "2030-01-01T00:00:00+02:00"}, "no time zone"),
+        ({"epoch": "2030-01-01T00:00:00+02:00 TDB"}, "both TDB and UTC"),
     ],
 )
 def test_bad_requests_leave_the_old_file(orbit, tmp_path, options, message):

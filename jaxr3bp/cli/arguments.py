@@ -37,6 +37,13 @@ def numbers(text: str) -> list[float]:
     return [number(part) for part in text.split(",")]
 
 
+def date(text: str) -> str:
+    # An unset variable of the shell must not stand for the default.
+    if not text:
+        raise argparse.ArgumentTypeError("must be a date, and is empty")
+    return text
+
+
 def phase(text: str) -> float | None:
     return None if text.lower() == "free" else number(text)
 
@@ -96,7 +103,11 @@ def _model_flags(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("the real solar system")
     group.add_argument("--model", type=str.lower, choices=["circular", "ephemeris"], default="circular")
     group.add_argument(
-        "--epoch", metavar="DATE", help="of the first row, or of t = 0: TDB unless it ends in UTC; default 2030-01-01"
+        "--epoch",
+        type=date,
+        metavar="DATE",
+        help="of the first row, or of t = 0, such as 2030-01-01T12:00, '1 Jan 2030 UTC' or 'MJD 62502'; "
+        "TDB unless it says otherwise; default 2030-01-01",
     )
     group.add_argument(
         "--oem-form", choices=["standard", "gmat"], help="gmat: version 1.0, UTC and Lagrange, which GMAT reads"

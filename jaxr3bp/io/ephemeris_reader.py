@@ -5,11 +5,11 @@ import os
 import warnings
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from ..core.arrays import finite
 from ..core.concrete import require_concrete
 from ..core.errors import InputError
+from ..model.dates import Dates, as_et
 from ..model.ephemeris import Ephemeris
 from .cells import ARCHIVES, Text, read_text
 from .files import PathLike
@@ -20,7 +20,7 @@ from .track import Track, joined
 
 
 def read_ephemeris(
-    path: PathLike, *, model: Ephemeris | None = None, body: str | int | None = None, et: ArrayLike | None = None
+    path: PathLike, *, model: Ephemeris | None = None, body: str | int | None = None, et: Dates | None = None
 ) -> Track:
     """Read a CCSDS OEM, a SPICE SPK or a vector table of JPL's Horizons, whichever the content shows it to be.
 
@@ -31,7 +31,7 @@ def read_ephemeris(
         path: The file.
         model: Gives the Earth's position from the file's centre. By default DE440, which is loaded only if needed.
         body: The name or number of the object, which picks it from several. The file must hold it.
-        et: For an SPK only, the dates to read, in seconds of TDB past J2000. By default the stored rows of
+        et: For an SPK only, the dates to read, as `parse_date` takes them. By default the stored rows of
             types 9 and 13, and hourly states of other types, or 100,000 steps if that is fewer.
 
     Returns:
@@ -81,8 +81,8 @@ def _track(
     return joined(name, parts, model)
 
 
-def _dates(et: ArrayLike) -> Float[np.ndarray, "rows"]:
-    dates = np.array(finite(et, "et"), ndmin=1)
+def _dates(et: Dates) -> Float[np.ndarray, "rows"]:
+    dates = np.array(as_et(et), ndmin=1)
     if dates.ndim != 1 or not len(dates):
         raise InputError(f"et must be one date or a list of them, not an array of shape {dates.shape}")
     return dates

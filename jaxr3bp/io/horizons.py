@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..model.dates import DAY, day_number, split_julian_date, to_et
+from ..model.date_text import MONTHS, day_number, split_julian_date
+from ..model.dates import DAY, to_et
 from ..model.systems import AU_KM
 from .cells import Line, parse_number, split_lines
 from .track import Rows, centre_of, from_ecliptic
@@ -24,7 +25,6 @@ _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, DAY), "AU-D": (AU_KM, DAY)}
 _TIME_SYSTEMS = {"CT": "TDB", "UT": "UTC"}
 _EQUATOR = "EARTH MEAN EQUATOR AND EQUINOX OF REFERENCE EPOCH"
 _ECLIPTIC = "ECLIPTIC AND MEAN EQUINOX OF REFERENCE EPOCH"
-_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _KEYS = re.compile(
     r"(Target body name|Center body name|Center-site name|Center geodetic|Start time|Output units|Output type|"
     r"Output format|Reference frame|Coordinate syste?m) ?:([^{]*)",
@@ -214,7 +214,7 @@ def _day_and_seconds(record: _Record) -> tuple[int, float]:
     if dates["era"] != "A.D." or int(dates["year"]) < 1583:
         return day, seconds
     try:
-        written = day_number(datetime.date(int(dates["year"]), _MONTHS.index(dates["month"]) + 1, int(dates["day"])))
+        written = day_number(datetime.date(int(dates["year"]), MONTHS.index(dates["month"]) + 1, int(dates["day"])))
     except ValueError:
         raise InputError(f"line {record.line}: {dates[0]!r} is not a date") from None
     second = dates["second"]

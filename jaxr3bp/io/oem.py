@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..core.errors import InputError
 from ..flow.propagation import propagate_on_host
 from ..mission.orbit import EphemerisOrbit
-from ..model.dates import DEFAULT_EPOCH, format_dates, parse_date
+from ..model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
 from ..model.rtbp import RTBP, Units
 from ..model.sky import describe_model, orientation
 from ..transfer.trajectory import Trajectory
@@ -24,7 +24,7 @@ _Rows = tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]
 
 
 def write_oem(
-    path: PathLike, trajectory: Trajectory | EphemerisOrbit, *, epoch: str | None = None, form: str = "standard"
+    path: PathLike, trajectory: Trajectory | EphemerisOrbit, *, epoch: Date | None = None, form: str = "standard"
 ) -> None:
     """Write a CCSDS Orbit Ephemeris Message in km and km/s. Each segment is a block with the same rows.
 
@@ -34,7 +34,7 @@ def write_oem(
     Args:
         path: The file to write. It is replaced only once the new one is whole.
         trajectory: A transfer whose system has `Units`, or an `EphemerisOrbit`.
-        epoch: The ISO date of t = 0, in TDB unless it ends in UTC, by default 2030-01-01. The primaries of a named
+        epoch: The date of t = 0, as `parse_date` takes it, by default 2030-01-01. The primaries of a named
             system then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
         form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
             version 1.0, in UTC, with Lagrange interpolation.
@@ -60,7 +60,7 @@ def _ephemeris_message(orbit: EphemerisOrbit, form: str) -> str:
     return format_message(segments, centre="EARTH", frame=frame, name="ORBIT", comments=comments, form=form)
 
 
-def _circular_message(trajectory: Trajectory, epoch: str, form: str) -> str:
+def _circular_message(trajectory: Trajectory, epoch: Date, form: str) -> str:
     system, start = trajectory.plan.nhim.system, parse_date(epoch)
     check_form(form, start)
     units = system.units

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..model.dates import day_number, to_et
+from ..model.date_text import day_number
+from ..model.dates import to_et
 from ..model.planets import BODY_NUMBERS
 from .cells import parse_number, split_lines
 from .track import Rows, centre_of, from_ecliptic

@@ -12,7 +12,7 @@ from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
 from ..flow.rows import Rows, with_middles
-from ..model.dates import DAY
+from ..model.dates import DAY, Dates, as_et, as_seconds
 from ..model.ephemeris import DE440_GM, Ephemeris
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
 from ..normal_form.birkhoff import Polar
@@ -75,7 +75,7 @@ class EphemerisOrbit(eqx.Module):
 
     model: Ephemeris
     system: RTBP
-    et: Float[np.ndarray, "rows"]
+    et: Float[np.ndarray, "rows"] = eqx.field(converter=as_seconds)
     states: Float[np.ndarray, "rows 6"]
     segment: Int[np.ndarray, "rows"]
     nhim: NHIM | None = None
@@ -101,11 +101,11 @@ class EphemerisOrbit(eqx.Module):
         """The sum of the burns' sizes, in m/s."""
         return 1000 * float(lengths(self.burns).sum())
 
-    def states_at(self, et: ArrayLike) -> Float[Array, "*batch 6"]:
+    def states_at(self, et: Dates) -> Float[Array, "*batch 6"]:
         """The states at any dates of the orbit, each flown from the row before it, and so after a burn.
 
         Args:
-            et: Seconds of TDB past J2000, of any shape.
+            et: Seconds of TDB past J2000, or dates as `parse_date` takes them, of any shape.
 
         Returns:
             Geocentric states in ICRF axes, km and km/s.
@@ -113,7 +113,7 @@ class EphemerisOrbit(eqx.Module):
         Raises:
             InputError: For an `et` before the first row or after the last.
         """
-        wanted = within(et, self.et[0], self.et[-1], "the et", "the orbit")
+        wanted = within(as_et(et), self.et[0], self.et[-1], "the et", "the orbit")
         xp = namespace(wanted, self.et, self.states)
         rows = xp.searchsorted(self.et, wanted, side="right") - 1
         return to_device(fly(self.model, xp.asarray(self.states)[rows], xp.asarray(self.et)[rows], wanted).state)
@@ -136,11 +136,11 @@ class EphemerisOrbit(eqx.Module):
         burns = np.diff(self.states[:, 3:], axis=0, prepend=0) * np.diff(self.segment, prepend=0)[:, None]
         return Chain(self.model, self.states[kept], self.et[kept], burns[kept][1:], tolerance=TOLERANCE)
 
-    def actions(self, et: ArrayLike | None = None) -> Actions:
+    def actions(self, et: Dates | None = None) -> Actions:
         """The actions along the orbit, through the inverse normal form.
 
         Args:
-            et: Seconds of TDB past J2000, by default those of the rows.
+            et: Seconds of TDB past J2000, or dates as `parse_date` takes them. By default those of the rows.
 
         Returns:
             `Actions`, with J_p as `planar` and I as `vertical`. They are NaN out of the normal form's reach.
@@ -151,7 +151,7 @@ class EphemerisOrbit(eqx.Module):
         polar = self.coordinates(et)
         return to_device(Actions(polar.planar_action, ACTION_SCALE * polar.vertical_action))
 
-    def coordinates(self, et: ArrayLike | None = None) -> Polar:
+    def coordinates(self, et: Dates | None = None) -> Polar:
         if self.nhim is None:
             raise InputError("this orbit did not come from a normal form's tori, so it has no actions")
         rotating = self.rotating() if et is None else self.model.to_rotating(self.system, self.states_at(et), et)

@@ -1,95 +1,143 @@
 """Dates. A moment is held as `et`: seconds of TDB past J2000, which is 2000-01-01T12:00:00 TDB."""
 
 import datetime
-import re
+import warnings
 from collections.abc import Sequence
+from typing import Any, Protocol
 
 import erfa
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from ..core.arrays import as_number
+from ..core.arrays import Tensor, as_number, finite, is_traced
 from ..core.errors import InputError
+from .date_text import DAY, FIRST_MIDNIGHT, FORMS, TIME_SYSTEMS, day_number, read_date
 
-Date = str | float
+
+class Time(Protocol):
+    """What is read of astropy's `Time`, which is never imported."""
+
+    jd1: Any
+    jd2: Any
+    scale: str
+
+
+Date = str | float | datetime.date | np.datetime64 | Time
+Dates = Date | Sequence[Date] | ArrayLike
 
 DEFAULT_EPOCH = "2030-01-01T00:00:00"
-DAY = erfa.DAYSEC
-_SUFFIX = re.compile(r"(.*?)\s*(TDB|UTC|Z|\+00:00)?", re.IGNORECASE | re.DOTALL)
-_JULIAN = re.compile(r"JD\s*(\d{1,9})(\.\d*)?", re.IGNORECASE)
-_LEAP_SECOND = re.compile(r"(\d\d:\d\d:)60")
 # Before 1972 UTC had no leap seconds, and its second was not the SI second.
 _FIRST_UTC_YEAR, _LAST_YEAR = 1972, 9999
+_YEARS_READ = 1000, 5000
 _TT_AHEAD_OF = {"TT": 0.0, "TAI": erfa.TTMTAI, "UTC": erfa.TTMTAI, "GPS": erfa.TTMTAI + 19}
-_TIME_SYSTEMS = ("TDB", *_TT_AHEAD_OF)
-_FIRST_MIDNIGHT = erfa.DJ00 - 0.5  # the Julian date at which day 0 begins
+# These run faster than the system that each is converted to.
+_COORDINATE_TIMES = {"TCB": (erfa.tcbtdb, "TDB"), "TCG": (erfa.tcgtt, "TT")}
+# The Julian dates of 1858 to 2132, and the modified ones of 1995 to 2077. As `et` they span a day and a half in all.
+_DAY_COUNTS = {"JD 2462502.5": (2.4e6, 2.5e6), "MJD 62502": (5e4, 8e4)}
 
 
 def parse_date(date: Date) -> float:
     """A date as `et`, the time of an `Ephemeris`: seconds of TDB past J2000.
 
     Args:
-        date: An ISO date, which is in TDB unless it ends in "UTC" or "Z". Or a Julian date such as "JD 2462460.7",
-            likewise. A number is an `et` already. Leap seconds come from ERFA's table, with none after its last.
+        date: Text such as "2030-01-01T12:00:00", "2030 JAN 01", "1 Jan 2030 12:00", "2030-001T12:00", "JD 2462502.5"
+            or "MJD 62502". It is in TDB unless it ends in UTC, Z, an offset such as -05:00, TT, TAI, GPS, TCB or TCG.
+            Or a `datetime` or NumPy's `datetime64`, in TDB unless it has a time zone, or astropy's `Time`. A number
+            is an `et` already, and one that looks like a Julian date gives a warning. Leap seconds come from ERFA's
+            table, with none after its last.
 
     Returns:
         Seconds of TDB past J2000.
 
     Raises:
-        InputError: For any other text, a year outside 1000 to 5000, or UTC before 1972.
+        InputError: For any other form, a year outside 1000 to 5000, or UTC before 1972.
 
     Examples:
-        >>> parse_date("2000-01-02"), round(parse_date("2000-01-01T12:00:00 UTC"), 3)
+        >>> parse_date("2000 JAN 02"), round(parse_date("2000-01-01T07:00-05:00"), 3)
         (43200.0, 64.184)
     """
-    if not isinstance(date, str):
-        if isinstance(date, datetime.date):
-            return parse_date(date.isoformat())
-        return as_number(date, f"a date that is no ISO date such as {DEFAULT_EPOCH}")
-    text, suffix = _SUFFIX.fullmatch(date.strip()).groups()  # type: ignore[union-attr]
-    scale = "UTC" if (suffix or "TDB").upper() != "TDB" else "TDB"
-    if julian := _JULIAN.fullmatch(text):
-        day, seconds = split_julian_date(int(julian[1]), float(f"0{julian[2] or ''}"))
-        year = 2000 + day / erfa.DJY
-    else:
-        moment, leap = _iso_moment(text, scale, date)
-        year, day = moment.year, day_number(moment.date())
-        seconds = 3600 * moment.hour + 60 * moment.minute + moment.second + leap + moment.microsecond / 1e6
-    first = _FIRST_UTC_YEAR if scale == "UTC" else 1000
-    if not first <= year < 5001:
-        raise InputError(f"a date in {scale} must lie in the years {first} to 5000, not {date!r}")
-    return float(to_et(np.array([day]), np.array([seconds]), scale)[0])
+    return as_number(as_et(date, "a date"), "a date")
 
 
-def _iso_moment(text: str, scale: str, date: str) -> tuple[datetime.datetime, bool]:
-    """A leap second, which `datetime` lacks, is given as the second before it and True."""
-    leap = scale == "UTC" and bool(_LEAP_SECOND.search(text))
-    try:
-        moment = datetime.datetime.fromisoformat(_LEAP_SECOND.sub(r"\g<1>59", text) if leap else text)
-    except ValueError:
-        raise InputError(f"a date must be an ISO date such as {DEFAULT_EPOCH}, not {date!r}") from None
-    if moment.tzinfo is not None:
-        raise InputError(f"a date has no time zone: it is in TDB, or ends in UTC, and {date!r} does neither")
-    if leap and (moment.hour, moment.minute) != (23, 59):
-        raise InputError(f"UTC had no leap second at {date!r}")
-    return moment, leap
+def as_et(dates: Dates, name: str = "et") -> Float[Tensor, "*batch"]:
+    """`parse_date` for any shape, and for traced numbers too."""
+    numbers = as_seconds(dates)
+    et = finite(numbers, name)
+    if numbers is dates and not is_traced(et) and et.size:
+        for example, (low, high) in _DAY_COUNTS.items():
+            if low <= et.min() and et.max() <= high:
+                warnings.warn(
+                    f"{name} looks like a Julian date, but a number is read as seconds past J2000, and so lies in "
+                    f"January 2000: for a Julian date write text such as {example!r}",
+                    stacklevel=3,
+                )
+    return et
 
 
-def day_number(date: datetime.date) -> int:
-    """Days since 1 January 2000."""
-    return (date - datetime.date(2000, 1, 1)).days
+def as_seconds(dates: Any) -> Any:
+    """Dates of any form and shape as `et`. Numbers come back as the same object, unchecked."""
+    if isinstance(dates, str):
+        day, seconds, system = read_date(dates)
+        return _in_range(np.array(day), np.array(seconds), system, dates)
+    if isinstance(dates, datetime.date):
+        return as_seconds(dates.isoformat())
+    if hasattr(dates, "jd1"):
+        return _from_astropy(dates)
+    kind = getattr(getattr(dates, "dtype", None), "kind", None)
+    # Those of pandas that have a time zone become objects.
+    if kind == "M" and (array := np.asarray(dates)).dtype.kind == "M":
+        return _from_numpy(array)
+    if isinstance(dates, list | tuple):
+        parts = [as_seconds(each) for each in dates]
+        return dates if all(part is each for part, each in zip(parts, dates)) else parts
+    if kind in ("M", "U", "T", "O"):
+        return as_seconds(np.asarray(dates).tolist())
+    # NumPy would take the bare count of a duration or of a quantity for seconds.
+    other_unit = str(getattr(dates, "unit", None)) not in ("None", "s")
+    if kind in ("m", "S") or other_unit or isinstance(dates, datetime.timedelta | bytes | None):
+        raise InputError(f"{dates!r} is not a date: give seconds past J2000, or {FORMS}")
+    return dates
 
 
-def split_julian_date(whole: int, fraction: float) -> tuple[int, float]:
-    """The `day_number` of a Julian date, and its seconds past midnight."""
-    carry, seconds = divmod(fraction * DAY + DAY / 2, DAY)
-    return int(whole - 0.5 - _FIRST_MIDNIGHT + carry), seconds
+def _from_numpy(dates: np.ndarray) -> Float[np.ndarray, "*batch"]:
+    if np.isnat(dates).any():
+        raise InputError("NaT is not a date")
+    midnights = dates.astype("datetime64[D]")
+    days = (midnights - np.datetime64("2000-01-01")).astype(int)
+    return _in_range(days, (dates - midnights) / np.timedelta64(1, "s"), "TDB", dates)
+
+
+def _from_astropy(time: Time) -> Float[np.ndarray, "*batch"]:
+    """From its own numbers, since astropy's conversions may download a table."""
+    system, date = str(time.scale).upper(), (np.asarray(time.jd1), np.asarray(time.jd2))
+    if system not in TIME_SYSTEMS or np.any(getattr(time, "mask", False)):
+        raise InputError(f"{time!r} must be a date in one of {', '.join(TIME_SYSTEMS)}, with no masked value")
+    if system == "UTC":
+        # Its fraction is that of a day which may have a leap second.
+        _require_years(date[0] - FIRST_MIDNIGHT + date[1], system, time)
+        system, date = "TAI", erfa.ufunc.utctai(*date)[:2]
+    days, fraction = np.divmod(date[0] - FIRST_MIDNIGHT, 1)
+    carry, seconds = np.divmod((fraction + date[1]) * DAY, DAY)
+    # The remainder of a tiny negative number rounds up to a whole day.
+    return _in_range(days + carry + seconds // DAY, seconds % DAY, system, time)
+
+
+def _in_range(days: np.ndarray, seconds: np.ndarray, system: str, given: Any) -> Float[np.ndarray, "*batch"]:
+    _require_years(days, system, given)
+    return to_et(np.ravel(days), np.ravel(seconds), system).reshape(np.shape(days))
+
+
+def _require_years(days: np.ndarray, system: str, given: Any) -> None:
+    first, last = _FIRST_UTC_YEAR if system == "UTC" else _YEARS_READ[0], _YEARS_READ[1]
+    low, high = (day_number(datetime.date(year, 1, 1)) for year in (first, last + 1))
+    if not np.all((low <= days) & (days < high)):
+        raise InputError(f"a date in {system} must lie in the years {first} to {last}, not {given!r}")
 
 
 def to_et(days: Int[np.ndarray, "rows"], seconds: Float[np.ndarray, "rows"], system: str) -> Float[np.ndarray, "rows"]:
     """From each date's `day_number` and its seconds past midnight, which pass 86,400 only in a leap second."""
-    if system not in _TIME_SYSTEMS:
-        raise InputError(f"the time system {system} is not supported: use one of {', '.join(_TIME_SYSTEMS)}")
+    if system not in TIME_SYSTEMS:
+        raise InputError(f"the time system {system} is not supported: use one of {', '.join(TIME_SYSTEMS)}")
     leaps, day_length = 0.0 * seconds, DAY
     if system == "UTC":
         if (days < day_number(datetime.date(_FIRST_UTC_YEAR, 1, 1))).any():
@@ -97,34 +145,38 @@ def to_et(days: Int[np.ndarray, "rows"], seconds: Float[np.ndarray, "rows"], sys
         leaps = _leap_seconds(days)
         day_length = DAY + _leap_seconds(days + 1) - leaps
     if len(late := np.flatnonzero(seconds >= day_length)):
-        year, month, day, _ = erfa.jd2cal(_FIRST_MIDNIGHT, days[late[0]])
+        year, month, day, _ = erfa.jd2cal(FIRST_MIDNIGHT, days[late[0]])
         raise InputError(f"{system} had no leap second on {year}-{month:02}-{day:02}")
+    if system in _COORDINATE_TIMES:
+        convert, system = _COORDINATE_TIMES[system]
+        midnight, fraction = convert(FIRST_MIDNIGHT + days, seconds / DAY)
+        seconds = (midnight - (FIRST_MIDNIGHT + days) + fraction) * DAY
     if system != "TDB":
         seconds = seconds + leaps + _TT_AHEAD_OF[system]
-        seconds = seconds + erfa.dtdb(_FIRST_MIDNIGHT + days, seconds / DAY, 0.0, 0.0, 0.0, 0.0)
+        seconds = seconds + erfa.dtdb(FIRST_MIDNIGHT + days, seconds / DAY, 0.0, 0.0, 0.0, 0.0)
     return (days - 0.5) * DAY + seconds
 
 
 def _leap_seconds(days: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
     # The bare ufunc does not warn of years that its table cannot foresee.
-    return erfa.ufunc.dat(*erfa.jd2cal(_FIRST_MIDNIGHT, days))[0]
+    return erfa.ufunc.dat(*erfa.jd2cal(FIRST_MIDNIGHT, days))[0]
 
 
-def format_date(et: float, time_system: str = "TDB") -> str:
+def format_date(et: Date, time_system: str = "TDB") -> str:
     """The inverse of `parse_date`.
 
     Args:
-        et: Seconds of TDB past J2000.
+        et: Seconds of TDB past J2000, or any other date that `parse_date` takes.
         time_system: "TDB" or "UTC", which ends the text.
 
     Returns:
         An ISO date, to the microsecond.
 
     Raises:
-        InputError: For another time system, an `et` that is not one finite number, a year outside 1 to 9999, or UTC
+        InputError: For another time system, an `et` that is not one date, a year outside 1 to 9999, or UTC
             before 1972.
     """
-    return f"{format_dates([as_number(et, 'et')], time_system)[0]} {time_system}"
+    return f"{format_dates([as_number(as_et(et), 'et')], time_system)[0]} {time_system}"
 
 
 def julian_date(et: ArrayLike) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
-from .dates import Date, parse_date
+from .dates import Date, Dates, as_et, as_seconds
 from .kernel import read_kernel
 from .planets import Planets
 from .rotating import RotatingFrame, rotating_frame
@@ -48,7 +48,7 @@ class Ephemeris(eqx.Module):
         radiation_pressure: A push away from the Sun, in m/s² at 1 AU. It falls with the square of the distance,
             and there is no shadow.
         gm: Values in km³/s² for any of the bodies by name, in place of DE440's.
-        span: The first and last date to load from the kernel. By default all of it.
+        span: The first and last date to load from the kernel, as `parse_date` takes them. By default all of it.
 
     Attributes:
         bodies: The names of those that pull, the Earth first.
@@ -117,7 +117,7 @@ class Ephemeris(eqx.Module):
         Raises:
             InputError: For a wrong shape, or a date outside the kernel.
         """
-        rate = self.rate(self._et(t), 0.0, as_float(state, "state", width=6))
+        rate = self.rate(self._time(t), 0.0, as_float(state, "state", width=6))
         # A model that adds a force to a JAX state expects a JAX array, also outside a transformation.
         return to_device(rate) if isinstance(state, Array) else rate
 
@@ -138,14 +138,14 @@ class Ephemeris(eqx.Module):
     def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
         """The vectors from the Earth's and the Moon's centre to each state, in km."""
         position = to_host(as_float(state, "state", width=6))[..., None, :3]
-        return position - self.planets.positions(["earth", "moon"], self._et(t))
+        return position - self.planets.positions(["earth", "moon"], self._time(t))
 
-    def state_of(self, body: str, et: ArrayLike, *, centre: str = "earth") -> Float[Array, "*batch 6"]:
+    def state_of(self, body: str, et: Dates, *, centre: str = "earth") -> Float[Array, "*batch 6"]:
         """A body's geometric state in ICRF axes, km and km/s.
 
         Args:
             body: "sun", "earth", "moon", a planet, "earth-moon-barycentre" or "solar-system-barycentre".
-            et: Seconds of TDB past J2000.
+            et: Seconds of TDB past J2000, or dates as `parse_date` takes them.
             centre: Any of the same, from which the state is measured.
 
         Returns:
@@ -158,13 +158,13 @@ class Ephemeris(eqx.Module):
         parts = [self.planets.positions(names[:1], dates, centre=names[1], derivative=order) for order in (0, 1)]
         return to_device(namespace(parts).concatenate(parts, axis=-1)[..., 0, :])
 
-    def to_rotating(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> Float[Array, "*batch 6"]:
+    def to_rotating(self, system: RTBP, state: ArrayLike, et: Dates) -> Float[Array, "*batch 6"]:
         """Geocentric states as those of a circular problem, in the frame that turns and pulsates with the real bodies.
 
         Args:
             system: A Sun–Earth or Earth–Moon system. The smaller primary of Sun–Earth is the Earth–Moon barycentre.
             state: In ICRF axes, km and km/s.
-            et: Seconds of TDB past J2000, which broadcast against the states.
+            et: Seconds of TDB past J2000, or dates as `parse_date` takes them. They broadcast against the states.
 
         Returns:
             Positions in units of the bodies' distance at that date, and their rates for each radian turned.
@@ -175,13 +175,13 @@ class Ephemeris(eqx.Module):
         frame, states = self._frame(system, state, et)
         return to_device(frame.rotating(states))
 
-    def from_rotating(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> Float[Array, "*batch 6"]:
+    def from_rotating(self, system: RTBP, state: ArrayLike, et: Dates) -> Float[Array, "*batch 6"]:
         """The inverse of `to_rotating`.
 
         Args:
             system: A Sun–Earth or Earth–Moon system.
             state: In its rotating and pulsating frame, as `to_rotating` gives it.
-            et: Seconds of TDB past J2000, which broadcast against the states.
+            et: Seconds of TDB past J2000, or dates as `parse_date` takes them. They broadcast against the states.
 
         Returns:
             Geocentric states in ICRF axes, km and km/s.
@@ -192,7 +192,7 @@ class Ephemeris(eqx.Module):
         frame, states = self._frame(system, state, et)
         return to_device(frame.geocentric(states))
 
-    def _frame(self, system: RTBP, state: ArrayLike, et: ArrayLike) -> tuple[RotatingFrame, Float[Tensor, "*batch 6"]]:
+    def _frame(self, system: RTBP, state: ArrayLike, et: Dates) -> tuple[RotatingFrame, Float[Tensor, "*batch 6"]]:
         states, dates = to_host(as_float(state, "state", width=6)), self._et(et)
         try:
             np.broadcast_shapes(states.shape[:-1], dates.shape)
@@ -200,8 +200,14 @@ class Ephemeris(eqx.Module):
             raise InputError(f"states {states.shape} and dates {dates.shape} do not broadcast together") from None
         return rotating_frame(self.planets, system, dates), states
 
-    def _et(self, et: ArrayLike) -> Float[Tensor, "*batch"]:
-        dates = finite(et, "et")
+    def _et(self, et: Dates) -> Float[Tensor, "*batch"]:
+        dates = as_et(et)
+        self.planets.require_dates(dates)
+        return dates
+
+    def _time(self, t: ArrayLike) -> Float[Tensor, "*batch"]:
+        """As `_et`, with no warning: an integrator may pass through numbers that look like Julian dates."""
+        dates = finite(as_seconds(t), "et")
         self.planets.require_dates(dates)
         return dates
 
@@ -228,6 +234,7 @@ def _amount(value: ArrayLike, name: str) -> Float[Tensor, ""]:
 
 
 def _dates(span: tuple[Date, Date]) -> tuple[float, float]:
-    if isinstance(span, str) or np.shape(span) != (2,) or not parse_date(span[0]) < parse_date(span[1]):
-        raise InputError(f"span must be two dates, the earlier first, not {span!r}")
-    return parse_date(span[0]), parse_date(span[1])
+    dates = as_et(span, "span")
+    if is_traced(dates) or dates.shape != (2,) or not dates[0] < dates[1]:
+        raise InputError(f"span must be two concrete dates, the earlier first, not {span!r}")
+    return float(dates[0]), float(dates[1])
