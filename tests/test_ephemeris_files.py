@@ -283,6 +283,8 @@ def oem_text(*blocks, **options):
     [
         ("Sun", 10, "ECLIPJ2000"),
         ("MOON", 301, "J2000"),
+        ("399", 399, "J2000"),
+        ("0", 0, "J2000"),
         ("VENUS", 299, "J2000"),
         ("EARTH BARYCENTER", 3, "J2000"),
         ("JUPITER_BARYCENTER", 5, "J2000"),
@@ -389,6 +391,7 @@ REFUSED = {
     "frame ITRF2000": oem_text(REF_FRAME="ITRF2000"),
     "time system UT1": oem_text(TIME_SYSTEM="UT1"),
     "JUPITER is the planet itself": oem_text(CENTER_NAME="JUPITER"),
+    "599 is the planet itself": oem_text(CENTER_NAME="599"),
     "centre TITAN": oem_text(CENTER_NAME="TITAN"),
     "lack REF_FRAME": oem_text(REF_FRAME=""),
     "'UNITS' is no keyword": oem_text(UNITS="m"),
@@ -429,6 +432,17 @@ REFUSED = {
 def test_files_are_refused_by_name(read, message):
     with pytest.raises(r3.InputError, match=message):
         read(REFUSED[message])
+
+
+def test_text_files_know_the_other_names_of_a_body(read):
+    for text in (
+        oem_text(oem_block(2 * STATES), oem_block(OBJECT_NAME="James Webb Space Telescope")),
+        oem_text(oem_block(2 * STATES), oem_block(OBJECT_NAME="Webb", OBJECT_ID=-170)),
+        horizons_text(Target_body_name="James Webb Space Telescope (spacecraft) (-170)"),
+    ):
+        close(read(text, body="JWST").states, STATES, rtol=1e-15)
+    with pytest.raises(r3.InputError, match="no body 'Sun'"):
+        read(oem_text(OBJECT_ID=10), body="Sun")
 
 
 def test_no_option_is_ignored(read):

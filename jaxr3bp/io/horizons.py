@@ -14,6 +14,7 @@ from ..model.date_text import MONTHS, day_number, split_julian_date
 from ..model.dates import DAY, to_et
 from ..model.systems import AU_KM
 from .cells import Line, parse_number, split_lines
+from .spice import body_number
 from .track import Rows, centre_of, from_ecliptic
 
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
@@ -178,7 +179,9 @@ def _target(header: dict[str, str], body: str | int | None) -> str:
     name = _stated(header, "Target body name")
     known = {name, name.partition("(")[0].strip(), *re.findall(r"\(([^()]*)\)", name)}
     if body is not None and str(body).strip().upper() not in {each.upper() for each in known}:
-        raise InputError(f"it holds {name}, and no body {body!r}")
+        number = body_number(str(body))
+        if number is None or not name.endswith(f"({number})"):
+            raise InputError(f"it holds {name}, and no body {body!r}")
     return name
 
 

@@ -13,19 +13,12 @@ from jaxtyping import Float
 from ..core.errors import InputError
 from ..model.date_text import day_number
 from ..model.dates import to_et
-from ..model.planets import BODY_NUMBERS
 from .cells import parse_number, split_lines
+from .spice import body_number, solar_system_number
 from .track import Rows, centre_of, from_ecliptic
 
 _EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")
 _ECLIPTIC = ("ECLIPJ2000", "J2000_ECLIPTIC")
-_PLANETS = ("mercury", "venus", "earth", "mars", "jupiter", "saturn", "uranus", "neptune", "pluto")
-_CENTRES = {
-    **{planet: 100 * number + 99 for number, planet in enumerate(_PLANETS, 1)},
-    **{f"{planet} barycentre": number for number, planet in enumerate(_PLANETS, 1)},
-    **{name.replace("-", " "): number for name, number in BODY_NUMBERS.items() if name not in _PLANETS},
-    **{"luna": 301, "emb": 3, "ssb": 0},
-}
 _REQUIRED = ("OBJECT_NAME", "CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
 _SPAN = ("START_TIME", "STOP_TIME", "USEABLE_START_TIME", "USEABLE_STOP_TIME")
 _OPTIONAL = ("OBJECT_ID", "REF_FRAME_EPOCH", "INTERPOLATION", "INTERPOLATION_DEGREE", *_SPAN)
@@ -65,6 +58,9 @@ def read_oem(text: str, body: str | int | None, remarks: list[str]) -> tuple[str
 def _chosen(blocks: list[_Block], body: str | int | None) -> list[_Block]:
     objects = [(block.metadata["OBJECT_NAME"].upper(), block.metadata.get("OBJECT_ID", "").upper()) for block in blocks]
     found = {each for each in objects if body is None or str(body).strip().upper() in each}
+    if not found and (wanted := body_number(str(body))) is not None:
+        # Only a craft's identifier is taken for NAIF's: many files just count their objects.
+        found = {each for each in objects if wanted == body_number(each[0]) or (wanted < 0 and each[1] == str(wanted))}
     listed = ", ".join(f"{name} ({number})" if number else name for name, number in dict.fromkeys(objects))
     if len(found) != 1:
         raise InputError(f"it holds {listed}" + (": choose one with body=" if found else f", and no body {body!r}"))
@@ -146,8 +142,7 @@ def _rows(block: _Block, remarks: list[str], unfinished: bool) -> Rows:
     frame, centre = block.metadata["REF_FRAME"].upper(), block.metadata["CENTER_NAME"]
     if frame not in (*_EQUATORIAL, *_ECLIPTIC):
         raise InputError(f"{block.place}: the frame {frame} is not supported: use ICRF, EME2000 or ECLIPJ2000")
-    words = " ".join(re.split(r"[\s_-]+", centre.lower().replace("center", "centre")))
-    origin = centre_of(_CENTRES.get(words), centre)
+    origin = centre_of(solar_system_number(centre), centre)
     if not block.rows:
         raise InputError(f"{block.place} has no states")
     states = np.array([_state(place, cells) for place, cells in block.rows])

@@ -4,16 +4,17 @@ import contextlib
 import tempfile
 import textwrap
 from pathlib import Path
+from typing import Any
 
 from ..core.arrays import as_count
 from ..core.errors import InputError
-from ..core.extras import ephemeris_extra
 from ..core.version import VERSION
 from ..mission.orbit import EphemerisOrbit
 from ..model.planets import BODY_NUMBERS
 from .ephemeris_export import describe_forces, segments_of
 from .files import PathLike, atomic_file
 from .oem_message import Segment, printable
+from .spice import spice_alone
 
 DEGREE = 11
 _WINDOW = (DEGREE + 1) // 2  # each row gives a value and a slope
@@ -44,14 +45,13 @@ def write_spk(path: PathLike, orbit: EphemerisOrbit, *, body: int = -999) -> Non
     comments = [f"Written by jaxr3bp {VERSION}.", *describe_forces(orbit.model)]
     lines = [line for comment in comments for line in textwrap.wrap(printable(comment), 78)]
     # SPICE makes its own file, and takes only a short name for it.
-    with atomic_file(path) as stream, tempfile.TemporaryDirectory() as folder:
+    with atomic_file(path) as stream, tempfile.TemporaryDirectory() as folder, spice_alone() as spice:
         draft = Path(folder) / "orbit.bsp"
-        _write_kernel(draft, number, segments, lines)
+        _write_kernel(spice, draft, number, segments, lines)
         stream.write(draft.read_bytes())
 
 
-def _write_kernel(path: Path, body: int, segments: list[Segment], comments: list[str]) -> None:
-    spice = ephemeris_extra("spiceypy")
+def _write_kernel(spice: Any, path: Path, body: int, segments: list[Segment], comments: list[str]) -> None:
     try:
         with contextlib.ExitStack() as stack:
             handle = spice.spkopn(str(path), "jaxr3bp", sum(len(line) + 1 for line in comments) + 1)

@@ -3,22 +3,26 @@
 import contextlib
 import math
 import os
+import shutil
+import tempfile
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..core.errors import InputError
-from ..core.extras import ephemeris_extra
-from ..model.dates import format_dates
+from ..model.coverage import Coverage
 from ..model.ephemeris import Ephemeris
 from .files import PathLike
+from .spice import body_number, spice_alone
 from .track import CENTRES, Rows, Track, centre_of, from_ecliptic, joined
 
 _J2000, _ECLIPJ2000 = 1, 17
 _TYPES_WITH_ROWS = (9, 13)
 _STEP_S, _FEWEST_STEPS, _MOST_STEPS = 3600.0, 8, 100_000
 _SUMMARY_BYTES = 40
+_LONGEST_PATH = 255
 
 
 class _Segment(NamedTuple):
@@ -33,22 +37,6 @@ class _Segment(NamedTuple):
     end: int
 
 
-class _Coverage(NamedTuple):
-    """A body's spans in order of time, each with the segment that counts there: the last in the file."""
-
-    first: Float[np.ndarray, "spans"]
-    last: Float[np.ndarray, "spans"]
-    segment: Int[np.ndarray, "spans"]
-
-    def spans_at(self, et: Float[np.ndarray, "rows"], name: str) -> Int[np.ndarray, "rows"]:
-        before, after = np.searchsorted(self.last, et), np.searchsorted(self.first, et, side="right") - 1
-        if len(outside := et[before > after]):
-            first, last = (date[:19] for date in format_dates([self.first[0], self.last[-1]]))
-            gaps = ", with gaps" if (self.first[1:] > self.last[:-1]).any() else ""
-            raise InputError(f"it has no state of {name} at et = {outside[0]:.3f}: it covers {first} to {last}{gaps}")
-        return np.where(self.segment[before] > self.segment[after], before, after)
-
-
 def is_spice_file(head: bytes) -> bool:
     return head.startswith((b"DAF/", b"NAIF/DAF", b"DAFETF"))
 
@@ -60,15 +48,35 @@ def read_spk(
         raise InputError("it is in SPICE's transfer format: convert it with NAIF's tobin")
     if not head.startswith((b"DAF/SPK", b"NAIF/DAF")):
         raise InputError(f"it is a SPICE kernel of the kind {head[:8].decode('ascii', 'replace').strip()}, not an SPK")
-    spice = ephemeris_extra("spiceypy")
-    try:
-        with contextlib.ExitStack() as stack:
-            # SPICE counts how often a file is opened, so closing it leaves one that the user has loaded open.
-            handle = spice.dafopr(os.fspath(path))
-            stack.callback(spice.dafcls, handle)
-            return _Kernel(spice, handle, os.path.getsize(path)).track(body, et, model)
-    except spice.SpiceyError as error:
-        raise InputError(f"SPICE cannot read it: {error.short} {error.long}") from None
+    with spice_alone() as spice:
+        try:
+            with _opened(spice, os.fspath(path)) as handle:
+                return _Kernel(spice, handle, os.path.getsize(path)).track(body, et, model)
+        except spice.SpiceyError as error:
+            raise InputError(f"SPICE cannot read it: {error.short} {error.long}") from None
+
+
+@contextlib.contextmanager
+def _opened(spice: Any, path: str) -> Iterator[int]:
+    """A handle to what the file holds now."""
+    with contextlib.ExitStack() as stack:
+        # SPICE answers for a file that it has open with that one's handle, even if another has taken its name since.
+        # It sees through links, so only a copy gets a handle of its own. It also trims names, and cuts long ones.
+        if path != path.strip() or not path.isascii() or len(path) > _LONGEST_PATH or _is_open(spice, path):
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            path = shutil.copyfile(path, os.path.join(folder, "copy.bsp"))
+        handle = spice.dafopr(path)
+        stack.callback(spice.dafcls, handle)
+        yield handle
+
+
+def _is_open(spice: Any, path: str) -> bool:
+    """SPICE counts how often a file is opened, so the handle of one that the user has loaded outlives our closing."""
+    handle = spice.dafopr(path)
+    spice.dafcls(handle)
+    with contextlib.suppress(spice.SpiceyError):
+        return bool(spice.dafhsf(handle))
+    return False
 
 
 class _Kernel:
@@ -113,23 +121,17 @@ class _Kernel:
             found = [number for number in bodies if number < 0] or bodies
         else:
             wanted = str(body).strip().upper()
-            found = [
-                each for each in bodies if wanted in (str(each), self.spice.bodc2s(each).upper(), self._name(each))
-            ]
+            number = body_number(wanted)
+            found = [each for each in bodies if each == number or wanted == self._name(each)]
         if len(found) != 1:
             listed = ", ".join(map(self._name, bodies[:30]))
             raise InputError(f"it holds {listed}" + (": choose one with body=" if found else f", and no body {body!r}"))
         return found[0]
 
-    def _coverage(self, body: int) -> _Coverage:
-        own = {index: (each.first, each.last) for index, each in enumerate(self.segments) if each.body == body}
-        edges = np.unique(list(own.values()))
-        owner = np.full(len(edges) - 1, -1)
-        for index, span in own.items():
-            owner[slice(*np.searchsorted(edges, span))] = index
-        cuts = np.flatnonzero(np.diff(owner, prepend=-2, append=-2))
-        covered = owner[cuts[:-1]] >= 0
-        return _Coverage(edges[cuts[:-1]][covered], edges[cuts[1:]][covered], owner[cuts[:-1]][covered])
+    def _coverage(self, body: int) -> Coverage:
+        return Coverage.of(
+            {row: (each.first, each.last) for row, each in enumerate(self.segments) if each.body == body}
+        )
 
     def _own_rows(self, segment: _Segment, first: float, last: float, step: float) -> Rows:
         """The stored rows between these dates, or else a regular sampling. Both ends are rows."""

@@ -33,11 +33,13 @@ def read_kernel(path: str | os.PathLike[str] | None, span: tuple[float, float] |
         status = file.stat()
     except OSError as error:
         raise InputError(f"cannot read the kernel {file}: {error.strerror}") from None
-    return _read(file.resolve(), "DE440" if path is None else file.name, span, (status.st_mtime_ns, status.st_size))
+    # A copy can keep the old file's size and date, but not its inode and the time of its last change.
+    stamp = status.st_mtime_ns, status.st_size, status.st_ino, status.st_ctime_ns
+    return _read(file.resolve(), "DE440" if path is None else file.name, span, stamp)
 
 
 @functools.lru_cache(maxsize=4)
-def _read(file: Path, name: str, span: tuple[float, float] | None, stamp: tuple[int, int]) -> Planets:
+def _read(file: Path, name: str, span: tuple[float, float] | None, stamp: tuple[int, ...]) -> Planets:
     spk = ephemeris_extra("jplephem.spk")
     try:
         with spk.SPK.open(str(file)) as kernel:
