@@ -96,6 +96,43 @@ def planetary_kernel(path, *parts):
     return path
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [(0, 31), (31, 59)],
+        [(30.123456, 59), (0, 30.123456)],
+        [(0, 40), (20, 59), (21, 21.5)],
+        [(0, 59), (301, 3, (10, 18), 4)],
+        [(0, 59), (301, 3, (9.25, 20), 3), (10, 0, (50, 59), 9), (301, 3, (12, 12.5), 1)],
+        [(301, 399, (9.123456, 20), 3), (0, 59)],
+        [(0, 59), (301, 399, (0, 59), 7)],
+    ],
+    ids=["abutting", "reversed", "overlapping", "whole records", "parts of records", "hidden", "another centre"],
+)
+def test_the_later_segment_of_a_planetary_kernel_counts_as_in_spice(tmp_path, parts):
+    model = r3.Ephemeris(path := planetary_kernel(tmp_path / "planets.bsp", *parts))
+    assert model.span == (ET, ET + 59 * DAY)
+    spice.furnsh(str(path))
+    dates = ET + DAY * np.arange(0.01, 59, 0.2)
+    for body, number in (("moon", 301), ("sun", 10), ("neptune", 8)):
+        expected = np.array([spice.spkgeo(number, et, "J2000", 399)[0] for et in dates])
+        states = model.state_of(body, dates)
+        close(states[:, :3], expected[:, :3], 1e-14 * abs(expected).max())
+        close(states[:, 3:], expected[:, 3:], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "later, message", [((301, 399, (10, 18), 4), "both 3 and 399"), ((301, 3, (10.123456, 18), 4), "odd moments")]
+)
+def test_segments_that_cannot_be_joined_are_read_in_a_span(tmp_path, later, message):
+    path = planetary_kernel(tmp_path / "planets.bsp", (0, 59), later)
+    with pytest.raises(r3.InputError, match=f"body 301.*{message}.*give a span"):
+        r3.Ephemeris(path)
+    spice.furnsh(str(path))
+    model = r3.Ephemeris(path, span=(ET + 11 * DAY, ET + 17 * DAY))
+    close(model.state_of("moon", ET + 12 * DAY), spice.spkgeo(301, ET + 12 * DAY, "J2000", 399)[0], 1e-8)
+
+
 def test_a_planetary_kernel_that_was_replaced_is_read_again(tmp_path):
     path = planetary_kernel(tmp_path / "planets.bsp", (0, 9))
     newer = planetary_kernel(tmp_path / "newer.bsp", (0, 9.5))

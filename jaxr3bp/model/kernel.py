@@ -1,16 +1,20 @@
 """Reading a planetary SPK kernel, such as JPL's DE440, into `Planets`."""
 
 import functools
+import math
 import os
 import struct
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial import chebyshev
 
 from ..core.errors import InputError
 from ..core.extras import ephemeris_extra
+from .coverage import Coverage
 from .dates import format_dates
 from .planets import BODY_NUMBERS, Link, Planets
 
@@ -18,6 +22,8 @@ _J2000_FRAME = 1
 _CHEBYSHEV_TYPES = (2, 3)
 _MOST_TERMS = 64
 _MOST_BYTES = 2**30
+# Records are split no finer than this.
+_SHORTEST_RECORD_S = 60.0
 
 
 class _Piece(NamedTuple):
@@ -54,29 +60,36 @@ def _table(segments: list[Any], name: str, wanted: tuple[float, float]) -> Plane
     ours = [segment for segment in segments if segment.target in BODY_NUMBERS.values()]
     if not ours:
         raise InputError(f"{name} is not a planetary kernel: it gives neither the Sun nor a planet")
-    bodies: dict[int, list[_Piece]] = {}
-    for segment in sorted(ours, key=lambda segment: segment.start_second):
-        if segment.start_second < wanted[1] and segment.end_second > wanted[0]:
-            bodies.setdefault(segment.target, []).append(_piece(segment, name, wanted))
+    spans: dict[int, dict[int, tuple[float, float]]] = {}
+    for index, segment in enumerate(ours):
+        first, last = max(segment.start_second, wanted[0]), min(segment.end_second, wanted[1])
+        if first < last:
+            spans.setdefault(segment.target, {})[index] = first, last
+    bodies = [
+        [_piece(ours[index], name, (float(first), float(last))) for first, last, index in zip(*Coverage.of(own))]
+        for own in spans.values()
+    ]
     if not bodies:
         first, last = min(each.start_second for each in ours), max(each.end_second for each in ours)
         covered = " to ".join(date[:10] for date in format_dates([first, last]))
         raise InputError(f"the span is outside {name}, which covers {covered}: choose other dates, or another kernel")
-    links, pieces = [_joined(each, name) for each in bodies.values()], sum(bodies.values(), [])
-    shape = sum(link.count for link in links), max(piece.coefficients.shape[1] for piece in pieces), 3
+    links, joints = zip(*(_joined(pieces, name) for pieces in bodies))
+    shape = sum(link.count for link in links), max(piece.coefficients.shape[1] for piece in sum(bodies, [])), 3
     if 8 * np.prod(shape) > _MOST_BYTES:
         raise InputError(f"{name} needs over {_MOST_BYTES / 2**30:g} GiB of memory: give a span of dates")
     table, row = np.zeros(shape), 0
-    for piece in pieces:
-        count, terms, _ = piece.coefficients.shape
-        table[row : row + count, :terms], row = piece.coefficients, row + count
+    for link, edges, pieces in zip(links, joints, bodies):
+        for piece, first, last in zip(pieces, edges, edges[1:]):
+            count = round((last - first) / link.length)
+            _fill(table[row : row + count, : piece.coefficients.shape[1]], piece, first, link.length)
+            row += count
     if not np.isfinite(table).all():
         raise InputError(f"{name} is damaged: a coefficient is not finite")
-    span = max(each[0].span[0] for each in bodies.values()), min(each[-1].span[1] for each in bodies.values())
+    span = max(each[0].span[0] for each in bodies), min(each[-1].span[1] for each in bodies)
     return Planets.of(table, links, span, name)
 
 
-def _piece(segment: Any, name: str, wanted: tuple[float, float]) -> _Piece:
+def _piece(segment: Any, name: str, span: tuple[float, float]) -> _Piece:
     if segment.data_type not in _CHEBYSHEV_TYPES or segment.frame != _J2000_FRAME:
         raise InputError(
             f"{name} gives body {segment.target} as SPK type {segment.data_type} in frame {segment.frame}, "
@@ -86,24 +99,67 @@ def _piece(segment: Any, name: str, wanted: tuple[float, float]) -> _Piece:
     start, length = segment.daf.read_array(segment.end_i - 3, segment.end_i - 2).tolist()
     coefficients = np.moveaxis(segment.load_array()[2][:3], 0, -1)
     count, terms, _ = coefficients.shape
-    span = max(segment.start_second, wanted[0]), min(segment.end_second, wanted[1])
     if not (length > 0 and terms <= _MOST_TERMS and start <= span[0] and span[1] <= start + count * length):
         raise InputError(f"{name} is damaged: the records of body {segment.target} do not cover its dates")
     link, kept = Link(segment.center, segment.target, start, length, count).cut(*span)
     return _Piece(link, coefficients[kept], span)
 
 
-def _joined(pieces: list[_Piece], name: str) -> Link:
-    """A body's segments as one link. Long kernels such as DE441 come in parts."""
-    whole = pieces[0].link
-    for link, *_ in pieces[1:]:
-        if (link.centre, link.length, link.start) != (
-            whole.centre,
-            whole.length,
-            whole.start + whole.count * whole.length,
-        ):
-            raise InputError(
-                f"the segments of body {link.target} in {name} overlap, or leave a gap: give a span inside one of them"
-            )
-        whole = whole._replace(count=whole.count + link.count)
-    return whole
+def _joined(pieces: list[_Piece], name: str) -> tuple[Link, list[float]]:
+    """A body's pieces as one link, and the dates between which each counts. Long kernels such as DE441 come in parts.
+
+    A link's records have one length, so it is the longest that puts every joint and every record's edge on an edge.
+    """
+    first, last = pieces[0].link, pieces[-1].link
+    edges = [first.start]
+    for before, after in zip(pieces, pieces[1:]):
+        edges.append(max(edges[-1], _joint(before, after, name)))
+    edges.append(last.end)
+    if len(pieces) == 1:
+        return first, edges
+    dates = [*edges, *(piece.link.start for piece in pieces)]
+    steps = [*(Fraction(date) - Fraction(first.start) for date in dates), *(Fraction(p.link.length) for p in pieces)]
+    scale = math.lcm(*(step.denominator for step in steps))
+    length = math.gcd(*(int(step * scale) for step in steps)) / scale
+    if length < min(_SHORTEST_RECORD_S, first.length):
+        raise InputError(
+            f"the segments of body {first.target} in {name} take over from one another at odd moments inside their "
+            "records: give a span in which one of them counts"
+        )
+    return first._replace(length=length, count=round((last.end - first.start) / length)), edges
+
+
+def _joint(before: _Piece, after: _Piece, name: str) -> float:
+    """The date at which one piece takes over from the other."""
+    old, new = before.link, after.link
+    if old.centre != new.centre:
+        fault = f"give it from both {old.centre} and {new.centre}"
+    elif old.end == new.start or (
+        # A kernel that was cut inside a record has that record in both parts.
+        (old.end - old.length, old.length) == (new.start, new.length)
+        and np.array_equal(before.coefficients[-1], after.coefficients[0])
+    ):
+        return new.start
+    elif before.span[1] == after.span[0]:
+        return after.span[0]
+    else:
+        fault = "leave a gap"
+    raise InputError(f"the segments of body {old.target} in {name} {fault}: give a span inside one of them")
+
+
+def _fill(records: Float[np.ndarray, "records terms 3"], piece: _Piece, first: float, length: float) -> None:
+    """The piece's own polynomials, as records of this length from the date `first`."""
+    parts, skipped = round(piece.link.length / length), round((first - piece.link.start) / length)
+    for row in range(min(parts, len(records))):
+        record, part = divmod(skipped + row, parts)
+        series = piece.coefficients[record : record + len(records[row::parts])]
+        records[row::parts] = series if parts == 1 else _restriction(series.shape[1], part, parts) @ series
+
+
+def _restriction(terms: int, part: int, parts: int) -> Float[np.ndarray, "terms terms"]:
+    """From a Chebyshev series to that of the same polynomial on one of the equal parts of its interval."""
+    argument = np.array([2 * part + 1 - parts, 1]) / parts
+    columns = [np.ones(1), argument]
+    while len(columns) < terms:
+        columns.append(chebyshev.chebsub(2 * chebyshev.chebmul(argument, columns[-1]), columns[-2]))
+    return np.transpose([np.pad(column, (0, terms - len(column))) for column in columns[:terms]])

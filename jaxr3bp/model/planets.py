@@ -42,6 +42,10 @@ class Link(NamedTuple):
     length: float
     count: int  # type: ignore[assignment]
 
+    @property
+    def end(self) -> float:
+        return self.start + self.count * self.length
+
     def cut(self, first: float, last: float) -> tuple["Link", slice]:
         """The link with only the records that meet these dates, and where those stand in this one."""
         low = min(max(math.floor((first - self.start) / self.length), 0), self.count - 1)
