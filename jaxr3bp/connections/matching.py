@@ -31,8 +31,8 @@ from ..orbits.manifold import BranchPoint, LocalManifold
 
 MATCHED = 5  # equations, before the conditions
 # Close to a body, rounding blurs the energy. On a numerical manifold ε then trades with the arrival's phase, so the
-# steps never fall below this noise, though they leave the orbit where it is.
-_NEWTON = Newton(tolerance=1e-7, max_iterations=10, max_step=0.3, noise=5e-5)
+# steps never fall below their noise, though they leave the orbit where it is. A fly-by blurs the gap too.
+_NEWTON = Newton(tolerance=1e-7, max_iterations=10, max_step=0.3, step_noise=5e-5, residual_noise=1e-6)
 # A chunk waits for its slowest leg, so a stray one is stopped early.
 _TAYLOR_OPTIONS = {"max_steps": 2000}
 # From about 1e-13 down, rounding in a fly-by's variational equations rules a diffrax solver's step control.

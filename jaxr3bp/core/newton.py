@@ -15,6 +15,7 @@ from .arrays import Tensor, namespace
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
 
 _WANDERING = 0.05  # of the longest step
+_ROUNDING = 16 * np.finfo(float).eps  # of an unknown, whose size counts as one or more
 
 
 class Root(NamedTuple):
@@ -27,17 +28,19 @@ class Root(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """`tolerance` bounds the last step, which is still taken, so the error left is near its square.
+    """A root is a point at which the equations were evaluated and hold, and from which the next step is short.
 
-    With more equations than unknowns, a short step may still leave a residual that the next one removes.
-    So there the iteration goes on until two steps in a row are short.
+    That step is still taken, so the error left is near its square. A short step alone proves nothing, since any steep
+    equation gives one. A residual counts only beyond what the rounding of the unknowns makes of it.
     """
 
-    tolerance: float = 1e-8
+    tolerance: float = 1e-8  # of the last step
     max_iterations: int = 12
     max_step: float = 1.0
-    max_residual: float = 1e-8  # binds only with more equations than unknowns
-    noise: float = 0.0  # a last step this short also counts, once all iterations are spent
+    max_residual: float = 1e-8
+    # For equations that magnify their own rounding: a step and a residual that also count, once iteration has ended.
+    step_noise: float = 0.0
+    residual_noise: float = 0.0
 
     def solve(self, equations: Equations, guess: Float[Tensor, "n"], parameters: Any) -> Root:
         value, outputs, jacobian = _solve(equations, self, guess, parameters)
@@ -51,16 +54,16 @@ class Newton(NamedTuple):
         `linearise(unknowns, rows)` gives the Jacobians of (residual, outputs), and then their values.
         Solves that are of use only `together` all end once one of them takes a long step, longer than its last.
         """
-        rows, before = np.arange(len(guess)), np.inf
+        rows, before = np.arange(len(guess)), _Sizes(np.inf, np.inf)
         with np.errstate(all="ignore"):
             now = found = _Step(*map(np.array, self._step(guess, linearise(guess, rows))))
             for _ in range(self.max_iterations - 1):
                 going = self._goes_on(now, before)
                 if not going.any() or (
-                    together and not (now.size < np.maximum(before, _WANDERING * self.max_step)).all()
+                    together and not (now.size < np.maximum(before.step, _WANDERING * self.max_step)).all()
                 ):
                     break
-                rows, before = rows[going], now.size[going]
+                rows, before = rows[going], _Sizes(now.size[going], now.miss[going])
                 now = self._step(now.value[going], linearise(now.value[going], rows))
                 for whole, part in zip(found, now):
                     whole[rows] = part
@@ -74,27 +77,39 @@ class Newton(NamedTuple):
             _invert(jacobian) @ residual[..., None] if xp is jnp else _least_squares(jacobian, residual[..., None])
         )
         size, left = abs(step).max(axis=(-1, -2)), abs(residual + (jacobian @ step)[..., 0]).max(axis=-1)
+        rounding = _ROUNDING * (abs(jacobian) * xp.maximum(abs(value), 1.0)[..., None, :]).sum(axis=-1)
+        miss = (abs(residual) - rounding).max(axis=-1)
         step = step * xp.minimum(1.0, self.max_step / size)[..., None, None]
-        return _Step(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, left)
+        return _Step(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, miss, left)
 
-    def _goes_on(self, last: "_Step", size_before: Any) -> Any:
-        rows, columns = last.jacobian.shape[-2:]
-        return (namespace(last).maximum(last.size, size_before) if rows > columns else last.size) > self.tolerance
+    def _goes_on(self, last: "_Step", before: "_Sizes") -> Any:
+        """A residual that short steps no longer lessen will stay."""
+        stalled = (before.step <= self.tolerance) & (last.miss > before.miss / 2)
+        unmet = (last.miss > self.max_residual) | (last.left > self.max_residual)
+        return (last.size > self.tolerance) | ((last.size <= self.tolerance) & unmet & ~stalled)
 
     def _masked(self, last: "_Step") -> tuple[Array, Array, Array]:
-        sound = (last.size <= max(self.tolerance, self.noise)) & (last.left <= self.max_residual)
+        short = last.size <= max(self.tolerance, self.step_noise)
+        # `left` keeps noise from excusing a gap that no step can close, as with more equations than unknowns.
+        sound = short & (last.miss <= max(self.max_residual, self.residual_noise)) & (last.left <= self.max_residual)
         mask = namespace(last).where(sound, 1.0, np.nan)[..., None]
         return last.value * mask, last.outputs * mask, last.jacobian
 
 
 class _Step(NamedTuple):
-    """The point after a step, with the step's size and the residual that it should leave."""
+    """The point after a step, with the step's size, the true residual before it, and the one that it should leave."""
 
     value: Any
     outputs: Any
     jacobian: Any
     size: Any
+    miss: Any
     left: Any
+
+
+class _Sizes(NamedTuple):
+    step: Any
+    miss: Any
 
 
 def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -148,15 +163,16 @@ def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], para
         return options._step(value, _linearise(equations, value, parameters))
 
     def unfinished(carry: Any) -> Bool[Array, ""]:
-        count, size_before, last = carry
-        return (count == 0) | ((count < options.max_iterations) & options._goes_on(last, size_before))
+        count, before, last = carry
+        return (count == 0) | ((count < options.max_iterations) & options._goes_on(last, before))
 
     def iterate(carry: Any) -> Any:
         count, _, last = carry
-        return count + 1, jnp.where(count == 0, jnp.inf, last.size), improve(last.value)
+        return count + 1, _Sizes(last.size, last.miss), improve(last.value)
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), improve.eval_shape(guess))
-    *_, last = jax.lax.while_loop(unfinished, iterate, (0, jnp.zeros(()), blank._replace(value=guess)))
+    start = blank._replace(value=guess, size=blank.size + jnp.inf)
+    *_, last = jax.lax.while_loop(unfinished, iterate, (0, _Sizes(start.size, start.miss), start))
     return options._masked(last)
 
 

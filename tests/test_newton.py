@@ -1,0 +1,69 @@
+"""The small Newton solver, traced and on the host: only a point at which the equations hold is a root."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close
+
+import jaxr3bp as r3
+from jaxr3bp.core.newton import Newton
+
+
+def traced(newton, function, guess):
+    return newton.solve(lambda x, _: (function(x), jnp.zeros(0)), jnp.array([guess]), ())
+
+
+def on_host(newton, function, guess):
+    linearise = jax.jit(jax.vmap(jax.jacfwd(lambda x: ((function(x), jnp.zeros(0)),) * 2, has_aux=True)))
+    return newton.solve_on_host(lambda x, _: jax.tree.map(np.asarray, linearise(x)), np.array([[guess]]), False)
+
+
+BOTH = pytest.mark.parametrize("solve", [traced, on_host])
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "newton, function, guess",
+    [
+        (Newton(), lambda x: 1 + 1e20 * x**2, 1e-9),
+        (Newton(), lambda x: 1 / x, 1e-10),
+        (Newton(), lambda x: 2 + jnp.sin(1e10 * x), 0.3),
+        (Newton(step_noise=1e-4, residual_noise=1e-6), lambda x: 1 + 1e10 * x**2, 1e-3),
+        (Newton(residual_noise=1e-6), lambda x: jnp.hstack([x - 1e-7, x + 1e-7]), 0.5),
+    ],
+    ids=["steep", "pole", "ripple", "noisy steps", "contradiction"],
+)
+def test_short_steps_do_not_make_a_root(solve, newton, function, guess):
+    root = solve(newton, function, guess)
+    assert not root.converged.any() and np.isnan(root.value).all()
+
+
+@BOTH
+def test_a_steep_root_is_followed_to_its_end(solve):
+    close(solve(Newton(), lambda x: 1e20 * x**2 - 1, 1e-9).value, 1e-10, rtol=1e-9)
+
+
+@BOTH
+def test_rounding_of_the_unknown_does_not_spoil_a_root(solve):
+    close(solve(Newton(), lambda x: 1e12 * (x**2 - 2), 1.0).value, np.sqrt(2), 1e-15)
+
+
+def test_the_equations_are_traced_once_and_an_exact_guess_takes_one_step():
+    traces, steps = [], []
+
+    def equations(x):
+        traces.append(x)
+        jax.debug.callback(lambda: steps.append(None))
+        return x**2 - 4
+
+    program = jax.jit(lambda guess: traced(Newton(), equations, guess).value)
+    close(program(2.0), 2.0)
+    jax.effects_barrier()
+    assert len(traces) == len(steps) == 1
+
+
+@pytest.mark.parametrize("point", ["L1", "L2", "L3"])
+def test_the_fixed_steps_to_a_libration_point_reach_it(point):
+    for mu in np.geomspace(1e-15, 0.5, 60):
+        close(r3.RTBP(mu).vector_field(r3.libration_point(r3.RTBP(mu), point).state), 0, 1e-14)
