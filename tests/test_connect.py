@@ -1,6 +1,7 @@
 """Connections beyond the normal form: of single objects, and the scattering map on numerical tori."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from support import JAIN, PAPER_JACOBI, close, jacobi, row_defects, scipy_flow, 
 
 import jaxr3bp as r3
 from jaxr3bp.cli.main import main
+from jaxr3bp.connections import connecting, matching, scan
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +35,33 @@ def test_planar_heteroclinics_past_the_bifurcation(lyapunov):
         assert crossings(orbit.system.mu, orbit.states) == 1
         for end, state, phase in zip(lyapunov, orbit.states[[0, -1]], (orbit.departure, orbit.arrival)):
             close(state, end.states(phase / (2 * np.pi))[0], 2e-5)
+
+
+@pytest.fixture
+def scanned(lyapunov, monkeypatch):
+    """The two planar heteroclinics, by the scan that tori and spatial orbits get."""
+    monkeypatch.setattr(connecting, "_is_planar", lambda orbit: False)
+    return lambda: sorted(orbit.crossing[1] for orbit in r3.connect(*lyapunov))
+
+
+def test_a_scanned_crossing_that_does_not_converge_is_tried_again_or_named(scanned, monkeypatch):
+    failures = [True]
+
+    def failing(route, guesses, *conditions):
+        return matching.solve_match(route, guesses * (np.nan if failures and failures.pop() else 1), *conditions)
+
+    monkeypatch.setattr(scan, "solve_match", failing)
+    with warnings.catch_warnings(action="error"):
+        close(scanned(), [-0.0786342, -0.0491914], 1e-7)
+    failures[:] = [True] * 100
+    with pytest.warns(r3.AccuracyWarning, match=r"may be missing: the manifolds cross.*\[\[[\d.]+\], \[[\d.]+\]\]$"):
+        assert scanned() == []
+
+
+def test_a_scan_that_runs_out_of_steps_says_so(scanned, monkeypatch):
+    monkeypatch.setitem(matching._TAYLOR_OPTIONS, "max_steps", 5)
+    with pytest.warns(r3.AccuracyWarning, match="may be missing: the solver ran out of steps on [1-9]"):
+        assert scanned() == []
 
 
 def test_the_command_goes_on_where_the_normal_form_ends(capsys):

@@ -12,7 +12,7 @@ from support import PAPER_MU, ROOT, close, differences, scipy_flow, turned
 import jaxr3bp as r3
 from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.cli.pipeline import Pipeline
-from jaxr3bp.connections import planar, rays
+from jaxr3bp.connections import geometry, planar, rays
 from jaxr3bp.connections.jumps import make_route
 from jaxr3bp.flow import kernels
 
@@ -174,6 +174,30 @@ def test_a_crossing_that_does_not_converge_is_tried_again_or_named(channels, mon
     failures[:] = [True] * 100
     with pytest.warns(r3.AccuracyWarning, match=r"may be missing.*phases [\d.]+, [\d.]+$"):
         assert not len(planar.planar_matches(route).time)
+
+
+def test_solves_that_fail_beyond_the_fold_are_not_taken_for_its_end(channels, monkeypatch):
+    solve = geometry.solve_match
+    with warnings.catch_warnings(action="error"):
+        assert r3.connection_curves(channels[:1], 12.0) == []
+
+    def failing(route, guesses, weights, targets):
+        beyond = (guesses[..., 1:3] ** 2).sum(axis=-1, keepdims=True) > 8.2
+        return solve(route, np.where(beyond, np.nan, guesses), weights, targets)
+
+    monkeypatch.setattr(geometry, "solve_match", failing)
+    with pytest.warns(r3.AccuracyWarning, match="channel 1 could be followed out to I = 9, so some may be missing"):
+        assert r3.connection_curves(channels[:1], 9.0) == []
+
+
+def test_a_near_tangency_that_cannot_be_resolved_is_named(channels, monkeypatch):
+    (curve,), solve = r3.connection_curves(channels[:1], 4.0), geometry.solve_match
+    grazing = float(curve.new_action.max()) + 1e-7
+    with warnings.catch_warnings(action="error"):
+        assert len(r3.find_connections(channels[:1], 4.0, grazing).action) == 4
+    monkeypatch.setattr(geometry, "solve_match", lambda route, guesses, *rest: solve(route, guesses * np.nan, *rest))
+    with pytest.warns(r3.AccuracyWarning, match="could not be resolved.*may be missing"):
+        assert not len(r3.find_connections(channels[:1], 4.0, grazing).action)
 
 
 @ROUGH

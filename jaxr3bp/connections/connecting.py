@@ -96,6 +96,9 @@ def connect(
     Raises:
         InputError: For two objects of different energy or mass ratio, a stable one, or an option out of range.
 
+    Warns:
+        AccuracyWarning: If the manifolds cross where no orbit converges, or orbits of the search run out of steps.
+
     Example:
         ```python
         ends = [periodic_orbit(EARTH_MOON, "planar", point, jacobi=3.15) for point in ("L1", "L2")]

@@ -26,6 +26,10 @@ _MOST_HALVINGS = 12
 _LEAST_BEND = 1e-9
 
 
+def _warn_of_missing(cause: str) -> None:
+    warnings.warn(f"{cause}, so some may be missing", AccuracyWarning, stacklevel=3)
+
+
 def _trace(route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray) -> Iterator[Match]:
     """Connections that keep one condition, by arclength from `start`."""
 
@@ -37,7 +41,8 @@ def _trace(route: Route, start: Match, weights: np.ndarray, target: float, headi
 
     # The slopes of I and I′ in the unknowns.
     slopes = [2 * start.unknowns * np.isin(np.arange(UNKNOWNS), pair) for pair in (COLUMNS.source, COLUMNS.image)]
-    tangent = null_vector(np.vstack([start.jacobian[:MATCHED], weights[UNKNOWNS:] @ slopes]), heading)
+    held = weights[:UNKNOWNS] + weights[UNKNOWNS:] @ slopes
+    tangent = null_vector(np.vstack([start.jacobian[:MATCHED], held]), heading)
     points = trace_curve(CurvePoint(np.asarray(start.unknowns), tangent, start), correct, longest=_STEP, shortest=1e-4)
     return (point.solution for point in itertools.islice(points, _MOST_STEPS))
 
@@ -54,24 +59,35 @@ def _closed_curve(route: Route, start: Match, action: float) -> Match:
             if gap < 0.8 * step and farthest > 2 * step:
                 return join([*points, start], stack=True)
         halves.append(points)
-    warnings.warn(
-        f"a curve of connections from I = {action:g} breaks off before it closes, so some may be missing",
-        AccuracyWarning,
-        stacklevel=2,
-    )
+    _warn_of_missing(f"a curve of connections from I = {action:g} breaks off before it closes")
     return join([*halves[0][:0:-1], *halves[1]], stack=True)
 
 
 def _seeds(channel: Channel, action: float) -> Float[np.ndarray, "n 7"]:
     """Solutions on a torus beyond the domain, from the rays that pass between the folds."""
     phases = np.linspace(0, np.pi, _SEED_RAYS, endpoint=False)
-    unknowns = channel.match(0.95 * channel.max_action, phases).unknowns
-    radius = np.sqrt(0.95 * channel.max_action)
-    while radius < np.sqrt(action) and len(phases):
+    last, radius = channel.certain_match(0.95 * channel.max_action, phases), np.sqrt(0.95 * channel.max_action)
+    while radius < np.sqrt(action):
         radius = min(radius + _SEED_STEP, np.sqrt(action))
-        found = solve_match(channel.route, unknowns, SOURCE, disc_point(np.asarray(radius**2), phases))
-        phases, unknowns = phases[found.converged], found.unknowns[found.converged]
-    return np.concatenate([unknowns, unknowns * MIRROR])
+        found = solve_match(channel.route, last.unknowns, SOURCE, disc_point(np.asarray(radius**2), phases))
+        if not found.converged.any():
+            farthest = abs(fold_determinant(last)).argmax()
+            if not _folds_below(channel.route, last.take(farthest), phases[farthest], action):
+                _warn_of_missing(f"no connection of channel {channel.number} could be followed out to I = {action:g}")
+            return np.zeros((0, UNKNOWNS))
+        phases, last = phases[found.converged], found.take(found.converged)
+    return np.concatenate([last.unknowns, last.unknowns * MIRROR])
+
+
+def _folds_below(route: Route, start: Match, phase: float, action: float) -> bool:
+    """Whether the ray through `start` turns back before `action`, so that its solves failed for want of an orbit."""
+    outwards, across = (disc_point(np.ones(()), np.asarray(angle)) @ SOURCE for angle in (phase, phase + np.pi / 2))
+    points = [start]
+    for match in _trace(route, start, across, 0.0, outwards[:UNKNOWNS]):
+        points.append(match)
+        if Jump.of(match.unknowns).action < Jump.of(start.unknowns).action:
+            return _peak(join(points, stack=True)) < action
+    return False
 
 
 def _curves(channels: Sequence[Channel], action: float) -> list[Match]:
@@ -124,27 +140,32 @@ def connection_curves(channels: Sequence[Channel], action: float) -> list[Connec
         SolveError: If a solve within a channel's domain does not converge.
 
     Warns:
-        AccuracyWarning: If a curve breaks off before it closes.
+        AccuracyWarning: If a curve breaks off before it closes, or a channel cannot be followed out to the action.
     """
     return [to_device(_labelled(channels, curve)) for curve in _curves(channels, _checked(channels, action))]
 
 
 def _resolved(route: Route, curve: Match, action: float, new_action: float) -> Match:
     """The curve, with each step halved until it cannot hide two crossings of `new_action`."""
-    for _ in range(_MOST_HALVINGS if len(curve.time) > 2 else 0):
+    if len(curve.time) <= 2:
+        return curve
+    for _ in range(_MOST_HALVINGS):
         misses, chords = Jump.of(curve.unknowns).new_action - new_action, np.diff(curve.unknowns, axis=0)
         lengths = np.linalg.norm(chords, axis=1)
         curvatures = np.pad(abs(np.diff(np.diff(misses) / lengths)) / (lengths[:-1] + lengths[1:]), 1, mode="edge")
         bends = np.maximum(curvatures[:-1], curvatures[1:]) * lengths**2
         steps = np.flatnonzero(bends > np.maximum(np.minimum(np.abs(misses[:-1]), np.abs(misses[1:])), _LEAST_BEND))
         if not len(steps):
-            break
+            return curve
         middles, normals = curve.unknowns[steps] + chords[steps] / 2, chords[steps] / lengths[steps, None]
         weights = np.stack(np.broadcast_arrays(ACTION, np.pad(normals, ((0, 0), (0, 2)))), axis=1)
         targets = np.column_stack([np.full(len(steps), action), (normals * middles).sum(axis=1)])
         added = solve_match(route, middles, weights, targets)
         kept = np.flatnonzero(added.converged)
+        if not len(kept):
+            break
         curve = Match._make(np.insert(old, steps[kept] + 1, new[kept], axis=0) for old, new in zip(curve, added))
+    _warn_of_missing(f"the connections from I = {action:g} could not be resolved where they come near {new_action:g}")
     return curve
 
 

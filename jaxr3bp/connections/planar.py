@@ -3,9 +3,9 @@
 import warnings
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
-from ..core.arrays import wrap
+from ..core.arrays import Tensor, wrap
 from ..core.errors import AccuracyWarning, InputError
 from ..flow.job import Status
 from ..orbits.manifold import LocalManifold
@@ -93,12 +93,17 @@ def _curve(
     if abs(starts[:, 2::3]).max() > _OFF_PLANE:
         raise InputError("the planar scan needs manifolds that lie in the plane z = 0")
     flow = route.fly(starts, manifold.time_sign)
-    if stopped := (flow.status == Status.STEP_LIMIT).sum():
-        complaint = f"planar connections may be missing: the solver ran out of steps on {stopped} orbits of the scan"
-        warnings.warn(complaint, AccuracyWarning, stacklevel=1)
+    warn_of_stopped(flow.status, "planar connections")
     position, velocity = np.reshape(np.transpose(flow.state), (2, 3, -1))
     across = int(route.section.axis)
     return (position[1 - across] + 1j * velocity[1 - across]) / route.unstable.length, velocity[across]
+
+
+def warn_of_stopped(status: Int[Tensor, "orbits"], sought: str) -> None:
+    """An orbit that never reaches the section is an answer, but one that ran out of steps is not."""
+    if stopped := (status == Status.STEP_LIMIT).sum():
+        complaint = f"{sought} may be missing: the solver ran out of steps on {stopped} orbits of the scan"
+        warnings.warn(complaint, AccuracyWarning, stacklevel=2)
 
 
 def distinct(matches: Match) -> Match:

@@ -1,25 +1,33 @@
 """Connections between two single objects, found with no guess from a grid on each manifold."""
 
 import itertools
-from collections.abc import Iterator
+import reprlib
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..core.errors import AccuracyWarning
 from ..core.newton import solve_each
 from ..orbits.manifold import LocalManifold
-from .matching import Match, Route, solve_match
-from .planar import distinct
+from .matching import Match, Route, join, solve_match
+from .planar import distinct, warn_of_stopped
 
 # On the section, in local units. A cell that bends more is halved, and in the end dropped: it spans a jump.
 _FLAT = 0.03
 _MESH_HALVINGS = 2
 # Cells that may meet are halved again, which parts the two connections near a tangency.
 _PAIR_HALVINGS = 3
+_CLOSER_LOOKS = 3
+# An orbit within this many half sides of a crossing is that crossing's own.
+_OWN_REACH = 4
 _BEND_MARGIN = 1.3
 _PAIRS_AT_ONCE = 200_000
 _CURVE_CELLS = 8  # times the resolution, for a periodic orbit
+
+Pairs = Int[np.ndarray, "2 pairs"]  # the index of a leaving cell, over that of an arriving one
 
 
 class _Cells(NamedTuple):
@@ -43,6 +51,7 @@ class _Cells(NamedTuple):
 class _Side(NamedTuple):
     route: Route
     manifold: LocalManifold
+    statuses: list[np.ndarray]  # of every orbit flown so far
 
     def _pattern(self, *values: float) -> Float[np.ndarray, "points parameters"]:
         return np.array(list(itertools.product(values, repeat=self.manifold.parameter_count)))
@@ -52,8 +61,9 @@ class _Side(NamedTuple):
         stencil = self._pattern(-1.0, 0.0, 1.0)
         wanted = (parameters[:, None] + reach[:, None, None] * stencil).reshape(-1, stencil.shape[1])
         points, back = np.unique(wanted.round(12), axis=0, return_inverse=True)
-        states = self.route.fly(np.asarray(self.manifold.state(points)), self.manifold.time_sign).state
-        images = np.delete(states, int(self.route.section.axis), axis=-1) / self.route.unstable.length
+        flow = self.route.fly(np.asarray(self.manifold.state(points)), self.manifold.time_sign)
+        self.statuses.append(np.asarray(flow.status))
+        images = np.delete(flow.state, int(self.route.section.axis), axis=-1) / self.route.unstable.length
         # Near a body speeds are large and change fast, so they count relatively there.
         speeds = np.linalg.norm(images[:, 2:], axis=-1, keepdims=True)
         images[:, 2:] *= np.arcsinh(speeds) / speeds
@@ -81,7 +91,7 @@ class _Side(NamedTuple):
         return cells.take(cells.bend <= _FLAT)
 
 
-def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Int[np.ndarray, "2 pairs"]]:
+def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Pairs]:
     """The pairs whose spheres overlap, in groups, each found from the side of its larger cell."""
     from scipy.spatial import KDTree  # slow to import
 
@@ -108,25 +118,57 @@ def _meetings(leaving: _Cells, arriving: _Cells) -> tuple[Bool[np.ndarray, "pair
     return (abs(directions @ gaps)[..., 0] <= reach).all(axis=1), shares[..., 0]
 
 
-def scanned_matches(route: Route, resolution: int) -> Match:
-    """Every connection that a grid of `resolution` cells in each angle leads to, by rising flight time."""
-    sides = _Side(route, route.unstable), _Side(route, route.stable)
-    leaving, arriving = (side.mesh(resolution) for side in sides)
-    groups = _near_pairs(leaving, arriving)
-    for halvings in range(_PAIR_HALVINGS + 1):
-        pairs = np.hstack([both[:, _meetings(leaving.take(both[0]), arriving.take(both[1]))[0]] for both in groups])
-        if halvings == _PAIR_HALVINGS:
-            break
-        (own, rows), (other, columns) = (np.unique(each, return_inverse=True) for each in pairs)
-        leaving, arriving = sides[0].halved(leaving.take(own)), sides[1].halved(arriving.take(other))
-        first, second = (2**side.manifold.parameter_count for side in sides)
-        children = np.array([rows * first, columns * second])[..., None] + np.indices((first, second)).reshape(2, 1, -1)
-        groups = iter(np.array_split(children.reshape(2, -1), children.size // _PAIRS_AT_ONCE + 1, axis=1))
-    leaving, arriving = leaving.take(pairs[0]), arriving.take(pairs[1])
+def _halved_pairs(sides: Sequence[_Side], cells: Sequence[_Cells], pairs: Pairs) -> tuple[list[_Cells], Pairs]:
+    """The children of the cells in these pairs, and the pairs of them that may still meet."""
+    (own, rows), (other, columns) = (np.unique(each, return_inverse=True) for each in pairs)
+    halves = [side.halved(each.take(used)) for side, each, used in zip(sides, cells, (own, other))]
+    first, second = (2**side.manifold.parameter_count for side in sides)
+    children = np.array([rows * first, columns * second])[..., None] + np.indices((first, second)).reshape(2, 1, -1)
+    groups = np.array_split(children.reshape(2, -1), children.size // _PAIRS_AT_ONCE + 1, axis=1)
+    return halves, _that_meet(halves, groups)
+
+
+def _that_meet(cells: Sequence[_Cells], groups: Iterable[Pairs]) -> Pairs:
+    return np.hstack([pairs[:, _meetings(*map(_Cells.take, cells, pairs))[0]] for pairs in groups])
+
+
+def _solve_pairs(route: Route, leaving: _Cells, arriving: _Cells) -> tuple[Match, Bool[np.ndarray, "pairs"]]:
+    """The orbits that these pairs of cells lead to, and which pairs cross but give no orbit of their own."""
     shares = _meetings(leaving, arriving)[1]
     moves = np.split(np.clip(shares, -1, 1), [route.unstable.parameter_count], axis=1)
     ends = [cells.parameters + cells.reach[:, None] * move for cells, move in zip((leaving, arriving), moves)]
-    guesses = np.column_stack([*ends, np.zeros(len(shares))])[abs(shares).max(axis=1) < 2]
-    found = solve_match(route, route.origin + guesses, np.zeros((0, route.size + 2)), np.zeros(0))
+    guesses, outside = route.origin + np.column_stack([*ends, np.zeros(len(shares))]), abs(shares).max(axis=1)
+    found = solve_match(route, guesses[outside < 2], np.zeros((0, route.size + 2)), np.zeros(0))
     found = distinct(found.take(found.converged))
+    apart = abs(guesses[:, None] - found.unknowns).max(axis=-1).min(axis=1, initial=np.inf)
+    return found, (outside <= 1) & (apart > _OWN_REACH * np.maximum(leaving.reach, arriving.reach))
+
+
+def scanned_matches(route: Route, resolution: int) -> Match:
+    """Every connection that a grid of `resolution` cells in each angle leads to, by rising flight time.
+
+    A crossing that gives no orbit of its own is halved again. That gives a better guess, or shows that the manifolds
+    only pass close to each other. A warning names any that is still lost.
+    """
+    statuses: list[np.ndarray] = []
+    sides = _Side(route, route.unstable, statuses), _Side(route, route.stable, statuses)
+    cells = [side.mesh(resolution) for side in sides]
+    pairs, solved = _that_meet(cells, _near_pairs(*cells)), []
+    for halvings in range(1, _PAIR_HALVINGS + _CLOSER_LOOKS + 1):
+        cells, pairs = _halved_pairs(sides, cells, pairs)
+        if halvings >= _PAIR_HALVINGS:
+            matches, lost = _solve_pairs(route, *map(_Cells.take, cells, pairs))
+            solved.append(matches)
+            if not (pairs := pairs[:, lost]).size:
+                break
+    else:
+        places = np.unique(cells[0].parameters[pairs[0]].round(3), axis=0)
+        warnings.warn(
+            f"connections may be missing: the manifolds cross, but no solve converged, near the departure parameters "
+            f"{reprlib.repr(places.tolist())}",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    warn_of_stopped(np.concatenate(statuses), "connections")
+    found = distinct(join(solved))
     return found.take(np.argsort(found.flight_time, kind="stable"))
