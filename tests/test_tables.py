@@ -196,6 +196,39 @@ def test_a_doubtful_reading_is_said(file, text, message):
         close(read_points(file(text)), POINTS)
 
 
+@pytest.mark.parametrize("form, header", [("{:.8e}", "I,phi"), ('"{}"', "I,phi"), ("{:.8f}", "I,phi"), ("{:.8E}", "")])
+def test_a_table_that_stops_inside_its_last_number_is_never_read_in_silence(file, form, header):
+    values = np.array([[0.004, 0.125], [0.005, 0.25], [0.006, 0.026123]])
+    text = "\n".join([header, *(",".join(map(form.format, row)) for row in values)])
+
+    def phases(text):
+        return read_points(file(text))[:, 1] if header else r3.read_samples(file(text), file(text, "rng")).phase
+
+    with warnings.catch_warnings(action="error"):
+        close(phases(text), values[:, 1])
+        for lost in range(1, len(form.format(values[-1, 1])) + 1):
+            with pytest.raises(UserWarning if "f" in form and lost < 10 else r3.InputError, match="line 4"):
+                phases(text[:-lost])
+
+
+@pytest.mark.parametrize("rows", ["1,0.25\n2,0.75\n3,1", "1,1e-3\n2,2e-3\n3,1", "1.000e0,1.000e0\n1.000e0,1.000e0"])
+def test_a_typed_table_needs_no_last_line_end(file, rows):
+    with warnings.catch_warnings(action="error"):
+        assert read_points(file(f"I,phi\n{rows}"))[-1, 1] == 1
+
+
+def test_a_lost_exponent_among_numbers_of_no_one_form(file):
+    with pytest.warns(UserWarning, match="line 4: the last number, '2.6123456', has no line end"):
+        read_points(file("I,phi\n1,0.25\n2,1.2345678e-05\n3,2.6123456"))
+
+
+def test_a_catalogue_that_is_cut_off_keeps_its_whole_rows(file):
+    text = "\n".join([HEADER, ROW.format(1, 1.0213), ROW.format(2, 1.0214)])
+    for cut in (text[: text.rindex("17")], text[:-4]):
+        catalogue = r3.read_catalogue(file(cut))
+        assert list(catalogue.faults) == [1] and catalogue.orbits.period[0] == 1.5017
+
+
 def test_a_lone_column_i_that_counts(file):
     with pytest.warns(UserWarning, match="counts like an index"):
         close(read_points(file("i,phi\n1,0.5\n2,0.5\n")), [[1, 0.5], [2, 0.5]])

@@ -19,6 +19,7 @@ class Column(NamedTuple):
     quantity: Quantity = "number"
     fallbacks: tuple[str, ...] = ()
     spare: bool = False  # whether a row may end before it
+    is_number: bool = True
 
     @property
     def name(self) -> str:

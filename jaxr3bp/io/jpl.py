@@ -29,7 +29,7 @@ _VELOCITIES = [
 ]
 _PERIOD = Column(("period",), "time", ("T", "orbit period", "orbital period"))
 _REQUIRED = [*_POSITIONS, *_VELOCITIES, _PERIOD]
-_ID = Column(("id",), fallbacks=("full name",), spare=True)
+_ID = Column(("id",), fallbacks=("full name",), spare=True, is_number=False)
 _MASS_RATIO = Column(("mu", "mass ratio"), fallbacks=("mass parameter", "μ"))
 _LENGTH_UNIT = Column(("LU", "lunit", "lstar", "length unit"), "length", spare=True)
 _TIME_UNIT = Column(("TU", "tunit", "tstar", "time unit"), "time", spare=True)

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ..core.errors import InputError
 from ..model.rtbp import Units
 from .cells import Line, parse_number, split_cells, split_lines, table_lines
+from .cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
 from .files import PathLike
 from .headings import BRACKETS, Column, Heading, find_headings
 from .measures import NATURAL, Measure, fold, is_unit, stated_unit, unit_named
@@ -137,7 +138,7 @@ def parse_table(path: PathLike, text: str, required: Sequence[Column], optional:
         above = "\n".join(lines[: line.number - 1])
         body = list(itertools.islice(table_lines(lines, delimiter), index + 1, None))
         table = Table(path, headings, [], f"line {line.number}", above)
-        return _with_body(table, body, delimiter, len(cells), required)
+        return _with_last_row_checked(_with_body(table, body, delimiter, len(cells), required), lines)
     if not trials:
         raise InputError(f"{path} is empty")
     raise NoHeader(f"{path} has no header with the columns {', '.join(column.name for column in required)}{nearest}")
@@ -191,6 +192,29 @@ def _with_body(table: Table, body: list[Line], delimiter: str, width: int, requi
         warn(table.path, f"line {rows[index].line}: the row {label!r} sums up the others, and is left out")
     rows = [row for index, row in enumerate(rows) if index not in summaries]
     return table._replace(rows=rows, remarks="\n".join([table.remarks, *comments]))
+
+
+def _with_last_row_checked(table: Table, lines: Sequence[str]) -> Table:
+    """A last row that stops inside a number that is read gets a fault, or a warning where that is not sure."""
+    if not table.rows or (row := table.rows[-1]).fault:
+        return table
+    position = len(row.cells) - 1
+    if not any(each.position == position and each.column.is_number for each in table.headings):
+        return table
+    cell, line = row.cells[position], lines[row.line - 1]
+    above = [cell for each in table.rows[-ROWS_COMPARED - 1 : -1] for cell in each.cells[position : position + 1]]
+    ending = ending_of(cell, above, row.cells[position - 1])
+    is_last_line, is_bare = row.line == len(lines), line.endswith(cell)
+    if line.count('"') % 2 and line.rstrip().endswith(f'"{cell}'):
+        fault = f"it is cut off inside its last cell, {cell!r}, whose quote is not closed"
+    elif is_last_line and is_bare and ending is Ending.CUT:
+        fault = describe_cut(cell)
+    else:
+        # An editor may have added a line end since.
+        if is_bare and ((is_last_line and ending is Ending.SHORT) or (ending is Ending.CUT and parse_number(cell))):
+            warn(table.path, f"line {row.line}: {describe_doubt(cell, ending)}")
+        return table
+    return table._replace(rows=[*table.rows[:-1], row._replace(fault=fault)])
 
 
 def _counts(table: Table, heading: Heading) -> bool:
@@ -255,7 +279,7 @@ def parse_bare_table(path: PathLike, text: str, columns: Sequence[Column]) -> Ta
             ]
             remarks = "\n".join(all_lines[: line.number - 1])
             table = Table(path, headings, [], f"above line {line.number}", remarks)
-            return _with_body(table, lines[start:], delimiter, len(cells), columns)
+            return _with_last_row_checked(_with_body(table, lines[start:], delimiter, len(cells), columns), all_lines)
     raise InputError(f"{path} has no rows of {count} numbers")
 
 
