@@ -15,7 +15,7 @@ from ..model.dates import DAY, to_et
 from ..model.systems import AU_KM
 from .cells import Line, parse_number, split_lines
 from .spice import body_number
-from .track import Rows, centre_of, from_ecliptic
+from .track import Rows, centre_of, from_ecliptic, without_repeats
 
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
 _RANGE = ("LT", "RG", "RR")
@@ -40,6 +40,9 @@ _DATES = re.compile(
 _LABELLED = re.compile(r"([A-Z]\w*) ?= ?(\S+?)(?= |$)")
 # A Julian date has nine decimals, and a calendar date four of a second.
 _DATE_ROUNDING_S = 1e-4
+_SIGNS = re.compile(r"\$\$SOE|JPL[ /]HORIZONS|/ Horizons|Target body name|No ephemeris for|doc/horizons", re.IGNORECASE)
+_CENTRAL_SITES = ("BODY CENTER", "BODYCENTRIC", "GEOCENTRIC")
+_LONGEST_QUOTE = 400
 
 
 class _Record(NamedTuple):
@@ -49,7 +52,7 @@ class _Record(NamedTuple):
 
 
 def is_horizons(text: str) -> bool:
-    return bool(re.search(r"\$\$SOE|JPL[ /]HORIZONS|/ Horizons|Target body name", text, re.IGNORECASE))
+    return bool(_SIGNS.search(text))
 
 
 def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[Rows]]:
@@ -70,10 +73,9 @@ def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tupl
     system = _time_system(above, header, records)
     days, seconds = zip(*map(_day_and_seconds, records))
     et = to_et(np.array(days), np.array(seconds), system)
-    if len(early := np.flatnonzero(np.diff(et) <= 0)):
-        raise InputError(f"line {records[early[0] + 1].line}: the date is no later than the one before")
     length, time = _UNITS[units]
     states = np.array([_state(record, columns) for record in records]) * np.repeat([length, length / time], 3)
+    et, states = without_repeats(et, states, [f"line {record.line}" for record in records])
     return name, [Rows(et, from_ecliptic(states) if ecliptic else states, centre, delayed)]
 
 
@@ -85,8 +87,14 @@ def _unwrapped(text: str) -> str:
     except (ValueError, RecursionError) as error:
         raise InputError(f"its JSON is cut off or not valid: {error}") from None
     if fault := reply.get("error") or not isinstance(reply.get("result"), str) and reply.get("message", "no result"):
-        raise InputError(f"Horizons gave no table: {' '.join(str(fault).split())[:200]}")
+        raise InputError(f"Horizons gave no table: {_quoted(str(fault))}")
     return reply["result"]
+
+
+def _quoted(reply: str) -> str:
+    """Its words on one line. Of a long one both ends, since the reason may follow a page of facts about the body."""
+    words, half = " ".join(re.sub(r"[*-]{5,}", " ", reply).split()), _LONGEST_QUOTE // 2
+    return words if len(words) <= _LONGEST_QUOTE else f"{words[:half]} ... {words[-half:]}"
 
 
 def _parts(text: str) -> tuple[list[str], list[Line], str]:
@@ -95,7 +103,9 @@ def _parts(text: str) -> tuple[list[str], list[Line], str]:
     lines = [" ".join(line.replace('"', "").replace(";", ",").split()).rstrip(", ") for line in split_lines(text)]
     starts, ends = ([index for index, line in enumerate(lines) if line.upper() == mark] for mark in ("$$SOE", "$$EOE"))
     if not starts:
-        raise InputError("it has no line $$SOE, with which a table of Horizons begins")
+        raise InputError(
+            f"it has no line $$SOE, with which a table of Horizons begins. It says: {_quoted(text) or 'nothing'}"
+        )
     if len(starts) > 1:
         raise InputError(f"a second table begins on line {starts[1] + 1}: keep each in a file of its own")
     if not ends or ends[0] < starts[0]:
@@ -169,7 +179,7 @@ def _is_ecliptic(header: dict[str, str]) -> bool:
 
 def _centre(header: dict[str, str]) -> str:
     name, site = _stated(header, "Center body name"), header.get("center-site name", "BODY CENTER")
-    if site.upper() not in ("BODY CENTER", "GEOCENTRIC") or re.search("[1-9]", header.get("center geodetic", "")):
+    if site.upper() not in _CENTRAL_SITES or re.search("[1-9]", header.get("center geodetic", "")):
         raise InputError(f"the centre is the topocentric site {site!r} on {name}: ask Horizons for the body's centre")
     number = re.search(r"\((-?\d{1,9})\)$", name)
     return centre_of(int(number[1]) if number else None, name)

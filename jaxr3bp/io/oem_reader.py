@@ -14,8 +14,9 @@ from ..core.errors import InputError
 from ..model.date_text import day_number
 from ..model.dates import to_et
 from .cells import parse_number, split_lines
+from .cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
 from .spice import body_number, solar_system_number
-from .track import Rows, centre_of, from_ecliptic
+from .track import Rows, centre_of, from_ecliptic, without_repeats
 
 _EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")
 _ECLIPTIC = ("ECLIPJ2000", "J2000_ECLIPTIC")
@@ -40,16 +41,20 @@ def is_oem(text: str) -> bool:
 
 def read_oem(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[Rows]]:
     """The object's name and its blocks. Doubts that do not stop the reading are added to `remarks`."""
-    blocks = list(_xml_blocks(text)) if text.lstrip().startswith("<") else _keyword_blocks(text)
+    is_xml = text.lstrip().startswith("<")
+    blocks = list(_xml_blocks(text)) if is_xml else _keyword_blocks(text)
     if not blocks:
         raise InputError("it has no block of states")
     for block in blocks:
         if missing := [key for key in _REQUIRED if not block.metadata.get(key)]:
             raise InputError(f"{block.place}: the metadata lack {', '.join(missing)}")
-    # Without a line end, the last number of a file that stops early may have lost digits.
-    unfinished = None if text.rstrip(" \t").endswith(("\n", "\r", ">")) else blocks[-1]
     chosen = _chosen(blocks, body)
-    parts = [_rows(block, remarks, block is unfinished) for block in chosen]
+    # The file's last line is empty if it has a line end.
+    last_line = f"line {len(split_lines(text))}"
+    unfinished = any(place == last_line for place, _ in chosen[-1].rows[-1:])
+    parts = [_rows(block, remarks, unfinished and block is chosen[-1]) for block in chosen]
+    if not is_xml and chosen[-1] is blocks[-1]:
+        _check_last_number(blocks[-1], unfinished and not text[-1].isspace(), remarks)
     if not any(len(part.et) for part in parts):
         raise InputError("it has no row between USEABLE_START_TIME and USEABLE_STOP_TIME")
     return chosen[0].metadata["OBJECT_NAME"], [part for part in parts if len(part.et)]
@@ -65,6 +70,19 @@ def _chosen(blocks: list[_Block], body: str | int | None) -> list[_Block]:
     if len(found) != 1:
         raise InputError(f"it holds {listed}" + (": choose one with body=" if found else f", and no body {body!r}"))
     return [block for block, each in zip(blocks, objects) if each in found]
+
+
+def _check_last_number(block: _Block, ends_file: bool, remarks: list[str]) -> None:
+    *above, (place, cells) = block.rows[-ROWS_COMPARED - 1 :]
+    # Accelerations are left out, so only the last velocity matters.
+    if len(cells) > 7:
+        return
+    ending = ending_of(cells[6], [row[6] for _, row in above], cells[5])
+    if ends_file and ending is Ending.CUT:
+        raise InputError(f"{place}: {describe_cut(cells[6])}")
+    # An editor may have added a line end since.
+    if (ends_file and ending is not Ending.WHOLE) or (ending is Ending.CUT and parse_number(cells[6])):
+        remarks.append(f"{place}: {describe_doubt(cells[6], ending)}")
 
 
 def _keyword_blocks(text: str) -> list[_Block]:
@@ -148,16 +166,16 @@ def _rows(block: _Block, remarks: list[str], unfinished: bool) -> Rows:
     states = np.array([_state(place, cells) for place, cells in block.rows])
     system = block.metadata["TIME_SYSTEM"].upper()
     et = _dates([(place, cells[0]) for place, cells in block.rows], system)
-    if len(early := np.flatnonzero(np.diff(et) <= 0)):
-        raise InputError(f"{block.rows[early[0] + 1][0]}: the date is no later than the one before")
+    et, states = without_repeats(et, states, [place for place, _ in block.rows])
     span = {
         key: _dates([(f"{block.place}, {key}", date)], system)[0] for key in _SPAN if (date := block.metadata.get(key))
     }
-    if et[-1] < span.get("STOP_TIME", -np.inf) - _SPAN_SLACK_S:
+    first, last = span.get("USEABLE_START_TIME", -np.inf), span.get("USEABLE_STOP_TIME", np.inf)
+    # Rows after the useable span are left out anyway.
+    if et[-1] < min(last, span.get("STOP_TIME", -np.inf)) - _SPAN_SLACK_S:
         if unfinished:
             raise InputError(f"it is cut off on {block.rows[-1][0]}, before its STOP_TIME")
         remarks.append(f"{block.rows[-1][0]}: the rows end before STOP_TIME, so some may be missing")
-    first, last = span.get("USEABLE_START_TIME", -np.inf), span.get("USEABLE_STOP_TIME", np.inf)
     kept = (et >= first - _SAME_DATE_S) & (et <= last + _SAME_DATE_S)
     return Rows(et[kept], from_ecliptic(states[kept]) if frame in _ECLIPTIC else states[kept], origin)
 

@@ -56,6 +56,18 @@ def centre_of(number: int | None, name: str) -> str:
     raise InputError(f"the centre {name} is not in the ephemeris: ask for states from the Earth, the Moon or the Sun")
 
 
+def without_repeats(
+    et: Float[np.ndarray, "rows"], states: Float[np.ndarray, "rows 6"], places: Sequence[str]
+) -> tuple[Float[np.ndarray, "kept"], Float[np.ndarray, "kept 6"]]:
+    """The rows, whose dates must rise, less those that only repeat the one before. `places` says where each stands."""
+    steps = np.diff(et, prepend=-np.inf)
+    repeats = (steps == 0) & (states == np.roll(states, 1, axis=0)).all(axis=1)
+    if len(wrong := np.flatnonzero((steps <= 0) & ~repeats)):
+        more = ", and the state is another" if steps[wrong[0]] == 0 else ""
+        raise InputError(f"{places[wrong[0]]}: the date is no later than the one before{more}")
+    return et[~repeats], states[~repeats]
+
+
 def from_ecliptic(states: Float[np.ndarray, "rows 6"]) -> Float[np.ndarray, "rows 6"]:
     return (states.reshape(-1, 2, 3) @ _TO_ECLIPTIC).reshape(-1, 6)
 
