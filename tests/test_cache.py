@@ -2,21 +2,27 @@
 
 import io
 import os
+import pickle
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 from support import close
 
 import jaxr3bp as r3
+from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.core.batching import pointwise
 from jaxr3bp.core.programs import Program
 from jaxr3bp.core.progress import progress
 from jaxr3bp.core.shelf import Shelf
+from jaxr3bp.io.program_cache import default_directory
 
 
 @pytest.fixture
@@ -39,6 +45,13 @@ def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(shelf):
     for _ in range(2):
         close(counted(jnp.sin, traces)(np.ones(3)), np.sin(np.ones(3)), 1e-15)
     assert len(traces) == 2
+
+
+@pytest.mark.parametrize("module, name", [(pickle, "loads"), (serialize_executable, "deserialize_and_load")])
+def test_a_whole_entry_that_cannot_be_loaded_is_compiled_again(shelf, monkeypatch, module, name):
+    counted(jnp.sin, [])(1.0)
+    monkeypatch.setattr(module, name, lambda *_: 1 / 0)
+    close(counted(jnp.sin, [])(1.0), np.sin(1.0), 1e-15)
 
 
 def test_threads_share_one_program():
@@ -93,6 +106,71 @@ def test_the_limit_counts_every_file_that_the_cache_writes():
         written = set((Program.shelf.directory / folder).glob("[!.]*"))
         assert not [path for path in written - set(Program.shelf.own_files(folder)) if path.exists()]
     assert written
+
+
+def in_a_new_process(script, folder):
+    """One in which JAX has no cache yet. It gives what was printed, and the warnings."""
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    done = subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, text=True, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout, done.stderr
+
+
+def test_a_truncated_entry_of_jax_is_replaced(tmp_path):
+    script = """
+import os, pathlib, jax, jaxr3bp, numpy as np
+def run():
+    jaxr3bp.use_cache("cache")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.clear_caches()
+    os.chdir("elsewhere")
+    assert jax.jit(lambda x: 2 * x)(np.ones(3))[0] == 2
+    os.chdir("..")
+    (entry,) = pathlib.Path("cache/programs").glob("jit__lambda*-cache")
+    return entry, entry.stat()
+entry, first = run()
+assert run()[1].st_mtime_ns == first.st_mtime_ns
+for size in (first.st_size // 2, 0):
+    os.truncate(entry, size)
+    assert run()[1].st_size > 0.9 * first.st_size
+"""
+    (tmp_path / "elsewhere").mkdir()
+    assert "Warning" not in in_a_new_process(script, tmp_path)[1] and not list((tmp_path / "elsewhere").iterdir())
+
+
+def test_a_folder_that_cannot_be_used_only_costs_time():
+    script = """
+import os, warnings, jax, jaxr3bp, numpy as np
+from jaxr3bp.cli.main import main
+from jaxr3bp.core.programs import Program
+def work(name):
+    assert Program(lambda x: 2 * x, name)(np.ones(3))[0] == jax.jit(lambda x: 2 * x)(np.ones(3))[0] == 2
+    assert main(["normal-form", "--order", "4"]) == 0
+os.environ["JAXR3BP_CACHE"] = str(jaxr3bp.use_cache("usable"))
+work("first")
+if os.geteuid() == 0:  # no folder is closed to root
+    os.seteuid(65534)
+for folder in ("closed", "closed/inner", "read-only", "~nobody-at-all/x", "x" * 300):
+    os.environ["JAXR3BP_CACHE"] = folder
+    jaxr3bp.use_cache()
+    work(folder)
+"""
+    # Another user could not enter the folders of pytest.
+    with tempfile.TemporaryDirectory() as name:
+        (top := Path(name)).chmod(0o755), (top / "closed").mkdir(0), (top / "read-only").mkdir()
+        (top / "read-only" / "programs").mkdir(0o555), (top / "read-only").chmod(0o555)
+        _, remarks = in_a_new_process(script, top)
+        assert {path.name for path in top.iterdir()} == {"usable", "closed", "read-only"}
+    assert remarks.count("jaxr3bp: warning: cannot write the cache") == remarks.count("UserWarning") == 5, remarks
+    assert remarks.count("nothing new is kept") == 2 and "persistent" not in remarks
+
+
+def test_a_tilde_is_the_home_folder(monkeypatch):
+    monkeypatch.setenv("JAXR3BP_CACHE", "~/x")
+    assert default_directory() == Path.home() / "x"
+    monkeypatch.delenv("JAXR3BP_CACHE"), monkeypatch.setenv("XDG_CACHE_HOME", "~/y")
+    assert default_directory() == Path.home() / "y" / "jaxr3bp"
+    assert build_parser().parse_args(["transfer", "--out=~/z"]).out == Path.home() / "z"
 
 
 def test_bad_settings(tmp_path, monkeypatch):

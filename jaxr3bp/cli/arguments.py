@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -35,6 +36,11 @@ def number(text: str) -> float:
 
 def numbers(text: str) -> list[float]:
     return [number(part) for part in text.split(",")]
+
+
+def path(text: str) -> Path:
+    # A shell leaves the ~ of --out=~/x alone.
+    return Path(os.path.expanduser(text))
 
 
 def date(text: str) -> str:
@@ -112,7 +118,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--oem-form", choices=["standard", "gmat"], help="gmat: version 1.0, UTC and Lagrange, which GMAT reads"
     )
-    group.add_argument("--kernel", type=Path, metavar="FILE.bsp", help="a planetary kernel; default DE440")
+    group.add_argument("--kernel", type=path, metavar="FILE.bsp", help="a planetary kernel; default DE440")
     group.add_argument(
         "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
     )
@@ -146,9 +152,9 @@ def _orbit_commands(commands: Any) -> None:
     _jacobi_convention(orbit)
     orbit.add_argument("--occurrence", type=int, metavar="K", help="which of several such orbits, from 0")
     orbit.add_argument("--json", action="store_true", help="print JSON")
-    orbit.add_argument("--out", type=Path, metavar="DIR", help="write the rows and report.html here")
+    orbit.add_argument("--out", type=path, metavar="DIR", help="write the rows and report.html here")
     _model_flags(orbit).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
-    family.add_argument("--out", type=Path, metavar="FILE.csv", help="write here, not to standard output")
+    family.add_argument("--out", type=path, metavar="FILE.csv", help="write here, not to standard output")
     family.add_argument("--count", type=int, metavar="N", help="stop after N orbits")
     family.add_argument("--step", type=number, default=0.06, help="as a share of an orbit's size; default 0.06")
     family.add_argument("--stop-at-bodies", action="store_true", help="keep only the first stretch that clears both")
@@ -170,15 +176,15 @@ def _torus_commands(commands: Any) -> None:
     torus.add_argument("--tolerance", type=number, default=1e-10, help="the invariance error; default 1e-10")
     torus.add_argument("--max-harmonics", type=int, default=100, metavar="N", help="default 100")
     torus.add_argument("--json", action="store_true", help="print JSON")
-    torus.add_argument("--out", type=Path, metavar="FILE.npz", help="store it here; a folder with --model ephemeris")
+    torus.add_argument("--out", type=path, metavar="FILE.npz", help="store it here; a folder with --model ephemeris")
     _model_flags(torus).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
 
     connect = _command(
         commands, "connect", "find the orbits from one torus or periodic orbit to another", problem=False
     )
-    connect.add_argument("origin", type=Path, metavar="A.npz", help="from 'torus --out' or 'orbit --out'")
-    connect.add_argument("destination", type=Path, metavar="B.npz", help="of the same energy; A itself for homoclinics")
-    connect.add_argument("--out", type=Path, required=True, metavar="DIR")
+    connect.add_argument("origin", type=path, metavar="A.npz", help="from 'torus --out' or 'orbit --out'")
+    connect.add_argument("destination", type=path, metavar="B.npz", help="of the same energy; A itself for homoclinics")
+    connect.add_argument("--out", type=path, required=True, metavar="DIR")
     connect.add_argument("--crossings", type=int, default=1, metavar="K", help="of x = 1 - mu; default 1")
     connect.add_argument("--max-time", type=number, metavar="T", help="from either end to the middle crossing")
     connect.add_argument("--resolution", type=int, default=48, metavar="N", help="of the search; default 48")
@@ -193,7 +199,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     transfer = _command(commands, "transfer", "find a transfer between two tori")
-    transfer.add_argument("--out", type=Path, required=True, metavar="DIR")
+    transfer.add_argument("--out", type=path, required=True, metavar="DIR")
     transfer.add_argument(
         "--from", dest="start", type=number, metavar="I", help="start action; 1 for the paper's problem"
     )
@@ -239,7 +245,7 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("--to-action", type=number, metavar="I", help="the torus reached; default --action")
 
     scatter = _command(commands, "scatter", "apply a scattering map to a table of points")
-    scatter.add_argument("points", type=Path, metavar="POINTS.csv", help="with columns I and phi")
+    scatter.add_argument("points", type=path, metavar="POINTS.csv", help="with columns I and phi")
     scatter.add_argument("--channel", type=int, default=1, metavar="K")
     scatter.add_argument("--exact", action="store_true", help="by Newton solves, not by the series")
 
@@ -252,11 +258,11 @@ def build_parser() -> argparse.ArgumentParser:
         tori.add_argument("--degree", type=int, metavar="L", help="of the polynomials that join them; default 12")
 
     reproduce = _command(commands, "reproduce", "compute every figure and table of the paper")
-    reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")
+    reproduce.add_argument("--out", type=path, required=True, metavar="DIR")
 
     correct = _command(commands, "correct", "correct the periodic orbits of a JPL catalogue file", problem=False)
-    correct.add_argument("file", type=Path, metavar="FILE", help="CSV download or JSON reply")
-    correct.add_argument("--out", type=Path, metavar="FILE", help="write here, not to standard output")
+    correct.add_argument("file", type=path, metavar="FILE", help="CSV download or JSON reply")
+    correct.add_argument("--out", type=path, metavar="FILE", help="write here, not to standard output")
     correct.add_argument(
         "--hold",
         type=str.lower,

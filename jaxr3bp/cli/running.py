@@ -19,8 +19,8 @@ _MAX_CPU_DEVICES = 256
 @contextlib.contextmanager
 def running(arguments: Namespace) -> Iterator[Path | None]:
     """Gives the cache's folder. A transfer's programs start to load here, while the rest of the library is imported."""
-    cache = None if arguments.no_cache else default_directory()
-    with _devices(arguments.devices), compilation_cache(cache), show_progress(not arguments.quiet):
+    folder = None if arguments.no_cache else default_directory()
+    with _devices(arguments.devices), compilation_cache(folder) as cache, show_progress(not arguments.quiet):
         if arguments.command == "transfer" and arguments.model == "circular" and arguments.solver != "dopri8":
             prepare_flow(stm=True)
             prepare_flow()

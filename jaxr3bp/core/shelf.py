@@ -111,11 +111,16 @@ class Shelf:
         if calls_out:
             # JAX links LAPACK when it first lowers a call to it, and a stored program is never lowered.
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
+        with contextlib.suppress(Exception):  # code that this process cannot load is compiled again
+            return serialize_executable.deserialize_and_load(code, *trees, device.client, [device])
+        return None
 
     def own_files(self, folder: str) -> list[Path]:
         """Those that the cache wrote, which are all that it may delete."""
-        return [path for path in (self.directory / folder).glob("*") if re.fullmatch(_OWN_FILES[folder], path.name)]
+        try:
+            return [path for path in (self.directory / folder).iterdir() if re.fullmatch(_OWN_FILES[folder], path.name)]
+        except OSError:
+            return []
 
     def trim(self) -> None:
         """Delete what was used longest ago, until the rest fits."""
@@ -144,7 +149,9 @@ def _read(path: Path) -> Any:
         return None
     touch(path)
     # JAX offers executables as pickles alone. They are machine code, so the folder has to be trusted anyway.
-    return pickle.loads(content)
+    with contextlib.suppress(Exception):  # it may name a class that an upgrade of another package has moved
+        return pickle.loads(content)
+    return None
 
 
 def _write(path: Path, entry: Any) -> None:

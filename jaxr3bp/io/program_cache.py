@@ -1,8 +1,12 @@
 """Turning on the cache of compiled programs."""
 
 import contextlib
+import importlib
+import math
 import os
+import tempfile
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,12 +20,18 @@ from ..core.programs import Program
 from ..core.shelf import Shelf
 
 _DEFAULT_MB = 1000
+_ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 
 
 def default_directory() -> Path:
-    if chosen := os.environ.get("JAXR3BP_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxr3bp"
+    # A shell leaves ~ alone inside quotes, and a file of settings always does.
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return _expanded(os.environ.get("JAXR3BP_CACHE") or home / "jaxr3bp")
+
+
+def _expanded(folder: str | os.PathLike[str]) -> Path:
+    """Where there is no such home the ~ stays, and `_turn_on` says so."""
+    return Path(os.path.expanduser(folder))
 
 
 def use_cache(directory: str | os.PathLike[str] | None = None, *, max_mb: float | None = None) -> Path:
@@ -29,6 +39,7 @@ def use_cache(directory: str | os.PathLike[str] | None = None, *, max_mb: float 
 
     Call it before any other work. It also turns on JAX's persistent cache, unless you have chosen one.
     The folder holds machine code that is loaded and run, so it must be one that only you can write.
+    One that cannot be entered or written gives a warning, and only costs time.
 
     Args:
         directory: By default `JAXR3BP_CACHE`, or else `jaxr3bp` in the user's cache folder.
@@ -41,14 +52,14 @@ def use_cache(directory: str | os.PathLike[str] | None = None, *, max_mb: float 
     Raises:
         InputError: If the limit is not a positive number, or the folder is a file.
     """
-    folder = default_directory() if directory is None else Path(directory).expanduser()
-    if folder.exists() and not folder.is_dir():
+    folder = default_directory() if directory is None else _expanded(directory)
+    if os.path.isfile(folder):
         raise InputError(f"the cache {folder} is a file, not a folder")
     _turn_on(folder, max_mb)
     return folder
 
 
-def _turn_on(folder: Path, max_mb: float | None) -> None:
+def _turn_on(folder: Path, max_mb: float | None) -> Shelf | None:
     if max_mb is None:
         try:
             max_mb = float(os.environ.get("JAXR3BP_CACHE_MB") or _DEFAULT_MB)
@@ -57,23 +68,82 @@ def _turn_on(folder: Path, max_mb: float | None) -> None:
     if as_number(max_mb, "the cache's limit") <= 0:
         raise InputError(f"the cache's limit must be positive, not {max_mb} MB")
     chosen, before = jax.config.values["jax_compilation_cache_dir"], Program.shelf
-    if not chosen or (
-        before is not None and chosen == str(before.directory / "programs") and before.directory != folder
-    ):
-        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    is_ours = not chosen or (before is not None and chosen == str(before.directory / "programs"))
+    # The process may change its working folder later.
+    absolute = folder.absolute()
+    fault = "there is no such home folder" if str(folder).startswith("~") else _why_unwritable(absolute / "programs")
+    shelf = Shelf(absolute, 1e6 * max_mb) if not fault or _is_readable(absolute / "programs") else None
+    if fault:
+        outcome = "nothing new is kept" if shelf else "it is not used"
+        warnings.warn(f"cannot write the cache {folder}: {fault}. So {outcome}, which only costs time", stacklevel=3)
+    programs = str(shelf.directory / "programs") if shelf else None
+    if is_ours and chosen != programs:
+        jax.config.update("jax_compilation_cache_dir", programs)
+        # JAX would warn of each program that it fails to store.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf if shelf and fault else 0.05)
         # JAX looks for its cache once, at its first compilation.
         jax_cache.reset_cache()
-    Program.shelf = Shelf(folder, 1e6 * max_mb)
-    Program.shelf.trim()
+    if shelf:
+        _delete_damaged_programs(shelf)
+        shelf.trim()
+    Program.shelf = shelf
+    return shelf
+
+
+def _why_unwritable(folder: Path) -> str | None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return error.strerror or str(error)
+    return None
+
+
+def _is_readable(folder: Path) -> bool:
+    # Only a path that goes on through the folder shows that it can be entered.
+    return os.path.isdir(os.path.join(folder, os.curdir))
+
+
+def _delete_damaged_programs(shelf: Shelf) -> None:
+    """JAX writes its entries in place and never replaces one, so one that was cut short would warn in every run.
+
+    A file holds the time of the last change that was checked, so that each entry is unpacked only once.
+    """
+    record, checked = shelf.directory / "programs" / ".checked", 0
+    with contextlib.suppress(OSError, ValueError):
+        checked = int(record.read_text())
+    latest = checked
+    for path in shelf.own_files("programs"):
+        with contextlib.suppress(OSError):
+            if path.name.endswith("-cache") and (changed := path.stat().st_ctime_ns) > checked:
+                if _is_whole(path):
+                    latest = max(latest, changed)
+                else:
+                    path.unlink()
+    if latest > checked:
+        with contextlib.suppress(OSError):
+            record.write_text(str(latest))
+
+
+def _is_whole(path: Path) -> bool:
+    """JAX packs an entry with zlib, or with Zstandard where that is installed. Each notices a missing end."""
+    try:
+        content = path.read_bytes()
+        for module in ("compression.zstd", "zstandard") if content.startswith(_ZSTD_MARK) else ():
+            with contextlib.suppress(ImportError):
+                return bool(importlib.import_module(module).decompress(content))
+        # Zstandard's entries are then those of another installation, and no harm to this one.
+        return content.startswith(_ZSTD_MARK) or bool(zlib.decompress(content))
+    except Exception:  # each library has an error of its own
+        return False
 
 
 @contextlib.contextmanager
-def compilation_cache(directory: Path | None) -> Iterator[None]:
-    """`use_cache` for one command. JAX never replaces a damaged entry, so all of its entries are then deleted."""
-    if directory is None:
-        yield
-        return
+def compilation_cache(directory: Path | None) -> Iterator[Path | None]:
+    """`use_cache` for one command, which gives the folder if it can be used.
+
+    If JAX cannot load an entry that is whole, it does not say which, so all of its entries are then deleted.
+    """
     damaged, show, before = [], warnings.showwarning, Program.shelf
 
     def notice(message: Any, *details: Any, **more: Any) -> None:
@@ -82,15 +152,14 @@ def compilation_cache(directory: Path | None) -> Iterator[None]:
         else:
             show(message, *details, **more)
 
-    _turn_on(directory, None)
-    warnings.showwarning = notice
+    shelf = None if directory is None else _turn_on(directory, None)
+    warnings.showwarning = notice if shelf else show
     try:
-        yield
+        yield shelf.directory if shelf else None
     finally:
-        warnings.showwarning = show
-        assert Program.shelf is not None
-        for path in Program.shelf.own_files("programs") if damaged else ():
-            with contextlib.suppress(OSError):
-                path.unlink()
-        Program.shelf.trim()
-        Program.shelf = before
+        warnings.showwarning, Program.shelf = show, before
+        if shelf:
+            for path in shelf.own_files("programs") if damaged else ():
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            shelf.trim()
