@@ -474,6 +474,8 @@ REFUSED = {
     "It says: Facts .* No ephemeris for Probe$": "Facts " * 500 + "\nNo ephemeris for Probe",
     "It says: .*Multiple major-bodies match": "NASA/JPL Horizons API\n*******\n Multiple major-bodies match",
     "line 12: .* and the state is another": oem_text(dates=moments(ET[[0, 0, 1]]).isot),
+    "JSON is cut off or not valid": "// saved today\n" + json.dumps({"signature": {}, "result": horizons_text()}),
+    "must be one reply": json.dumps([{"signature": {}, "result": horizons_text()}]),
     "no table: No such record": json.dumps(
         {"signature": {"source": "NASA/JPL Horizons API"}, "error": "No such record"}
     ),

@@ -80,12 +80,14 @@ def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tupl
 
 
 def _unwrapped(text: str) -> str:
-    if not text.lstrip().startswith("{"):
+    if not (text.lstrip().startswith("{") or re.search(r'"signature"\s*:', text)):
         return text
     try:
         reply = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"its JSON is cut off or not valid: {error}") from None
+    if not isinstance(reply, dict):
+        raise InputError("its JSON must be one reply of Horizons, and is a list")
     if fault := reply.get("error") or not isinstance(reply.get("result"), str) and reply.get("message", "no result"):
         raise InputError(f"Horizons gave no table: {_quoted(str(fault))}")
     return reply["result"]
