@@ -106,8 +106,18 @@ def planetary_kernel(path, *parts):
         [(0, 59), (301, 3, (9.25, 20), 3), (10, 0, (50, 59), 9), (301, 3, (12, 12.5), 1)],
         [(301, 399, (9.123456, 20), 3), (0, 59)],
         [(0, 59), (301, 399, (0, 59), 7)],
+        [(0, 59), (301, 3, (0, 29.5), 29.5 / 7), (301, 3, (29.5, 59), 29.5 / 7)],
     ],
-    ids=["abutting", "reversed", "overlapping", "whole records", "parts of records", "hidden", "another centre"],
+    ids=[
+        "abutting",
+        "reversed",
+        "overlapping",
+        "whole records",
+        "parts of records",
+        "hidden",
+        "another centre",
+        "odd length",
+    ],
 )
 def test_the_later_segment_of_a_planetary_kernel_counts_as_in_spice(tmp_path, parts):
     model = r3.Ephemeris(path := planetary_kernel(tmp_path / "planets.bsp", *parts))
@@ -117,8 +127,10 @@ def test_the_later_segment_of_a_planetary_kernel_counts_as_in_spice(tmp_path, pa
     for body, number in (("moon", 301), ("sun", 10), ("neptune", 8)):
         expected = np.array([spice.spkgeo(number, et, "J2000", 399)[0] for et in dates])
         states = model.state_of(body, dates)
-        close(states[:, :3], expected[:, :3], 1e-14 * abs(expected).max())
-        close(states[:, 3:], expected[:, 3:], 1e-12)
+        # A date of 2030 is rounded to 1e-7 s, and so is the edge of a record whose length is no round number.
+        rounding = 2e-7 * abs(expected[:, 3:]).max() * (parts[-1][-1] == 29.5 / 7)
+        close(states[:, :3], expected[:, :3], 1e-14 * abs(expected).max() + rounding)
+        close(states[:, 3:], expected[:, 3:], 1e-12 + rounding / 1e4)
 
 
 @pytest.mark.parametrize(

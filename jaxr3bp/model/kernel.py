@@ -24,6 +24,7 @@ _MOST_TERMS = 64
 _MOST_BYTES = 2**30
 # Records are split no finer than this.
 _SHORTEST_RECORD_S = 60.0
+_DATE_ROUNDING_S = 1e-5
 
 
 class _Piece(NamedTuple):
@@ -106,27 +107,29 @@ def _piece(segment: Any, name: str, span: tuple[float, float]) -> _Piece:
 
 
 def _joined(pieces: list[_Piece], name: str) -> tuple[Link, list[float]]:
-    """A body's pieces as one link, and the dates between which each counts. Long kernels such as DE441 come in parts.
-
-    A link's records have one length, so it is the longest that puts every joint and every record's edge on an edge.
-    """
+    """A body's pieces as one link, and the dates between which each counts. Long kernels such as DE441 are in parts."""
     first, last = pieces[0].link, pieces[-1].link
     edges = [first.start]
     for before, after in zip(pieces, pieces[1:]):
         edges.append(max(edges[-1], _joint(before, after, name)))
     edges.append(last.end)
-    if len(pieces) == 1:
-        return first, edges
-    dates = [*edges, *(piece.link.start for piece in pieces)]
-    steps = [*(Fraction(date) - Fraction(first.start) for date in dates), *(Fraction(p.link.length) for p in pieces)]
-    scale = math.lcm(*(step.denominator for step in steps))
-    length = math.gcd(*(int(step * scale) for step in steps)) / scale
+    offsets = [date - first.start for date in (*edges, *(piece.link.start for piece in pieces))]
+    length = _common_length({piece.link.length for piece in pieces}, offsets)
     if length < min(_SHORTEST_RECORD_S, first.length):
         raise InputError(
             f"the segments of body {first.target} in {name} take over from one another at odd moments inside their "
             "records: give a span in which one of them counts"
         )
     return first._replace(length=length, count=round((last.end - first.start) / length)), edges
+
+
+def _common_length(lengths: set[float], offsets: list[float]) -> float:
+    """The longest record that goes a whole number of times into all of these, since a link's have one length."""
+    if len(lengths) == 1 and all(abs(math.remainder(offset, *lengths)) < _DATE_ROUNDING_S for offset in offsets):
+        return min(lengths)
+    steps = [Fraction(step) for step in (*lengths, *offsets)]
+    scale = math.lcm(*(step.denominator for step in steps))
+    return math.gcd(*(int(step * scale) for step in steps)) / scale
 
 
 def _joint(before: _Piece, after: _Piece, name: str) -> float:
