@@ -105,10 +105,12 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         falling = gauges.value.approach * stride < -_FLAT * gauges.distance
         return Events(section_side, jnp.ones(bodies), jnp.where(falling & ~landed, -direction, 0.0))
 
-    def weighed(point: _Point) -> _Point:
+    def weighed(present: _Point, *others: _Point) -> list[_Point]:
+        """Each column counts against its largest entry, whose rounding error reaches all the rest."""
         units = dynamics.error_units()
-        by_column = np.append(units, np.ones(len(inputs)))[: point.sensitivity.shape[1]]
-        return _Point(point.state / units, point.sensitivity * (by_column / units[:, None]))
+        scale = np.append(units, np.ones(len(inputs)))[: present.sensitivity.shape[1]] / units[:, None]
+        scale = scale / jax.lax.stop_gradient(jnp.maximum(abs(present.sensitivity * scale).max(axis=0), 1.0))
+        return [_Point(each.state / units, each.sensitivity * scale) for each in (present, *others)]
 
     term, controller = diffrax.ODETerm(rates), diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance)
     stepper = _prepared(solver, controller)
@@ -123,8 +125,9 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         moved, error, _, solver_state, result = stepper.step(term, time, end, point, None, now.solver_state, False)
         error = jax.tree.map(lambda leaf: jnp.where(result == diffrax.RESULTS.successful, leaf, jnp.inf), error)
         error = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), jnp.inf, leaf), error)
+        *points, error = weighed(point, moved, error)
         accurate, before, after, _, controller_state, _ = controller.adapt_step_size(
-            time, end, weighed(point), weighed(moved), None, weighed(error), error_order, now.controller_state
+            time, end, points[0], points[1], None, error, error_order, now.controller_state
         )
         # No shorter step exists, so a jump in the force is passed as it is.
         shortest = abs(step) <= 16 * np.finfo(float).eps * jnp.maximum(abs(time), 1e-3 * abs(now.stride))
