@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..core.arrays import Tensor, as_float, as_number, finite, is_traced, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError
 from ..model.protocol import Model, counts_in_km
+from .dynamics import split
 from .propagation import DEFAULT_TOLERANCE, Flow, propagate_on_host
 from .shooting import Condition, Nodes, node_units, shoot
 
@@ -187,7 +188,7 @@ class Chain(eqx.Module):
             SolveError: If an arc fails, or the gaps do not close.
             InputError: If the chain is traced, an end is neither a state nor a function, or a scale is not positive.
         """
-        if is_traced(self, first, last):
+        if is_traced(self, split(self.model, self.args), first, last):
             raise InputError("close needs concrete values: differentiate fly instead")
         self._check_times()
         nodes, times, burns = (np.asarray(part, dtype=float) for part in (self.nodes, self.times, self.burns))

@@ -9,8 +9,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, to_device
+from ..core.arrays import Tensor, is_traced, to_device
 from ..core.batching import Batched, pointwise
+from ..core.failures import spoiled, times_tangent
 from . import kernels
 from .dynamics import Columns, Dynamics, parameters
 from .job import Job, Outcome, Settings, Status
@@ -43,7 +44,7 @@ def _input_change(columns: Columns, d_dynamics: Dynamics, d_job: Job, batch: tup
 
 
 def _apply(jacobian: Array, change: Float[Array, "*batch columns"]) -> Array:
-    return (jacobian * jnp.expand_dims(change, range(change.ndim - 1, jacobian.ndim - 1))).sum(axis=-1)
+    return times_tangent(jacobian, jnp.expand_dims(change, range(change.ndim - 1, jacobian.ndim - 1))).sum(axis=-1)
 
 
 def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
@@ -60,9 +61,10 @@ def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> 
     d_inputs, used = _input_change(moving, d_dynamics, d_job, end.time.shape), _column_indices(dynamics, moving, wide)
     # At a fixed duration first. The end may then move along the orbit.
     d_state, d_closest = (_apply(slopes[..., used], d_inputs) for slopes in (end.sensitivity, end.closest_sensitivity))
-    field = jnp.vectorize(dynamics.field, signature="(),(n)->(n)")(job.start + end.time, end.state)
+    field = _field_at(dynamics, job.start + end.time, end.state)
     delay = _delay(job, d_job, end, field, used, d_inputs)
-    d_state, d_closest = d_state + field * delay[..., None], d_closest + end.closest_rate * delay[..., None]
+    d_state += times_tangent(field, delay[..., None])
+    d_closest += times_tangent(end.closest_rate, delay[..., None])
 
     kept = _column_indices(dynamics, columns, wide)
     end, slopes = end._replace(sensitivity=end.sensitivity[..., kept]), end.closest_sensitivity[..., kept]
@@ -72,12 +74,26 @@ def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> 
         second = _second_order(columns, moving)(dynamics, *job._replace(duration=end.time))
         d_all = jnp.concatenate([d_inputs, delay[..., None]], axis=-1)
         d_sensitivity, *d_slopes = (_apply(jacobian, d_all) for jacobian in second)
-        d_sensitivity = d_sensitivity * jnp.where(jnp.isnan(end.sensitivity), jnp.nan, 1.0)
+        d_sensitivity = spoiled(d_sensitivity, jnp.isnan(end.sensitivity))
     else:
         end = end._replace(closest_sensitivity=None, closest_rate=None)
         d_sensitivity, d_slopes = jnp.zeros_like(end.sensitivity), [None, None]
     whole: Any = np.zeros(end.status.shape, jax.dtypes.float0)
     return end, Outcome(d_state, delay, whole, whole, d_closest, d_sensitivity, *d_slopes)
+
+
+def _field_at(dynamics: Dynamics, times: Array, states: Array) -> Float[Array, "*batch 6"]:
+    """A failed orbit takes no part in a second derivative, where its NaN would reach the model's parameters."""
+
+    def field(t: Array, state: Array) -> Array:
+        failed = ~jnp.isfinite(state.sum() + t)
+        arrays = [
+            jnp.where(failed, jax.lax.stop_gradient(each), each) if is_traced(each) else each
+            for each in dynamics.arrays
+        ]
+        return dynamics._replace(arrays=arrays).field(jnp.where(failed, 0.0, t), jnp.where(failed, jnp.nan, state))
+
+    return jnp.vectorize(field, signature="(),(n)->(n)")(times, states)
 
 
 def _delay(job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inputs: Array) -> Float[Array, "*batch"]:
@@ -100,8 +116,8 @@ def _delay(job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inp
         total(chosen[..., None, :], jnp.swapaxes(rows[..., used], -1, -2))
         for chosen, rows in ((normal, end.sensitivity), (hit, end.closest_sensitivity))
     )
-    gap = total(normal, d_job.level[..., None]) + total(hit, d_job.radii) - (slopes * d_inputs).sum(axis=-1)
-    return (gap + jnp.where(on_time, d_job.duration, 0.0)) / speed
+    gap = total(normal, d_job.level[..., None]) + total(hit, d_job.radii) - _apply(slopes, d_inputs)
+    return times_tangent(1 / speed, gap + jnp.where(on_time, d_job.duration, 0.0))
 
 
 @functools.cache

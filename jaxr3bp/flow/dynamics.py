@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor
 from ..core.batching import pointwise
+from ..core.closures import Closure, converted, hides_tracers
 from ..core.errors import InputError
-from ..model.protocol import Model, counts_in_km, is_plain_rtbp, owner_of_bodies, rate_after
+from ..model.protocol import Model, PointMasses, counts_in_km, is_plain_rtbp, owner_of_bodies, rate_after
 
 _KM_ERROR_UNITS = np.repeat([1e5, 1.0], 3)
 
@@ -50,7 +51,9 @@ class Dynamics(NamedTuple):
 
     def error_units(self) -> Float[np.ndarray, "6"]:
         """What counts as one in an absolute error. In plain km, a tolerance would ask for less than rounding."""
-        return _KM_ERROR_UNITS if counts_in_km(self._whole()[0]) else np.ones(6)
+        model = self._whole()[0]
+        in_km = model.in_km if isinstance(model, _Converted) else counts_in_km(model)
+        return _KM_ERROR_UNITS if in_km else np.ones(6)
 
     def distances(self, t: Array, state: Float[Array, "6"], later: Array | float = 0.0) -> Float[Array, "bodies"]:
         owner = owner_of_bodies(self._whole()[0])
@@ -64,7 +67,7 @@ class _Skeleton:
     leaves: tuple[Any, ...]  # None in place of each array
 
 
-def split(model: Model, args: Any) -> Dynamics:
+def _split(model: Model, args: Any) -> Dynamics:
     if not isinstance(model, eqx.Module) or not callable(model):
         raise InputError(
             f"the model must be an Equinox module with __call__(t, state, args), not a {type(model).__name__}"
@@ -76,6 +79,32 @@ def split(model: Model, args: Any) -> Dynamics:
     except TypeError as error:
         raise InputError(f"each part of the model and its args must be an array or hashable: {error}") from None
     return Dynamics([leaf for leaf in leaves if eqx.is_array(leaf)], skeleton)
+
+
+def split(model: Model, args: Any) -> Dynamics:
+    """A function inside the model may close over traced values. Those become arrays like the others."""
+    dynamics = _split(model, args)
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in dynamics.arrays)
+
+    def everything(arrays: list[Tensor], t: Array, state: Array) -> Any:
+        return Dynamics(arrays, dynamics.skeleton).field(t, state), Dynamics(arrays, dynamics.skeleton).distances(
+            t, state
+        )
+
+    point = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((6,), float)
+    if not hides_tracers((dynamics.skeleton, shapes), everything, list(shapes), *point):
+        return dynamics
+    separations = converted(PointMasses(model).separations, *point)
+    return _split(_Converted(converted(dynamics.field, *point), separations, counts_in_km(model)), None)
+
+
+class _Converted(eqx.Module):
+    field: Closure
+    separations: Closure
+    in_km: bool
+
+    def __call__(self, t: Array, state: Array, args: None) -> Array:
+        return self.field(t, state)
 
 
 def radii_of(model: Model) -> Float[Tensor, "bodies"]:

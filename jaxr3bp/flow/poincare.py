@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from ..core.arrays import as_count, as_float, is_traced, namespace, to_device
 from ..core.errors import InputError
 from ..model.protocol import Model
+from .dynamics import split
 from .job import Status
 from .propagation import Flow, propagate_on_host
 from .section import Section
@@ -41,7 +42,8 @@ def poincare_section(
         time, and hold NaN.
     """
     states, starts = as_float(state, "state", width=6), as_float(start_time, "start_time")
-    count, xp = as_count(count, "count", 1, 10**6), namespace(system, states, section, max_time, starts, options)
+    inputs = split(system, options.get("args")).arrays, states, section, max_time, starts, options
+    count, xp = as_count(count, "count", 1, 10**6), namespace(inputs)
     try:
         batch = np.broadcast_shapes(states.shape[:-1], starts.shape, np.shape(max_time))
     except ValueError:
@@ -58,7 +60,7 @@ def poincare_section(
         return (flow.state, flow.time, flow.status), flow
 
     last = xp.broadcast_to(states, (*batch, 6)), np.zeros(batch), np.zeros(batch, dtype=int)
-    if is_traced(system, states, section, max_time, starts, options):
+    if is_traced(inputs):
         return jax.lax.scan(cross, last, length=count)[1]
     flows = []
     for _ in range(count):

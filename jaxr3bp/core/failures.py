@@ -1,0 +1,81 @@
+"""NaN for the members of a batch that failed, in a way that a loss can mask.
+
+In reverse mode a masked member gets a cotangent of zero, and 0 · NaN would spoil the slope in every input that it
+shares with the others. Here a failed member's derivative is NaN only if the loss uses it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Float
+
+from .arrays import Tensor, is_traced
+
+
+def _spoil_values(change: Array, failed: Array, *, transposed: bool) -> Array:
+    return jnp.where(failed & (change != 0) if transposed else failed, jnp.nan, change)
+
+
+def _spoil_jvp(tangent: Array, _: Array, failed: Array, *, transposed: bool) -> Array:
+    return _spoil_p.bind(tangent, failed, transposed=transposed)
+
+
+def _spoil_transpose(cotangent: Any, _: Any, failed: Array, *, transposed: bool) -> list[Any]:
+    return [cotangent if type(cotangent) is ad.Zero else _spoil_p.bind(cotangent, failed, transposed=True), None]
+
+
+def _spoil_batched(arrays: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
+    mapped = (array[None] if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes))
+    return _spoil_p.bind(*jnp.broadcast_arrays(*mapped), transposed=transposed), 0
+
+
+# JAX has no other way to give a linear map its own transpose that also serves forward mode and `vmap`.
+_spoil_p = Primitive("nan_where_failed")
+_spoil_p.def_impl(_spoil_values)
+_spoil_p.def_abstract_eval(lambda change, *_, **__: change)
+mlir.register_lowering(_spoil_p, mlir.lower_fun(_spoil_values, multiple_results=False))
+ad.defjvp(_spoil_p, _spoil_jvp, None)
+ad.primitive_transposes[_spoil_p] = _spoil_transpose
+batching.primitive_batchers[_spoil_p] = _spoil_batched
+
+
+def spoiled(tangent: Float[Tensor, "*shape"], failed: Bool[Tensor, "*#shape"]) -> Float[Array, "*shape"]:
+    """For a derivative rule: `tangent`, which must be finite, with NaN where it has `failed`."""
+    return _spoil_p.bind(*jnp.broadcast_arrays(tangent, failed), transposed=False)
+
+
+def times_tangent(slopes: Float[Tensor, "*#shape"], tangent: Float[Tensor, "*#shape"]) -> Float[Array, "*shape"]:
+    """For a derivative rule: their product, where the slopes of a failed member are not finite."""
+    known = jnp.isfinite(slopes)
+    return spoiled(jnp.where(known, slopes, 0.0) * tangent, ~known)
+
+
+def tangent_unless_failed(failed: Bool[Array, ""], linear: Callable[[Any], Any], tangents: Any) -> Any:
+    """For the derivative rule of one member: `linear(tangents)`, whose own terms may be NaN if it has `failed`."""
+    leaves = [leaf for leaf in jax.tree.leaves(tangents) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    # Selections, unlike products, keep NaN from passing either way.
+    passed = jax.tree.map(lambda leaf: jnp.where(failed, 0.0, leaf) if leaf.dtype == float else leaf, tangents)
+    any_input = sum(leaf.sum() for leaf in leaves)
+    return jax.tree.map(lambda change: spoiled(jnp.where(failed, any_input, change), failed), linear(passed))
+
+
+@jax.custom_jvp
+def _traced_nan_unless(sound: Array, values: Array) -> Array:
+    return jnp.where(sound, values, jnp.nan)
+
+
+@_traced_nan_unless.defjvp
+def _nan_unless_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _traced_nan_unless(*primals), spoiled(tangents[1], ~primals[0])
+
+
+def nan_unless(sound: Bool[Tensor, "*#shape"] | bool, values: Float[Tensor, "*#shape"]) -> Any:
+    """`values`, with NaN in them and in their derivatives where they are not `sound`."""
+    if is_traced(sound, values):
+        return _traced_nan_unless(jnp.asarray(sound), jnp.asarray(values))
+    return values * np.where(sound, 1.0, np.nan)
