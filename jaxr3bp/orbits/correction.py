@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, frozen, is_traced, namespace, to_device
 from ..core.errors import InputError, SolveError
+from ..core.failures import nan_unless
 from ..core.newton import Newton, Root
 from ..flow.flight_newton import FlightNewton, Fly
 from ..flow.propagation import propagate_on_host
@@ -16,17 +17,14 @@ from ..flow.section import Section
 from ..model.protocol import Model, is_plain_rtbp
 from ..model.rtbp import RTBP
 from .forced import correct_forced
-from .periodic import FARTHEST_CORRECTION, SMALLEST_ORBIT, PeriodicOrbit, as_orbit
-
-# A guess, or an orbit: its state, then its period.
-Unknowns = Float[Tensor, "*batch 7"]
+from .nearness import Unknowns, is_orbit, keeps_height, own_units
+from .periodic import FARTHEST_CORRECTION, PeriodicOrbit, as_orbit
 
 # What a solve can hold: a row of weights on (state, period, Jacobi constant).
 HELD = dict(zip(("x", "z", "period", "jacobi"), np.eye(8)[[0, 2, 6, 7]]))
 # The two legs meet off the half period, where symmetric orbits make their closest pass.
 _LEGS = np.array([0.3, -0.7])
 _NEWTON = Newton(tolerance=1e-8, max_iterations=25, max_step=0.2, max_residual=1e-10)
-_SHORTEST_PERIOD = 1e-3
 _DAMPED_STEPS = 12
 _RETURNS = np.arange(1, 9)
 
@@ -45,16 +43,12 @@ _solve = FlightNewton("orbit", _NEWTON, _equations, lambda system: (system, {"ma
 
 def _solve_batch(system: RTBP, guess: Unknowns, start: Unknowns, weights: Tensor, target: Tensor) -> Root:
     root = _solve(system, start, guess, weights, target)
-    # Every state closes up in no time at all, and an equilibrium in any time.
-    real = (root.value[..., 6] > _SHORTEST_PERIOD) & (_scale(system, root.value)[..., 0] > SMALLEST_ORBIT)
-    return root._replace(value=root.value * namespace(real).where(real, 1.0, np.nan)[..., None], converged=real)
+    real = is_orbit(_scale(*frozen(system, root.value)))
+    return root._replace(value=nan_unless(real[..., None], root.value), converged=real)
 
 
 def _scale(system: RTBP, unknowns: Unknowns) -> Unknowns:
-    """The orbit's own units: its radius in phase space for the state, and its period."""
-    xp, period = namespace(system, unknowns), unknowns[..., 6:]
-    speed = xp.linalg.norm(system.vector_field(unknowns[..., :6]), axis=-1, keepdims=True)
-    return xp.where(np.arange(7) < 6, xp.minimum(speed * xp.minimum(period / (2 * np.pi), 1.0), 1.0), period)
+    return own_units(system.vector_field(unknowns[..., :6]), unknowns[..., 6])
 
 
 def _closure(system: RTBP, unknowns: Unknowns) -> tuple[Float[Tensor, "*batch 6"], Float[Tensor, "*batch 7 7"]]:
@@ -104,7 +98,9 @@ def _nearby_orbit(
     xp = namespace(system, guess, value)
     # With nothing held the period is free: it is often rounded, and it barely changes along some families.
     weights = xp.concatenate([near.tangent, 0 * near.tangent[..., :2]], axis=-1) if hold is None else HELD[hold]
-    own = (weights * xp.concatenate([guess, system.jacobi(guess[..., :6])[..., None]], axis=-1)).sum(axis=-1)
+    # A guess that has failed already must not spoil the slopes of the others.
+    known = xp.where(xp.isfinite(guess), guess, 2.0)
+    own = (xp.nan_to_num(weights) * xp.concatenate([known, system.jacobi(known[..., :6])[..., None]], axis=-1)).sum(-1)
     root = _solve_batch(system, guess, near.point, weights, own if value is None else value)
     masses, found, start = frozen(system, root.value, guess)
     scale = _scale(masses, found)
@@ -113,10 +109,8 @@ def _nearby_orbit(
         # The move along the family that was asked for.
         slope = xp.linalg.pinv(xp.nan_to_num(root.jacobian))[..., -1]
         allowed = allowed + 2 * xp.linalg.norm(slope / scale, axis=-1) * abs(value - own)
-    heights = [xp.hypot(each[..., 2], each[..., 5]) / scale[..., 0] for each in (start, found)]
-    flattened = (heights[0] > 0.02) & (heights[1] < 1e-3 * heights[0]) & (hold != "z")
-    kept = xp.where((xp.linalg.norm(moved, axis=-1) < allowed) & ~flattened, 1.0, np.nan)
-    return root.value * kept[..., None], xp.linalg.norm(moved[..., :6], axis=-1) * kept
+    kept = (xp.linalg.norm(moved, axis=-1) < allowed) & (keeps_height(start, found, scale) | (hold == "z"))
+    return nan_unless(kept[..., None], root.value), nan_unless(kept, xp.linalg.norm(moved[..., :6], axis=-1))
 
 
 def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Tensor | None) -> Unknowns:
@@ -181,7 +175,8 @@ def correct_orbit(
     """The periodic orbit near each guess, differentiable in the model and in the held value.
 
     An answer is refused if it is an equilibrium, if it has lost the guess's height above the plane, or if
-    it lies further from the guess than 40% of its own size and period.
+    it lies further from the guess than 40% of its own size and period. In a model that holds an RTBP, a guess that
+    fails so is taken as an orbit of that RTBP, and followed while the other forces grow from zero.
 
     Args:
         system: An `RTBP`, or any model that `propagate` takes. Its units apply throughout. Any other model than
@@ -218,7 +213,9 @@ def correct_orbit(
         guess = _with_period(states, as_float(period, "period") if held is None else held)
         corrected = correct_forced(system, guess, start)
         _require_found(corrected, "improve the state")
-        corrected, periods = to_device((corrected, guess[..., 6] + 0 * corrected[..., 0]))
+        corrected, periods = to_device(
+            (corrected, nan_unless(namespace(corrected).isfinite(corrected[..., 0]), guess[..., 6]))
+        )
         return PeriodicOrbit(system, corrected, periods, start)
     masses = RTBP(system.mu)
     with np.errstate(invalid="ignore", divide="ignore"):

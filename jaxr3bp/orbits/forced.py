@@ -1,22 +1,24 @@
 """Periodic orbits of any model at a fixed period, by multiple shooting."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Tensor, absolute, frozen, is_traced, namespace
+from ..core.arrays import Tensor, absolute, choose, frozen, is_traced, lengths, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
+from ..core.failures import nan_unless
 from ..core.newton import Newton
 from ..flow.dynamics import Dynamics, rates_of, split
 from ..flow.propagation import propagate_on_host
-from ..model.protocol import Model, PointMasses, is_plain_rtbp
-from ..model.rtbp import RTBP
-from .periodic import FARTHEST_CORRECTION, SMALLEST_ORBIT
+from ..model.protocol import Model, is_plain_rtbp
+from ..model.rtbp import RTBP, vector_field
+from .nearness import Unknowns, is_orbit, keeps_height, own_units
+from .periodic import FARTHEST_CORRECTION
 
 _ARCS = 15  # odd, so that no node stands where the two flights of a guess meet
 _SHARES = np.arange(_ARCS) / _ARCS
@@ -24,47 +26,105 @@ _NEWTON = Newton(tolerance=1e-9, max_iterations=30, max_step=0.05, max_residual=
 _TOLERANCE = 1e-14
 # Fields that agree this well, relatively, are the same field.
 _SAME_FIELD = 1e-9
+# Shares of the period at which the field is compared. The golden ratio keeps step with no symmetry of a force.
+_PROBES = np.arange(8 * _ARCS).reshape(8, _ARCS) * (np.sqrt(5) - 1) / 2 % 1
+_AT_REST = 0.02  # a speed, in the orbit's own units
+# In the share of the model's extra forces. A halo near its bifurcation grows as the root of that share.
+_FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDES = 1 / 16, 1e-4, 80
+_FARTHEST_STRIDE = 0.1  # in the orbit's own units
 
 
 class _Field(eqx.Module):
-    """A model's field alone. As in the RTBP, a periodic orbit may pass through a body."""
+    """A model's field alone. As in the RTBP, a periodic orbit may pass through a body.
+
+    With the `mu` of an RTBP inside the model, only a `share` of the other forces acts.
+    """
 
     dynamics: Dynamics
+    mu: Float[Tensor, ""] | None = None
+    share: Float[Tensor, ""] | None = None
 
-    def __call__(self, t: Array, state: Array, args: None) -> Array:
-        return self.dynamics.field(t, state)
+    def __call__(self, t: Array, state: Array, args: None = None) -> Array:
+        whole = self.dynamics.field(t, state)
+        if self.mu is None or self.share is None:
+            return whole
+        return self.share * whole + (1 - self.share) * vector_field(self.mu, state)
 
 
 def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
-    dynamics, start, period, guess, heading = parameters
+    field, start, period, guess, heading = parameters
     nodes, times = unknowns.reshape(_ARCS, 6), start + period * _SHARES
     # Arcs that meet halfway treat both directions of time alike. A symmetric guess then keeps its symmetry, and
     # Newton's method does not slide along the orbit, which a weak forcing barely resists.
     spans = period / _ARCS * np.array([[0.5], [-0.5]])
-    ahead, behind = propagate_on_host(_Field(dynamics), nodes, spans, start_time=times, tolerance=_TOLERANCE).state
+    ahead, behind = propagate_on_host(field, nodes, spans, start_time=times, tolerance=_TOLERANCE).state
     return jnp.append(ahead - jnp.roll(behind, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
 
 
-def _solve(
-    dynamics: Dynamics, nodes: Float[Array, "arcs 6"], guess: Array, start: Array, period: Array
-) -> Float[Array, "arcs 6"]:
-    field = dynamics.field(start, guess)
+def _solve(field: _Field, nodes: Float[Array, "arcs 6"], guess: Array, start: Array, period: Array) -> Array:
+    rates = jnp.vectorize(field, signature="(),(n)->(n)")(start + period * _PROBES, nodes)
     # A model that ignores the time has a whole circle of answers, so one phase is chosen.
-    autonomous = (field == dynamics.field(start + period / np.e, guess)).all()
-    heading = jax.lax.stop_gradient(jnp.where(autonomous, field / jnp.linalg.norm(field), 0.0))
-    return _NEWTON.solve(_equations, nodes.ravel(), (dynamics, start, period, guess, heading)).value.reshape(-1, 6)
+    along = field(start, guess)
+    heading = jax.lax.stop_gradient(jnp.where((rates == rates[0]).all(), along / jnp.linalg.norm(along), 0.0))
+    return _NEWTON.solve(_equations, nodes.ravel(), (field, start, period, guess, heading)).value.reshape(-1, 6)
+
+
+def _is_near(field: _Field, guess: Array, nodes: Array, start: Array, period: Array, reach: Any) -> Bool[Array, ""]:
+    """The guards of the RTBP. `reach` is in the orbit's own units."""
+    # A forced orbit may pause at its start, so the fastest node tells it from an equilibrium.
+    units = own_units(jax.vmap(field)(start + period * _SHARES, nodes), jnp.full(_ARCS, period))
+    size, moved = abs(nodes - nodes[0]).max(), nodes[0] - guess
+    # A guess at rest stands for an equilibrium, and the orbit that replaces one may lie a few of its own sizes away.
+    replaces = (lengths(guess[3:]) < _AT_REST * units[0, 0]) & (
+        abs(moved).max() < FARTHEST_CORRECTION * jnp.maximum(size, jnp.minimum(10 * size, 0.05))
+    )
+    near = replaces | (lengths(moved) < reach * units[0, 0])
+    return is_orbit(units.max(axis=0)) & near & keeps_height(guess, nodes[0], units[0])
+
+
+class _Path(NamedTuple):
+    """The last orbit on the way from the RTBP to the model."""
+
+    nodes: Float[Array, "arcs 6"]
+    share: Float[Array, ""]
+    stride: Float[Array, ""]
+    tries: Array
+
+
+def _follow(field: _Field, nodes: Array, guess: Array, start: Array, period: Array, share: Array) -> Array:
+    """The orbit near the guess with this `share` of the forces, continued to the whole model. NaN if it is lost."""
+
+    def advance(now: _Path) -> _Path:
+        first = now.tries == 0
+        share = jnp.where(first, now.share, jnp.minimum(now.share + now.stride, 1.0))
+        weakened = _Field(field.dynamics, field.mu, share)
+        found = _solve(weakened, now.nodes, now.nodes[0], start, period)
+        before, reach = choose(first, (guess, FARTHEST_CORRECTION), (now.nodes[0], _FARTHEST_STRIDE))
+        near = _is_near(weakened, before, found, start, period, reach)
+        shorter = now._replace(stride=jnp.where(first, 0.0, now.stride / 4), share=jnp.where(first, -1.0, now.share))
+        return choose(near, _Path(found, share, 1.5 * now.stride, now.tries), shorter)._replace(tries=now.tries + 1)
+
+    def going(now: _Path) -> Bool[Array, ""]:
+        return (now.tries == 0) | ((now.share < 1) & (now.stride > _LEAST_STRIDE) & (now.tries < _MOST_STRIDES))
+
+    last = jax.lax.while_loop(going, advance, _Path(nodes, share, jnp.array(_FIRST_STRIDE), jnp.array(0)))
+    # A halo may sink into the plane by strides that are each too small to notice.
+    high = keeps_height(guess, last.nodes[0], own_units(field(start, last.nodes[0]), period))
+    return jnp.where((last.share == 1) & high, last.nodes, jnp.nan)
 
 
 _solve_batch = pointwise(_solve, (2, 1, 0, 0), lanes=2, unit="orbit")
+_follow_batch = pointwise(_follow, (2, 1, 0, 0, 0), lanes=2, unit="orbit")
 
 
-def _first_nodes(model: Model, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "tries *batch arcs 6"]:
+def _first_nodes(
+    field: _Field, states: Tensor, starts: Tensor, periods: Tensor
+) -> Float[Tensor, "tries *batch arcs 6"]:
     """The guess flown half a period both ways: in the model, and in any plain RTBP inside it.
 
     The second serves a guess from the circular problem, which the model's own forces would throw far off.
     """
-    inner = [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
-    models: list[Model] = [PointMasses(model), *(RTBP(system.mu) for system in inner[:1])]
+    models: list[Model] = [_Field(field.dynamics), *([] if field.mu is None else [RTBP(field.mu)])]
     spans = periods[..., None] * (_SHARES - (_SHARES > 0.5))
     flights = [
         propagate_on_host(each, states[..., None, :], spans, start_time=starts[..., None]).state for each in models
@@ -72,24 +132,47 @@ def _first_nodes(model: Model, states: Tensor, starts: Tensor, periods: Tensor) 
     return namespace(flights).stack(flights)
 
 
-def correct_forced(model: Model, guesses: Float[Tensor, "*batch 7"], start: Tensor) -> Float[Tensor, "*batch 6"]:
-    """The state at `start` of the orbit near each guess of (state, period), or NaN."""
-    states, periods, xp = guesses[..., :6], guesses[..., 6], namespace(model, guesses, start)
-    dynamics, starts = split(model, None), start + 0 * periods
-    before, after = (rates_of(model, None, time, states) for time in (starts, starts + periods))
-    repeats = ~(absolute(after - before).max(axis=-1) > _SAME_FIELD * (1 + absolute(before).max(axis=-1)))
+def _nearest_orbit(field: _Field, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "*batch arcs 6"]:
+    first = _first_nodes(field, states, starts, periods)
+    nodes = _follow_batch(field, first, states, starts, periods, np.ones(()))
+    xp = namespace(nodes)
+    nearest = xp.nan_to_num(lengths(nodes[..., 0, :] - states), nan=np.inf).argmin(axis=0)
+    found = xp.take_along_axis(nodes, nearest[None, ..., None, None], axis=0)[0]
+    lost = xp.isnan(found[..., 0, 0])
+    if field.mu is None or not (is_traced(lost) or lost.any()):
+        return found
+    # The guess may be an orbit of the circular problem that the other forces move far.
+    again = choose(lost, first[-1], np.full((_ARCS, 6), np.nan))
+    return choose(lost, _follow_batch(field, again, states, starts, periods, np.zeros(())), found)
+
+
+def _repeats(model: Model, field: _Field, nodes: Tensor, starts: Tensor, periods: Tensor) -> Bool[Tensor, "*batch"]:
+    """Whether the field at these nodes is the same a period later, at times all through the period."""
+    times = starts[..., None, None] + periods[..., None, None] * _PROBES
+    before, after = (
+        rates_of(_Field(field.dynamics), None, times + later, nodes[..., None, :, :])
+        for later in (0.0, periods[..., None, None])
+    )
+    differs = absolute(after - before).max(axis=-1) > _SAME_FIELD * (1 + absolute(before).max(axis=-1))
+    repeats = ~differs.any(axis=(-1, -2))
     if not is_traced(repeats) and not np.all(repeats):
         period = np.asarray(periods)[~repeats].flat[0]
         raise InputError(f"{type(model).__name__} does not repeat after {period:.12g}, so no orbit has that period")
-    first = _first_nodes(*frozen(model, states, starts, periods))
-    nodes = _solve_batch(*frozen(dynamics, first, first[..., 0, :], starts, periods))
-    size, moved = abs(nodes - nodes[..., :1, :]).max(axis=(-1, -2)), abs(nodes[..., 0, :] - states).max(axis=-1)
-    # A forced orbit may lie a few of its own sizes from the equilibrium that it replaces.
-    reach = FARTHEST_CORRECTION * xp.maximum(size, xp.minimum(10 * size, 0.05))
-    sound = repeats & (periods > 0) & (size > SMALLEST_ORBIT) & (moved < reach)
-    nearest = xp.where(sound, moved, np.inf).argmin(axis=0)[None, ..., None, None]
-    found = xp.take_along_axis(nodes, nearest, axis=0)[0]
-    if xp is jnp:
+    return repeats
+
+
+def correct_forced(model: Model, guesses: Unknowns, start: Tensor) -> Float[Tensor, "*batch 6"]:
+    """The state at `start` of the orbit near each guess of (state, period), or NaN."""
+    inner = [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    dynamics = split(model, None)
+    field, states, starts, periods = frozen(
+        _Field(dynamics, inner[0].mu if inner else None), guesses[..., :6], start + 0 * guesses[..., 6], guesses[..., 6]
+    )
+    repeats = _repeats(model, field, states[..., None, :], starts, periods)
+    found = _nearest_orbit(field, states, starts, periods)
+    # A force may vanish at the guess, and not along the orbit.
+    repeats = repeats & _repeats(model, field, found, starts, periods)
+    if is_traced(dynamics, guesses, start):
         # Only the winner is differentiated: in reverse mode a failed try would spoil it with NaN.
-        found = _solve_batch(dynamics, found, states, starts, periods)
-    return found[..., 0, :] * xp.where(sound.any(axis=0), 1.0, np.nan)[..., None]
+        found = _solve_batch(_Field(dynamics), found, guesses[..., :6], start, guesses[..., 6])
+    return nan_unless(repeats[..., None], found[..., 0, :])

@@ -1,5 +1,6 @@
 """Periodic orbits: their stability and manifolds."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..core.arrays import Tensor, absolute, as_side, finite, is_traced, namespace, to_device, to_host
 from ..core.concrete import require_concrete
-from ..core.errors import InputError
+from ..core.errors import AccuracyWarning, InputError
+from ..core.failures import nan_unless
+from ..flow.job import Status
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from ..model.protocol import PointMasses, is_plain_rtbp, require_plain_rtbp
 from ..model.rtbp import RTBP
@@ -19,6 +22,7 @@ from .manifold import LocalManifold
 SMALLEST_ORBIT = 1e-10
 # How far a corrected orbit may lie from its guess, as a share of its own size and period.
 FARTHEST_CORRECTION = 0.4
+_MOST_STEPS = 200_000  # in one period
 
 
 class PeriodicOrbit(eqx.Module):
@@ -168,10 +172,17 @@ class PeriodicOrbit(eqx.Module):
         return self._fly(self.state, to_host(self.period), stm)
 
     def _fly(self, state: Tensor, time: Tensor, stm: bool) -> Flow:
-        if is_plain_rtbp(self.system):
-            return propagate_on_host(RTBP(self.system.mu), state, time, stm=stm)
+        model = RTBP(self.system.mu) if is_plain_rtbp(self.system) else PointMasses(self.system)
         start = 0.0 if self.start_time is None else self.start_time
-        return propagate_on_host(PointMasses(self.system), state, time, start_time=start, stm=stm)
+        flow = propagate_on_host(model, state, time, start_time=start, stm=stm, max_steps=_MOST_STEPS)
+        if not is_traced(flow) and (lost := ~flow.ok & np.isfinite(time)).any():
+            warnings.warn(
+                f"the propagation of a periodic orbit ended with the status {Status(flow.status[lost][0]).name}, "
+                "so its results are NaN",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        return flow
 
     def _along(self, fractions: ArrayLike, sign: int = 1, *, stm: bool = False) -> Any:
         shares = finite(fractions, "fractions").ravel()
@@ -199,7 +210,7 @@ def _dominant_direction(matrix: Float[Tensor, "*batch 6 6"]) -> Float[Tensor, "*
     image = (matrix @ vector[..., None])[..., 0]
     factor = (image * vector).sum(axis=-1, keepdims=True)
     straight = xp.linalg.norm(image - factor * vector, axis=-1, keepdims=True) < 1e-6 * abs(factor)
-    return vector * xp.where(straight & (abs(factor) > 1.001), 1.0, np.nan)
+    return nan_unless(straight & (abs(factor) > 1.001), vector)
 
 
 def as_orbit(system: RTBP, unknowns: Float[Tensor, "*batch 7"]) -> PeriodicOrbit:
