@@ -87,9 +87,8 @@ def split(model: Model, args: Any) -> Dynamics:
     shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in dynamics.arrays)
 
     def everything(arrays: list[Tensor], t: Array, state: Array) -> Any:
-        return Dynamics(arrays, dynamics.skeleton).field(t, state), Dynamics(arrays, dynamics.skeleton).distances(
-            t, state
-        )
+        moved = dynamics._replace(arrays=arrays)
+        return moved.distances(t, state), moved.field(t, state)
 
     point = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((6,), float)
     if not hides_tracers((dynamics.skeleton, shapes), everything, list(shapes), *point):
