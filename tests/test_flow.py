@@ -314,3 +314,9 @@ def test_xla_hints_warn_on_a_newer_jax_and_can_be_turned_off(monkeypatch):
     script = f"import jaxr3bp as r3; print({call}.state[0])"
     unhinted = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {hints.SWITCH: "0"})
     close(float(unhinted), scipy_flow(0.01, [0.5, 0, 0, 0, 0.9, 0], 1.0)[0], 1e-12)
+
+
+def test_numpy_dates_and_durations_are_no_numbers():
+    for options in ({"time": np.timedelta64(1, "D")}, {"time": 1.0, "start_time": np.datetime64("2030-01-01")}):
+        with pytest.raises(r3.InputError, match="real numbers"):
+            r3.propagate(SYSTEM, STATE, **options)

@@ -67,7 +67,7 @@ def as_float(value: ArrayLike | Any, name: str, *, width: int | None = None) -> 
     xp = namespace(value)
     try:
         array = xp.asarray(value)
-        if xp.iscomplexobj(array) or array.dtype.kind in "OUS":
+        if xp.iscomplexobj(array) or array.dtype.kind in "OUSMm":
             raise TypeError
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError):
