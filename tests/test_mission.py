@@ -166,7 +166,7 @@ def test_station_keeping_costs_nothing_without_errors_and_grows_with_them(name, 
 @SLOW
 def test_runs_are_lost_when_burns_are_too_rare(real_transfer):
     rare = r3.station_keeping(real_transfer, runs=32, interval_days=300, seed=1)
-    assert rare.share_lost == 1 and np.isnan(rare.delta_v_m_s).all() and np.isnan(rare.percentiles()).all()
+    assert rare.share_lost == 1 and np.isnan(rare.delta_v_m_s).all() and np.isinf(rare.percentiles()).all()
 
 
 def test_a_search_that_lands_nothing_says_what_to_try(nhim):

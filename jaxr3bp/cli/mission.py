@@ -94,7 +94,8 @@ def deliver(
         position, velocity, percent = arguments.errors or _DEFAULT_ERRORS
         errors = {"position_error_km": position, "velocity_error_m_s": velocity, "burn_error": percent / 100}
         keeping = station_keeping(orbit, runs=arguments.station_keeping, **errors)  # type: ignore[arg-type]
-        costs = [None if math.isnan(cost) else cost for cost in keeping.percentiles(_PERCENTS).tolist()]
+        # JSON has no infinity.
+        costs = [None if math.isinf(cost) else cost for cost in keeping.percentiles(_PERCENTS).tolist()]
         summary["station_keeping"] = errors | {
             "runs": arguments.station_keeping,
             "share_lost": keeping.share_lost,
@@ -118,6 +119,6 @@ def print_summary(summary: dict[str, Any], title: str, arguments: Namespace) -> 
     print(f"  closest:  Earth {summary['closest_earth_km']:.0f} km, Moon {summary['closest_moon_km']:.0f} km")
     if keeping := summary.get("station_keeping"):
         costs = keeping["delta_v_m_s_a_year"]
-        spread = ", ".join(f"{cost:.3g} ({percent}%)" for percent, cost in costs.items() if cost is not None)
-        print(f"  keeping:  {spread or 'no'} m/s a year, with {keeping['share_lost']:.1%} of the runs lost")
+        spread = ", ".join(f"{math.inf if cost is None else cost:.3g} ({percent}%)" for percent, cost in costs.items())
+        print(f"  keeping:  {spread} m/s a year, with {100 * keeping['share_lost']:.4g}% of the runs lost")
     print(f"  report:   {arguments.out / 'report.html'}")

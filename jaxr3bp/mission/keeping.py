@@ -1,5 +1,6 @@
 """Station-keeping: a Monte Carlo of continuous flights along an orbit, with errors, under a linear regulator."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy.linalg import solve_triangular
 
 from ..core.arrays import Tensor, as_count, as_number, lengths, within
 from ..core.batching import pointwise
@@ -28,7 +30,7 @@ class StationKeeping(NamedTuple):
 
     Attributes:
         delta_v_m_s: The cost of each run, in m/s a year. It leaves out the orbit's own burns, and is NaN for a run that
-            was lost.
+            was lost. `percentiles` counts those as infinite.
         lost: Whether each run strayed too far, or hit a body.
         deviation_km: Each run's greatest distance from the orbit, at a burn or at the end. It is NaN after an impact.
         burn_et: The dates of the burns, in seconds of TDB past J2000.
@@ -45,19 +47,22 @@ class StationKeeping(NamedTuple):
         return float(self.lost.mean())
 
     def percentiles(self, percents: ArrayLike | Sequence[float] = (50, 90, 99)) -> Float[np.ndarray, "*batch"]:
-        """Percentiles of the cost, over the runs that were not lost.
+        """Percentiles of the cost, over all runs. A lost run counts as infinitely dear.
 
         Args:
             percents: Each from 0 to 100.
 
         Returns:
-            The Δv in m/s a year for each, or NaN if all runs were lost.
+            The Δv in m/s a year for each. It is infinite where the percentile reaches into the lost runs.
 
         Raises:
             InputError: If a percentage is out of range.
         """
         wanted = np.asarray(within(np.asarray(percents), 0, 100, "the percentile", "the possible ones"))
-        return wanted * np.nan if self.lost.all() else np.percentile(self.delta_v_m_s[~self.lost], wanted)
+        # NumPy would interpolate between infinities, which gives NaN.
+        reaches_lost = np.percentile(1.0 * self.lost, wanted) > 0
+        costs = np.where(self.lost, self.delta_v_m_s[~self.lost].max(initial=0.0), self.delta_v_m_s)
+        return np.where(reaches_lost, np.inf, np.percentile(costs, wanted))[()]
 
 
 class _Leg(NamedTuple):
@@ -110,10 +115,11 @@ def station_keeping(
 
     Returns:
         A `StationKeeping`, with the cost of each run in m/s a year, its `percentiles`, and the `share_lost`.
+        Burns that are too rare to hold the orbit give lost runs.
 
     Raises:
         InputError: For anything but a concrete `EphemerisOrbit`, a negative error, or an option out of range.
-        SolveError: If the orbit cannot be flown from one burn to the next.
+        SolveError: If errors grow so much from one burn to the next that the regulator overflows.
     """
     if not isinstance(orbit, EphemerisOrbit):
         raise InputError(
@@ -164,25 +170,37 @@ def _legs(orbit: EphemerisOrbit, dates: np.ndarray, unit: float) -> _Leg:
     planned = np.zeros((len(dates), 3))
     planned[np.searchsorted(dates, orbit.burn_et)] = orbit.burns
     before = after - np.pad(planned, ((0, 0), (3, 0)))
-    stms = np.asarray(fly(orbit.model, after, dates, ends, stm=True).stm)
-    if not np.isfinite(stms).all():
-        raise SolveError("the orbit cannot be flown from one burn to the next: use a shorter interval")
     units = np.repeat([unit, 1.0], 3)
-    gains = _regulator(stms * units / units[:, None]) / units
+    with np.errstate(over="ignore", invalid="ignore"):
+        gains = _regulator(_transition_matrices(orbit, dates, _INTERVAL * unit) * units / units[:, None]) / units
+    if not np.isfinite(gains).all():
+        raise SolveError("errors grow beyond measure from one burn to the next: use a shorter interval_days")
     return _Leg(dates, ends, before, planned, gains, np.vstack([before[1:], orbit.states[-1]]))
 
 
+def _transition_matrices(orbit: EphemerisOrbit, dates: np.ndarray, longest: float) -> Float[np.ndarray, "legs 6 6"]:
+    """From each date to the next, in short arcs, because one long arc would leave an unstable orbit."""
+    starts = np.union1d(dates, np.arange(orbit.et[0], orbit.et[-1], longest))
+    arcs = fly(orbit.model, np.asarray(orbit.states_at(starts)), starts, np.append(starts[1:], orbit.et[-1]), stm=True)
+    legs = np.split(np.asarray(arcs.stm), np.searchsorted(starts, dates[1:]))
+    return np.array([functools.reduce(np.matmul, leg[::-1]) for leg in legs])
+
+
 def _regulator(stms: Float[np.ndarray, "legs 6 6"]) -> Float[np.ndarray, "legs 3 6"]:
-    """The gains that minimise the sum of squared burns and weighted deviations, by Riccati's recursion."""
-    weight, push = _DEVIATION_WEIGHT**2 * np.eye(6), np.eye(6, 3, k=-3)
+    """The gains that minimise the sum of squared burns and weighted deviations, by Riccati's recursion.
+
+    It runs on the square root of the cost. The cost itself squares the growth over a leg, and rounding then swamps the
+    price of a burn.
+    """
     # The orbit should end as well held as it was on the way.
-    cost, gains = np.eye(6), []
+    root, gains = np.eye(6), []
     for stm in stms[::-1]:
-        ahead = stm.T @ cost @ stm
-        gains.append(np.linalg.solve(np.eye(3) + ahead[3:, 3:], ahead[3:]))
-        # Joseph's form keeps the cost symmetric and positive through a fly-by.
-        steered = stm @ (np.eye(6) - push @ gains[-1])
-        cost = weight + gains[-1].T @ gains[-1] + steered.T @ cost @ steered
+        ahead = root @ stm
+        # The columns are the burn, and then the deviation before it.
+        terms = np.block([[ahead[:, 3:], ahead], [np.diag([1.0] * 3 + [_DEVIATION_WEIGHT] * 6)]])
+        triangle = np.asarray(np.linalg.qr(terms, mode="r"))
+        gains.append(solve_triangular(triangle[:3, :3], triangle[:3, 3:], check_finite=False))
+        root = triangle[3:, 3:]
     return np.array(gains[::-1])
 
 

@@ -92,8 +92,8 @@ def _add_keeping(page: Page, keeping: StationKeeping, figures: dict[str, Any]) -
     page.paragraph(
         f"{figures['runs']} flights with {len(keeping.burn_et)} burns each, and errors of "
         f"{figures['position_error_km']:g} km, {figures['velocity_error_m_s']:g} m/s and "
-        f"{100 * figures['burn_error']:g}% of each burn. {keeping.share_lost:.1%} were lost."
+        f"{100 * figures['burn_error']:g}% of each burn. Lost: {keeping.lost.sum()} of them."
     )
-    costs = figures["delta_v_m_s_a_year"]
-    page.table(["Percentile", "m/s a year"], list(costs.items()), "The cost of those that were not.", digits=3)
+    rows = [[percent, "∞" if cost is None else cost] for percent, cost in figures["delta_v_m_s_a_year"].items()]
+    page.table(["Percentile", "m/s a year"], rows, "Over all flights. A lost one counts as infinite.", digits=3)
     page.figure("keeping", "The cost of each flight.", keeping_cost, keeping)

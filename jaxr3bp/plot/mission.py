@@ -130,7 +130,9 @@ def actions_by_date(orbit: EphemerisOrbit, ax: Any = None, *, planar: bool = Fal
 
 
 def keeping_cost(result: StationKeeping, ax: Any = None) -> Any:
-    """A histogram of the yearly Δv of the runs that were not lost, in m/s, with the 50th and 99th percentiles.
+    """A histogram of the yearly Δv in m/s, with the 50th and 99th percentiles of all runs.
+
+    Lost runs count as infinite, and stand in a bar of their own beyond the right end of the scale.
 
     Args:
         result: From `station_keeping`.
@@ -139,10 +141,17 @@ def keeping_cost(result: StationKeeping, ax: Any = None) -> Any:
     Returns:
         The axes.
     """
-    ax = axes(ax, xlabel="station-keeping [m/s a year]", ylabel=f"runs ({result.share_lost:.1%} lost)")
-    if not result.lost.all():
-        ax.hist(result.delta_v_m_s[~result.lost], bins=30, color=BLUE)
-        for percent, style in ((50, "-"), (99, "--")):
-            ax.axvline(float(result.percentiles(percent)), color="black", linestyle=style, label=f"{percent}%")
-        legend(ax)
+    ax = axes(ax, xlabel="station-keeping [m/s a year]", ylabel=f"runs ({100 * result.share_lost:.4g}% lost)")
+    _, edges, _ = ax.hist(result.delta_v_m_s[~result.lost], bins=30, color=BLUE)
+    span = edges[-1] - edges[0]
+    infinity = edges[-1] + 0.2 * span
+    if lost := int(result.lost.sum()):
+        ticks = [] if result.lost.all() else [tick for tick in ax.get_xticks() if edges[0] <= tick <= edges[-1]]
+        ax.bar(infinity, lost, width=0.08 * span, color=ORANGE, label=f"{lost} lost")
+        ax.set_xticks([*ticks, infinity], [*(f"{tick:g}" for tick in ticks), "∞"])
+    for percent, style in ((50, "-"), (99, "--")):
+        ax.axvline(
+            min(float(result.percentiles(percent)), infinity), color="black", linestyle=style, label=f"{percent}%"
+        )
+    legend(ax)
     return ax
