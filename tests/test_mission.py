@@ -39,10 +39,18 @@ def gateway_month(gateway):
 
 
 @pytest.fixture(scope="module")
-def delivered(tmp_path_factory):
+def polished():
+    """Filled by `delivered`, with the search and the rough nodes of each transfer that it polishes."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def delivered(tmp_path_factory, polished):
     """The command's folder. The first search is too narrow to land, so that it has to widen."""
     folder = tmp_path_factory.mktemp("transfer")
+    polish = search._Search._polish
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search._Search, "_polish", lambda *given: polished.append(given) or polish(*given))
         patch.setattr(search, "_EFFORTS", (search._Effort(1, 1, 4, 1, 1, 1, 1), NARROW))
         flags = ["--epoch", EPOCH, "--no-comparison", "--station-keeping", "32", "--min-altitude", "5000"]
         assert main(["transfer", "--model", "ephemeris", *flags, "--out", str(folder)]) == 0
@@ -73,9 +81,27 @@ def test_the_transfer_is_a_true_orbit_from_torus_to_torus(delivered, nhim):
     assert et[0] == r3.parse_date(EPOCH) and not segment.any() and et[-1] - et[0] < 2 * 365.25 * DAY
 
 
+def test_each_limit_of_the_search_holds_on_the_final_transfer(real_transfer, polished, monkeypatch):
+    (seeker, nodes), orbit = polished[-1], real_transfer
+    polar = orbit.coordinates(orbit.end_turns())
+    largest = float(np.abs([polar.q, polar.p]).max())
+    monkeypatch.setattr(search, "_MOST_HYPERBOLIC", 1.1 * largest)
+    assert seeker._keeps_limits(orbit)
+    for owner, name, tighter in [
+        (seeker, "_budget", -1e-9),
+        (seeker, "_lowest_km", np.asarray(orbit.chain().fly().closest).min(axis=0) + np.array([0, 1])),
+        (search, "_ACTION_TOLERANCE", 1e-9),
+    ]:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, tighter)
+            assert not seeker._keeps_limits(orbit), name
+    monkeypatch.setattr(search, "_MOST_HYPERBOLIC", 0.9 * largest)
+    assert seeker._polish(nodes) is None
+
+
 def test_the_transfers_summary_and_report(delivered):
     summary, (_, et, states) = json.loads((delivered / "summary.json").read_text()), read_rows(delivered)
-    moon = np.linalg.norm(states[:, :3] - jpl_state(301, et)[:, :3], axis=1).min()
+    moon = moon_distances(et, states).min()
     close([summary["closest_moon_km"], summary["flybys"][0]["moon_km"]], moon, rtol=5e-3)
     close([summary["start_action"], summary["end_action"]], [1, 7], rtol=1e-3)
     assert summary["delta_v_m_s"] == 0 and moon > 1737 + 5000 and summary["station_keeping"]["share_lost"] == 0

@@ -25,6 +25,10 @@ from .scout import Scales, make_sky, scout_stms
 _LEAST_ACTION = 0.01
 _ROUGH_TOLERANCE, _FINE_TOLERANCE = 1e-7, 1e-11
 _ACTION_TOLERANCE = 0.005
+# Of |q| and |p| on the first and the last turn. It leaves the targeting room to move what the scan found.
+_MOST_HYPERBOLIC = 2 * ON_TORUS
+_TURN_CHECKS = 361
+_BESIDE_BURN = 1.0  # in seconds: a burn may end the first turn or begin the last, and is part of neither
 _SHORTEST_SPAN = 20.0  # in time units: the kernel must reach this far, or the search has no room
 _BURN_WINDOW = 1.0  # between the two turns of a transfer by burns alone
 # The scout sees distances at its stages only, and the landing moves them.
@@ -69,7 +73,8 @@ def ephemeris_transfer(
         min_altitude_km: The least height above the Earth and the Moon.
 
     Returns:
-        An `EphemerisOrbit`. Over its first and its last turn, the means of J_p and I are those of the tori.
+        An `EphemerisOrbit`. Over its first and its last turn, the means of J_p and I are those of the tori,
+        and |q| and |p| stay under 0.02.
 
     Raises:
         InputError: For another system, an action outside the NHIM, or dates outside the kernel.
@@ -177,7 +182,7 @@ class _Search:
             landed = lander.land_with_burns(nodes)
         if landed is None or landed.delta_v > self._budget:
             return None
-        return landed if lander.hyperbolic_parts(landed).max() < 2 * ON_TORUS else None
+        return landed if lander.hyperbolic_parts(landed).max() < _MOST_HYPERBOLIC else None
 
     def _polish(self, nodes: Nodes) -> EphemerisOrbit | None:
         """The same orbit in the whole model, if it keeps all that was promised."""
@@ -190,12 +195,24 @@ class _Search:
 
         lander = Lander(self._ends, nodes, flyer, nhim.normal_form.inverse, _FINE_TOLERANCE)
         landed = lander.land(nodes, burn_freedom(nodes) if nodes.delta_v else None)
-        if landed is None or landed.delta_v > self._budget:
+        if landed is None:
             return None
         states, burns = scales.geocentric(landed.states, landed.times), landed.burns * scales.units[3:]
         chain = Chain(scales.model, states, scales.et(landed.times), burns, tolerance=TOLERANCE)
-        if not (np.asarray(chain.fly().closest) >= self._lowest_km).all():
-            return None
         orbit = EphemerisOrbit(scales.model, nhim.system, *rows_of(chain), nhim, self._tori)
+        return orbit if self._keeps_limits(orbit) else None
+
+    def _keeps_limits(self, orbit: EphemerisOrbit) -> bool:
+        """Each limit of the search, on the rows that the user gets. NaN keeps none."""
+        first, last = self._turns * self._scales.time_s - _BESIDE_BURN
+        starts, ends = np.array([[orbit.et[0], orbit.et[-1] - last], [orbit.et[0] + first, orbit.et[-1]]])
+        polar = orbit.coordinates(np.linspace(starts, ends, _TURN_CHECKS))
         means = np.column_stack(orbit.end_actions()) / [1, ACTION_SCALE]
-        return orbit if (np.abs(means / self._ends.actions - 1) < _ACTION_TOLERANCE).all() else None
+        between_turns = np.concatenate([ends[:1], orbit.burn_et, starts[1:]])
+        return bool(
+            orbit.delta_v_m_s <= self._budget * 1000 * self._scales.units[3]
+            and (np.diff(between_turns) > 0).all()
+            and (np.asarray(orbit.chain().fly().closest) >= self._lowest_km).all()
+            and (np.abs([polar.q, polar.p]) < _MOST_HYPERBOLIC).all()
+            and (np.abs(means / self._ends.actions - 1) < _ACTION_TOLERANCE).all()
+        )
