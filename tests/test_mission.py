@@ -23,6 +23,10 @@ def read_rows(folder):
     return table[:, 0], table[:, 1], table[:, 2:]
 
 
+def moon_distances(et, states):
+    return np.linalg.norm(states[:, :3] - jpl_state(301, et)[:, :3], axis=1)
+
+
 @pytest.fixture(scope="module")
 def gateway():
     return r3.periodic_orbit(r3.EARTH_MOON, "halo-south", "L2", resonance="9:2")
@@ -137,7 +141,7 @@ def test_burns_make_a_shorter_transfer_within_the_budget(nhim, monkeypatch):
 def test_the_nine_two_halo_holds_for_a_year(gateway_year):
     orbit = gateway_year
     assert_real_orbit(orbit.segment, orbit.et, orbit.states)
-    distance = np.linalg.norm(orbit.states[:, :3] - jpl_state(301, orbit.et)[:, :3], axis=1)
+    distance = moon_distances(orbit.et, orbit.states)
     perilunes = distance[1:-1][(distance[1:-1] < distance[:-2]) & (distance[1:-1] < distance[2:])]
     assert (
         len(perilunes) == 56
@@ -163,8 +167,41 @@ def test_a_small_orbit_keeps_its_size_in_km():
     small = r3.periodic_family(r3.EARTH_MOON, None, "dro", count=70).orbits[-1]
     orbit = r3.to_ephemeris(small, epoch="2030-01-01", revolutions=8)
     assert_real_orbit(orbit.segment, orbit.et, orbit.states)
-    distance = np.linalg.norm(orbit.states[:, :3] - jpl_state(301, orbit.et)[:, :3], axis=1)
+    distance = moon_distances(orbit.et, orbit.states)
     close(distance, small.closest()[1] * r3.EARTH_MOON.units.length_km, rtol=0.06)
+
+
+def test_a_long_retrograde_orbit_grows_in_stages(tmp_path):
+    command = "orbit dro --system earth-moon --x-amplitude-km 70000 --model ephemeris --revolutions 26"
+    assert main([*command.split(), "--out", str(tmp_path)]) == 0
+    segment, et, states = read_rows(tmp_path)
+    assert_real_orbit(segment, et, states)
+    distance = moon_distances(et, states)
+    assert distance.min() > 60_000 and distance.max() < 112_000 and not segment.any()
+    x, y = np.asarray(MODEL.to_rotating(r3.EARTH_MOON, states, et))[:, :2].T
+    close(np.unwrap(np.arctan2(y, x - 1 + r3.EARTH_MOON.mu))[-1] / (2 * np.pi), -26, 0.25)
+    assert et[0] == r3.parse_date("2030-01-01")
+
+
+def test_stages_shrink_where_they_fail_and_say_how_far_they_got(nhim, monkeypatch):
+    """An unstable torus, which cannot coast."""
+    close_chain, longest = r3.Chain.close, [0]
+
+    def close_short_steps(chain, **scales):
+        if len(chain.times) > min(longest[0] + 15, most_nodes):
+            raise r3.SolveError("too long")
+        longest[0] = len(chain.times)
+        return close_chain(chain, **scales)
+
+    monkeypatch.setattr(r3.Chain, "close", close_short_steps)
+    most_nodes = 100
+    orbit = r3.to_ephemeris(nhim, epoch="2030-05-05", action=4.0, revolutions=3)
+    close(orbit.years * 2 * np.pi, 3 * nhim.turn_time(4.0), rtol=0.01)
+    close(orbit.end_actions().vertical, 4.0, rtol=0.01)
+    close(orbit.chain().fly().gaps, 0.0, 1e-3)
+    most_nodes, longest[0] = 15, 0
+    with pytest.raises(r3.SolveError, match=r"beyond 0\.8 revolutions \(too long\)"):
+        r3.to_ephemeris(nhim, epoch="2030-05-05", action=4.0, revolutions=3)
 
 
 def test_a_torus_keeps_its_actions(nhim):

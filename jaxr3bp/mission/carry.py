@@ -1,5 +1,6 @@
 """Carrying a periodic orbit or a torus of the circular problem into the ephemeris."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import as_number, finite, lengths
+from ..core.arrays import Tensor, as_number, finite, lengths
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
+from ..core.progress import progress
 from ..flow.chain import Chain
 from ..model.dates import Date, parse_date
 from ..model.ephemeris import Ephemeris
@@ -21,7 +23,7 @@ from ..orbits.periodic import PeriodicOrbit, require_one_orbit
 from ..tori.inner import TorusLevel
 from ..tori.nhim import NHIM
 from ..tori.torus import Torus
-from .orbit import TOLERANCE, EphemerisOrbit, rows_of
+from .orbit import TOLERANCE, EphemerisOrbit, fly, rows_of
 
 _MOST_NODES = 200_000
 _FEWEST_NODES = 7  # in a revolution
@@ -31,6 +33,11 @@ _HURRIED = 3.0
 _FARTHEST = 0.5  # from the circular problem's orbit, as a share of its distance from the nearer primary
 _BOUND = 0.6  # in Hill radii: the median distance within which the smaller body alone rules an orbit
 _TRACK_LAPS, _TRACK_POINTS = 50, 2003
+# In revolutions.
+_LONGEST_STAGE, _SHORTEST_STAGE = 8, 0.5
+_MOST_SLIP, _SLIP_POINTS = 0.25, 501
+_SHORTEST_ARC = 0.02
+_FARTHEST_COAST = 1.5  # times as far as the part that is closed strays
 
 
 class _Pattern(NamedTuple):
@@ -61,7 +68,7 @@ def to_ephemeris(
         phases: Its (φ_p, φ_v) at the epoch, or (φ, θ) on a `Torus`, in radians. By default both are zero.
 
     Returns:
-        An `EphemerisOrbit` with no burn, which starts near `orbit.state`.
+        An `EphemerisOrbit` with no burn, which starts near `orbit.state`. A long stable one may drift in phase.
 
     Raises:
         InputError: For a system with no ephemeris, an orbit through a body, or dates outside the kernel.
@@ -74,33 +81,107 @@ def to_ephemeris(
         raise InputError(f"the model must be an Ephemeris with both bodies of {pair}")
     if (laps := as_number(revolutions, "revolutions")) <= 0:
         raise InputError(f"revolutions must be positive, not {revolutions}")
-    angles = _node_angles(pattern, laps)
-    nodes = pattern.states(angles)
-    distances = np.median(np.asarray(pattern.system.distances(nodes)), axis=0)
-    bound = distances[1] < _BOUND * hill_radius(pattern.system)
-    # A small orbit keeps its own, faster clock.
-    pace = min(1.0, distances.min() / float(np.median(lengths(nodes[:, 3:]))))
-    assert pattern.system.units is not None
-    length, duration = distances.min() * pattern.system.units.length_km, pace * pattern.system.units.time_s
-    guess = (_rigid_guess if bound else _pulsating_guess)(model, pattern.system, start, angles, nodes)
-    advice = "try fewer revolutions, or another date"
+    transition = _Transition(model, pattern, laps)
     try:
-        closed = guess.close(length=length, duration=duration)
-    except SolveError as error:
-        raise SolveError(f"no orbit of the ephemeris was found near this one ({error}): {advice}") from None
-    found = np.asarray(model.to_rotating(pattern.system, closed.nodes, closed.times))
-    from scipy.spatial import KDTree  # slow to import
-
-    # Nodes may slide along the orbit, which is no straying.
-    track = pattern.states(np.linspace(0, min(laps, _TRACK_LAPS) * pattern.period, _TRACK_POINTS))
-    if (strayed := KDTree(track[:, :3]).query(found[:, :3])[0].max() / distances.min()) > _FARTHEST:
-        raise SolveError(
-            f"the nearest orbit of the ephemeris strays from this one by {strayed:.0%} of its distance from the "
-            f"primary: {advice}"
-        )
+        closed = transition.at_once(start)
+    except SolveError:
+        closed = transition.in_stages(start)
     if isinstance(orbit, NHIM):
         return EphemerisOrbit(model, pattern.system, *rows_of(closed), orbit, np.full(2, action, dtype=float))
     return EphemerisOrbit(model, pattern.system, *rows_of(closed))
+
+
+class _Transition:
+    """The nodes of a pattern's revolutions, and the two ways to close them in the ephemeris."""
+
+    def __init__(self, model: Ephemeris, pattern: _Pattern, laps: float):
+        from scipy.spatial import KDTree  # slow to import
+
+        self._model, self._pattern, self._angles = model, pattern, _node_angles(pattern, laps)
+        nodes = pattern.states(self._angles)
+        distances = np.median(np.asarray(pattern.system.distances(nodes)), axis=0)
+        self._lay = _rigid_guess if distances[1] < _BOUND * hill_radius(pattern.system) else _pulsating_guess
+        self._size = float(distances.min())
+        # A small orbit keeps its own, faster clock.
+        self._pace = min(1.0, self._size / float(np.median(lengths(nodes[:, 3:]))))
+        track = pattern.states(np.linspace(0, min(laps, _TRACK_LAPS) * pattern.period, _TRACK_POINTS))
+        self._track = KDTree(track[:, :3])
+
+    def at_once(self, start: float) -> Chain:
+        """Every revolution keeps the date that the circular problem gives it, and so a resonance keeps its phase."""
+        return self._close(self._guess(start, self._angles))
+
+    def in_stages(self, start: float) -> Chain:
+        """A stable orbit drifts in phase, so each stage goes on from the phase that the orbit has really reached."""
+        period, last = self._pattern.period, self._angles[-1]
+        closed, reached, stage = None, 0.0, min(_LONGEST_STAGE * period, last / 2)
+        with progress("revolutions", math.ceil(last / period), "revolution") as bar:
+            while True:
+                # The last stage takes in a remainder so short that the orbit could slip past its end.
+                until = last if reached + stage > last - _SHORTEST_STAGE * period else reached + stage
+                angles = self._angles_between(reached, until)
+                try:
+                    more = self._guess(start if closed is None else float(closed.times[-1]), angles)
+                    closed = self._close(more if closed is None else _joined(closed, more.nodes[1:], more.times[1:]))
+                except SolveError as error:
+                    if (stage := stage / 2) >= _SHORTEST_STAGE * period:
+                        continue
+                    raise SolveError(
+                        f"no orbit of the ephemeris was found near this one beyond {reached / period:.1f} revolutions "
+                        f"({error}): try fewer, or another date"
+                    ) from None
+                if angles[-1] == last:
+                    return closed
+                before, reached = reached, self._phase_at_end(closed, angles[-1])
+                if (whole := self._coasted(closed, reached)) is not None:
+                    return whole
+                bar.update(int(reached / period) - int(before / period))
+
+    def _angles_between(self, first: float, until: float) -> Float[np.ndarray, "nodes"]:
+        """`first`, and the pattern's nodes from there to the first at or after `until`."""
+        later = self._angles[self._angles >= min(first + _SHORTEST_ARC * self._pattern.period, self._angles[-1])]
+        return np.append(first, later[: np.searchsorted(later, until) + 1])
+
+    def _guess(self, date: float, angles: np.ndarray) -> Chain:
+        return self._lay(self._model, self._pattern.system, date, angles - angles[0], self._pattern.states(angles))
+
+    def _coasted(self, closed: Chain, reached: float) -> Chain | None:
+        """The whole orbit, if it stays near the pattern to the end by itself, as a stable one does."""
+        dates = self._guess(float(closed.times[-1]), self._angles_between(reached, self._angles[-1])).times
+        farthest = min(_FARTHEST, _FARTHEST_COAST * self._strayed(closed.nodes, closed.times))
+        states = [closed.nodes[-1]]
+        for before, after in itertools.pairwise(dates):
+            flow = fly(self._model, states[-1], before, after)
+            if not flow.ok or self._strayed(flow.state, after) > farthest:
+                return None
+            states.append(flow.state)
+        return _joined(closed, np.array(states[1:]), dates[1:])
+
+    def _phase_at_end(self, closed: Chain, laid: float) -> float:
+        """The pattern's time, near the one at which the last node was `laid`, whose state is nearest to it."""
+        angles = laid + self._pattern.period * np.linspace(-_MOST_SLIP, _MOST_SLIP, _SLIP_POINTS)
+        angles = np.minimum(angles, self._angles[-1] - _SHORTEST_ARC * self._pattern.period)
+        misses = self._pattern.states(angles) - self._rotating(closed.nodes[-1], closed.times[-1])
+        return float(angles[lengths(misses * np.repeat([1.0, self._pace], 3)).argmin()])
+
+    def _rotating(self, states: Tensor, dates: Tensor) -> Float[np.ndarray, "*batch 6"]:
+        return np.asarray(self._model.to_rotating(self._pattern.system, states, dates))
+
+    def _strayed(self, states: Tensor, dates: Tensor) -> float:
+        """At most, over the distance from the primary. To slide along the orbit is no straying."""
+        return float(np.max(self._track.query(self._rotating(states, dates)[..., :3])[0])) / self._size
+
+    def _close(self, guess: Chain) -> Chain:
+        units = self._pattern.system.units
+        assert units is not None
+        closed = guess.close(length=self._size * units.length_km, duration=self._pace * units.time_s)
+        if (strayed := self._strayed(closed.nodes, closed.times)) > _FARTHEST:
+            raise SolveError(f"the nearest strays by {strayed:.0%} of the orbit's distance from the primary")
+        return closed
+
+
+def _joined(chain: Chain, nodes: Tensor, dates: Tensor) -> Chain:
+    return Chain(chain.model, np.vstack([chain.nodes, nodes]), np.append(chain.times, dates), tolerance=TOLERANCE)
 
 
 def _pattern(orbit: Any, action: float | None, phases: tuple[float, float] | None) -> _Pattern:
