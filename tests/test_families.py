@@ -132,6 +132,47 @@ def test_passes_through_the_rough_orbits_of_other_people(data):
     assert len(worst) == 19 and max(worst) < 6e-9
 
 
+@pytest.mark.parametrize(
+    "kind, occurrence, period, stable",
+    [
+        # Braik and Ross, at second hand.
+        ("resonant-3:1-opposite", 0, 6.267093, True),
+        ("resonant-2:1-opposite", 1, 7.138022, False),
+        ("resonant-5:2-opposite", 1, 12.978702, False),
+        # What the released names give.
+        ("resonant-3:1", None, 6.454444, False),
+        ("resonant-2:1", None, 6.094127, True),
+        ("resonant-5:2", None, 15.346200, False),
+    ],
+)
+def test_each_resonance_has_two_families(kind, occurrence, period, stable):
+    orbit = family(kind).select(jacobi=3.1294, occurrence=occurrence)
+    close(orbit.period, period, 1e-6)
+    close(scipy_flow(SYSTEM.mu, orbit.state, orbit.period), orbit.state, 1e-8)
+    assert (orbit.stability_index() < 1.01) == stable
+
+
+def test_an_eccentricity_chooses_the_stretch_of_a_resonant_family():
+    """Table 1 of Kumar, Anderson and de la Llave (2021), at second hand."""
+    orbit = family("resonant-3:4-e0.15", mu=2.5266448850435028e-5).select(jacobi=3.0024, occurrence=1)
+    close(orbit.period, 25.338526603095760, 1e-8)
+    close(abs(np.linalg.eigvals(orbit.monodromy())).max(), 88.175093899915780, rtol=1e-6)
+    with pytest.raises(r3.SolveError, match="could be carried.*another eccentricity"):
+        r3.periodic_family(SYSTEM, None, "resonant-4:5-opposite-e0.6")
+
+
+@pytest.mark.parametrize("turns, months, ending", [(7, 1, ""), (9, 2, ""), (2, 5, "-opposite")])
+def test_a_weak_resonance_is_found_and_keeps_its_symmetry(turns, months, ending):
+    members = r3.periodic_family(SYSTEM, None, f"resonant-{turns}:{months}{ending}", count=9)
+    orbit = members.select(jacobi=members.orbits.jacobi[3:5].mean())
+    close(members.orbits.state[:, [1, 3]], 0.0, 1e-11)
+    close(scipy_flow(SYSTEM.mu, orbit.state, orbit.period), orbit.state, 1e-8)
+    x, y = np.asarray(orbit.states(np.linspace(0, 1, 4001)))[:, :2].T
+    angle = np.unwrap(np.arctan2(y, x + SYSTEM.mu))
+    close(np.array([angle[-1] - angle[0], orbit.period]) / (2 * np.pi), [turns - months, months], rtol=0.01)
+    assert len(members.orbits) == 9
+
+
 def test_selection_by_size_and_resonance():
     halos = family("halo-south", "L2")
     nine_two = halos.select(resonance="9:2")
@@ -230,6 +271,7 @@ def test_the_family_command(capsys, tmp_path):
         (["halo-north", "--point", "L4", "--period", "3"], "those at L4 are vertical, axial, axial-south, short, long"),
         (["short", "--mu", "0.1", "--period", "3"], "vertical, axial"),
         (["resonant-4:2", "--period", "3"], "no common factor"),
+        (["resonant-3:2-e1.5", "--period", "3"], "from 0.01 to 0.99"),
         (["axial", "--system", "earth-moon", "--period", "9"], "valid range is 3.95"),
     ],
 )

@@ -40,6 +40,7 @@ def grow(system: RTBP, point: str | None, tracer: Tracer, origin: Origin, extent
     """The fields of the `Family`."""
     count, step, through_bodies, counted = extent
     radii = None if through_bodies else system.radii
+    tracer = tracer._replace(symmetric=origin.symmetric)
 
     reach = None
     if counted and origin.singular and point in ("L1", "L2"):

@@ -21,6 +21,7 @@ SHARES = np.arange(NODES) / NODES
 _ENTRIES = np.arange(SIZE - 1).reshape(NODES, 6)  # where each node stands in a loop
 _NEXT = np.roll(np.arange(NODES), -1)
 _IS_POSITION = np.arange(SIZE) % 6 < 3
+_MIRROR = np.array([1, -1, 1, -1, 1, -1])
 MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
@@ -125,13 +126,22 @@ def loop_jacobian(system: RTBP, loop: Loops) -> Float[np.ndarray, "size size"]:
     return flown.bordered_jacobian(system)[0, :-1, :-1]
 
 
-def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, rough: bool = False) -> Solved:
+def _symmetric_part(loops: Loops) -> Loops:
+    """The mean of each and its mirror image in y, run backwards from the first node."""
+    nodes = nodes_of(loops)
+    return as_loop(np.asarray(nodes + nodes[..., -np.arange(NODES), :] * _MIRROR) / 2, loops[..., -1])
+
+
+def solve_loops(
+    system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, rough: bool = False, symmetric: bool = False
+) -> Solved:
     """For each guess, the loop on the plane through it that is normal to `normals`, measured in `units`.
 
     The last flight is always of the loop itself: one a step short of it would spoil multipliers that lie near 1.
-    A `rough` loop is only a guide to others, and is taken as soon as its step is short.
+    A `rough` loop is only a guide to others, and is taken as soon as its step is short. A `symmetric` one is held to
+    its symmetry in y, with its first node on y = 0.
     """
-    count = len(guesses)
+    count, guesses = len(guesses), _symmetric_part(guesses) if symmetric else guesses
     result = Solved(*(np.full((count, *shape), np.nan) for shape in ((SIZE,), (SIZE,), (6, 6), (2,))))
     rows = normals / units**2
     rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
@@ -150,6 +160,8 @@ def solve_loops(system: RTBP, guesses: Loops, normals: Loops, units: Loops, *, r
             matrix[:, :-1, -1], matrix[:, -1, :-1] = unfolding[active[fresh]], rows[active[fresh]]
             sides[:, :-1, 0], sides[:, -1, 1] = -flown.gaps[fresh], 1.0
             steps[fresh], tangents[active[fresh]] = solve_each(matrix, sides)[:, :-1].transpose(2, 0, 1)
+            if symmetric:
+                steps, tangents = _symmetric_part(steps), _symmetric_part(tangents)
         before, sizes = sizes, np.sqrt(((steps / units[active]) ** 2).sum(axis=-1))
         done = closed | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
         if rough:

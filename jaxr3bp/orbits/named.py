@@ -35,7 +35,8 @@ def periodic_family(
         point: "L1" to "L5", or None for the family's usual point or for a family that has none.
         kind: "planar", "vertical", "halo-north", "axial", "short", "long", "butterfly-north", "dragonfly-north",
             any of these with "-south" for "-north", "axial-south", "dro", "dpo", "lpo-east", "lpo-west", or a
-            resonant family such as "resonant-3:2", with three revolutions to two of the primaries.
+            resonant family such as "resonant-3:2", with three revolutions to two of the primaries. Its other family
+            is "resonant-3:2-opposite". An ending such as "-e0.15" on either begins at that eccentricity.
         count: The most orbits to find, from 2 to 10,000. By default the family goes on to its end, or to 2,000.
         step: The longest step between two orbits, as a share of an orbit's own size, from 1e-6 to 1. With a `count`,
             a family of L1 or L2 is spaced more widely where it must be to cover that many steps in its period and in

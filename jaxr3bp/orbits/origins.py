@@ -1,13 +1,12 @@
 """Where each named family begins. All come from the mass ratio alone."""
 
+import contextlib
 import itertools
 import math
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..core.continuation import continue_from
 from ..core.errors import InputError, SolveError
@@ -17,6 +16,7 @@ from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from .bifurcation import branch_start, find_bifurcations
 from .course import Course, hill_radius
+from .kepler import Resonance
 from .loops import NODES, SHARES, Loops, Solved, as_loop, nodes_of, sample_loop
 from .tracing import DEFAULT_STEP, Tracer, as_start, reversed_way
 
@@ -40,11 +40,10 @@ POINTS: dict[str, tuple[str, ...]] = {
     "lpo-east": (),
     "lpo-west": (),
     "resonant-P:Q": (),
+    "resonant-P:Q-opposite": (),
 }
 # JPL's own names.
 _ALIASES = {"lyapunov": "planar", "longp": "long", "axial-north": "axial"}
-_RESONANT = re.compile(r"resonant-(\d{1,2}):(\d{1,2})")
-_MOST_TURNS = 9
 _ROUTH = (1 - math.sqrt(23 / 27)) / 2
 _MOST_PARENTS = 1500
 _HALO_SEARCH_STEP = 0.15
@@ -52,6 +51,7 @@ _SCAN_POINTS = 256
 # At this mass ratio the butterflies begin well clear of the smaller primary.
 _ROOMY_MASS_RATIO = 0.01
 _BUTTERFLY_STEPS = 15
+_KEPLER_MASS_RATIO = 1e-5
 _SMALLEST_CIRCLE = 0.01  # of the Hill radius
 
 
@@ -61,13 +61,14 @@ class Origin(NamedTuple):
     start: Solved
     singular: bool
     both_ways: bool = False
+    symmetric: bool = False  # whether the family is followed with its symmetry in y imposed
 
 
 def family_name(kind: str) -> str:
     """The name in `POINTS`, or a resonant family's with its ratio."""
     name = str(kind).strip().lower().replace("_", "-")
     name = _ALIASES.get(name, name)
-    if name not in POINTS and not _RESONANT.fullmatch(name):
+    if name not in POINTS and Resonance.named(name) is None:
         raise InputError(f"the family must be one of {', '.join(POINTS)}, not {kind!r}")
     return name
 
@@ -87,8 +88,8 @@ def find_origin(tracer: Tracer, point: str | None, name: str) -> Origin:
         north = find_origin(tracer, point, family_name(name.replace("-south", "-north")))
         mirror = as_loop(np.tile([1.0, 1.0, -1.0], (NODES, 2)), 1.0)
         return north._replace(start=as_start(north.start.value * mirror, north.start.tangent * mirror))
-    if ratio := _RESONANT.fullmatch(name):
-        return Origin(_resonant(tracer, int(ratio[1]), int(ratio[2])), singular=False, both_ways=True)
+    if (resonance := Resonance.named(name)) is not None:
+        return _resonant(tracer, resonance)
     if name in ("dro", "lpo-west"):
         return Origin(_small_circle(tracer, prograde=name != "dro"), singular=False)
     if name in ("dpo", "lpo-east"):
@@ -196,9 +197,9 @@ def _carry(
     def attempt(state: tuple[float, Solved], step: float) -> tuple[float, Solved] | None:
         old, near = state
         new = goal if abs(np.log(goal / old)) <= step else old * np.exp(np.copysign(step, goal - old))
-        guessed = guess(near.value, old, new)
-        found = Tracer(RTBP(new), 0.0).correct(guessed, normal).take(0)
-        return (new, found) if Tracer(RTBP(new), 0.0).length(found.value - guessed, guessed) < 0.1 else None
+        guessed, there = guess(near.value, old, new), Tracer(RTBP(new), 0.0, symmetric=tracer.symmetric)
+        found = there.correct(guessed, normal).take(0)
+        return (new, found) if there.length(found.value - guessed, guessed) < 0.1 else None
 
     for reached, found in continue_from((ratio, as_start(loop, normal)), attempt, longest=1.0, shortest=1e-3):
         if reached == goal:
@@ -257,36 +258,25 @@ def _prograde_fold(tracer: Tracer) -> Solved:
     raise SolveError("at this mass ratio no eastern or distant prograde family was found")
 
 
-def _kepler_ellipse(turns: int, months: int, eccentricity: float, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Position and velocity in the rotating frame, as complex numbers, from a periapsis on +x."""
-    axis, motion, e = (months / turns) ** (2 / 3), turns / months, eccentricity
-    times = 2 * np.pi * months * shares
-    mean = motion * times % (2 * np.pi)
-    anomaly: Float[np.ndarray, "n"] = np.full(len(shares), np.pi)
-    for _ in range(20):
-        anomaly = anomaly - (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))
-    minor, spin = math.sqrt(1 - e**2), axis * np.exp(-1j * times)
-    position = spin * (np.cos(anomaly) - e + 1j * minor * np.sin(anomaly))
-    velocity = spin * motion * (-np.sin(anomaly) + 1j * minor * np.cos(anomaly)) / (1 - e * np.cos(anomaly))
-    return position, velocity - 1j * position
+def _resonant(tracer: Tracer, resonance: Resonance) -> Origin:
+    """The first of the resonance's Kepler ellipses that can be carried from a tiny mass ratio up to the true one.
 
-
-def _resonant(tracer: Tracer, turns: int, months: int) -> Solved:
-    """A Kepler ellipse that keeps clear of both primaries, carried from a tiny mass ratio up to the true one."""
-    if not (1 <= turns <= _MOST_TURNS and 1 <= months <= _MOST_TURNS and math.gcd(turns, months) == 1):
-        raise InputError(
-            f"a resonance needs numbers from 1 to {_MOST_TURNS} with no common factor, not {turns}:{months}"
-        )
-
-    def clearance(eccentricity: float) -> float:
-        position, _ = _kepler_ellipse(turns, months, eccentricity, np.linspace(0, 1, 2000))
-        # As in JPL's catalogue, an outer orbit's periapsis lies inside the smaller primary's orbit.
-        return min(abs(position - 1).min(), abs(position).min()) if abs(position).min() < 1 else 0.0
+    A weak resonance barely fixes the line of apsides, and Newton's method goes astray unless it keeps the symmetry.
+    """
 
     def ellipse(eccentricity: float) -> Loops:
-        return _planar_loop(*_kepler_ellipse(turns, months, eccentricity, SHARES), 2 * np.pi * months)
+        return _planar_loop(*resonance.ellipse(eccentricity, SHARES), 2 * np.pi * resonance.months)
 
-    eccentricity, mu = max(np.linspace(0.3, 0.95, 27), key=clearance), float(tracer.system.mu)
-    normal = ellipse(eccentricity + 1e-3) - ellipse(eccentricity)
-
-    return _carry(tracer, ellipse(eccentricity), normal, min(mu, 1e-5), lambda loop, old, new: loop, "resonant")
+    seeds = [(eccentricity, True) for eccentricity in resonance.eccentricities()]
+    if not resonance.opposite and resonance.eccentricity is None:
+        # Released programs count occurrences along the family as it is followed without the symmetry.
+        seeds.insert(0, (seeds[0][0], False))
+    tiny = min(float(tracer.system.mu), _KEPLER_MASS_RATIO)
+    for eccentricity, symmetric in seeds:
+        first, carrier = ellipse(eccentricity), tracer._replace(symmetric=symmetric)
+        normal = ellipse(eccentricity + 1e-3) - first
+        with contextlib.suppress(SolveError):
+            found = _carry(carrier, first, normal, tiny, lambda loop, old, new: loop, "resonant")
+            return Origin(found, singular=False, both_ways=True, symmetric=symmetric)
+    advice = "its family may end at a smaller one" if resonance.eccentricity is None else "try another eccentricity"
+    raise SolveError(f"no Kepler ellipse of this resonance could be carried to this mass ratio: {advice}")

@@ -49,6 +49,7 @@ class Tracer(NamedTuple):
     floor: float
     rough: bool = False  # as in `solve_loops`
     first_step: float = _FIRST_STEP
+    symmetric: bool = False  # as in `solve_loops`
 
     def length(self, change: Loops, at: Loops) -> Float[np.ndarray, "*batch"]:
         return np.linalg.norm(change / own_units(at, self.floor), axis=-1)
@@ -56,7 +57,8 @@ class Tracer(NamedTuple):
     def correct(self, guesses: Loops, normals: Loops) -> Solved:
         """Loops on the planes through the guesses, with tangents of unit length."""
         guesses, normals = np.atleast_2d(guesses, normals)
-        found = solve_loops(self.system, guesses, normals, own_units(guesses, self.floor), rough=self.rough)
+        units = own_units(guesses, self.floor)
+        found = solve_loops(self.system, guesses, normals, units, rough=self.rough, symmetric=self.symmetric)
         return found._replace(tangent=found.tangent / self.length(found.tangent, found.value)[:, None])
 
     def predict(self, before: Solved, after: Solved, share: Float[np.ndarray, "..."] | float) -> Loops:
