@@ -14,7 +14,7 @@ _SYSTEMS = (
 )
 _FAMILIES = (
     "planar, vertical, halo-north, halo-south, axial, axial-south, short, long, butterfly-north, butterfly-south, "
-    "dragonfly-north, dragonfly-south, dro, dpo, lpo-east, lpo-west, or resonant-P:Q"
+    "dragonfly-north, dragonfly-south, dro, dpo, lpo-east, lpo-west, resonant-P:Q or resonant-P:Q-opposite"
 )
 
 
