@@ -134,16 +134,22 @@ def _first_nodes(
 
 def _nearest_orbit(field: _Field, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "*batch arcs 6"]:
     first = _first_nodes(field, states, starts, periods)
-    nodes = _follow_batch(field, first, states, starts, periods, np.ones(()))
-    xp = namespace(nodes)
-    nearest = xp.nan_to_num(lengths(nodes[..., 0, :] - states), nan=np.inf).argmin(axis=0)
-    found = xp.take_along_axis(nodes, nearest[None, ..., None, None], axis=0)[0]
-    lost = xp.isnan(found[..., 0, 0])
-    if field.mu is None or not (is_traced(lost) or lost.any()):
-        return found
+    xp = namespace(field, first)
+
+    def attempt(found: Tensor, share: Tensor) -> tuple[Tensor, None]:
+        lost = xp.isnan(found[..., 0, 0])
+        nodes = _follow_batch(field, xp.where(lost[..., None, None], first, np.nan), states, starts, periods, share)
+        nearest = xp.nan_to_num(lengths(nodes[..., 0, :] - states), nan=np.inf).argmin(axis=0)
+        return choose(lost, xp.take_along_axis(nodes, nearest[None, ..., None, None], axis=0)[0], found), None
+
     # The guess may be an orbit of the circular problem that the other forces move far.
-    again = choose(lost, first[-1], np.full((_ARCS, 6), np.nan))
-    return choose(lost, _follow_batch(field, again, states, starts, periods, np.zeros(())), found)
+    found, shares = np.full(first.shape[1:], np.nan), np.array([1.0] if field.mu is None else [1.0, 0.0])
+    if xp is jnp:
+        return jax.lax.scan(attempt, found, shares)[0]  # type: ignore[arg-type]
+    for share in shares:
+        if np.isnan(found).any():
+            found = np.asarray(attempt(found, np.asarray(share))[0])
+    return found
 
 
 def _repeats(model: Model, field: _Field, nodes: Tensor, starts: Tensor, periods: Tensor) -> Bool[Tensor, "*batch"]:
