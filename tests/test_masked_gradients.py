@@ -65,3 +65,17 @@ def test_a_model_that_closes_over_a_traced_value():
 
     with pytest.raises(r3.InputError, match="concrete"):
         jax.grad(closed)(0.01)
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_guess_with_no_periodic_orbit(forced):
+    guesses, period = np.array([[0.8234, 0, 0, 0, 0.1263, 0], [0.5, 0.4, 0, 0.3, 0, 0]]), 2.743
+
+    def loss(inputs, masked=True):
+        system = Driven(r3.RTBP(inputs[0]), jnp.zeros_like) if forced else r3.RTBP(inputs[0])
+        orbits = r3.correct_orbit(system, guesses, inputs[1], hold="period")
+        return jnp.where(orbits.converged | ~masked, orbits.state[:, 0] + orbits.period, 0).sum()
+
+    inputs, slope = np.array([SYSTEM.mu, period]), jax.jit(jax.value_and_grad(loss))
+    close(slope(inputs, True)[1], differences(lambda at: slope(at, True)[0], inputs, 1e-6), rtol=1e-6)
+    assert np.isnan(slope(inputs, False)[1]).all()

@@ -55,13 +55,25 @@ def times_tangent(slopes: Float[Tensor, "*#shape"], tangent: Float[Tensor, "*#sh
     return spoiled(jnp.where(known, slopes, 0.0) * tangent, ~known)
 
 
-def tangent_unless_failed(failed: Bool[Array, ""], linear: Callable[[Any], Any], tangents: Any) -> Any:
-    """For the derivative rule of one member: `linear(tangents)`, whose own terms may be NaN if it has `failed`."""
-    leaves = [leaf for leaf in jax.tree.leaves(tangents) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+def tangent_unless_failed(failed: Bool[Array, "*batch"], linear: Callable[[Any], Any], tangents: Any) -> Any:
+    """For a derivative rule: `linear(tangents)`, whose own terms may be NaN for the members that have `failed`.
+
+    The batch's axes lead in each tangent and each result.
+    """
+
+    def moves(leaf: Any) -> bool:
+        return not isinstance(leaf, jax.custom_derivatives.SymbolicZero) and leaf.dtype == float
+
+    def spread(array: Any, like: Array) -> Array:
+        return jnp.reshape(array, jnp.shape(array) + (1,) * (like.ndim - jnp.ndim(array)))
+
+    def mended(change: Array) -> Array:
+        return spoiled(jnp.where(spread(failed, change), spread(any_input, change), change), spread(failed, change))
+
+    any_input = sum(leaf.reshape(*failed.shape, -1).sum(axis=-1) for leaf in jax.tree.leaves(tangents) if moves(leaf))
     # Selections, unlike products, keep NaN from passing either way.
-    passed = jax.tree.map(lambda leaf: jnp.where(failed, 0.0, leaf) if leaf.dtype == float else leaf, tangents)
-    any_input = sum(leaf.sum() for leaf in leaves)
-    return jax.tree.map(lambda change: spoiled(jnp.where(failed, any_input, change), failed), linear(passed))
+    passed = jax.tree.map(lambda leaf: jnp.where(spread(failed, leaf), 0.0, leaf) if moves(leaf) else leaf, tangents)
+    return jax.tree.map(lambda change: mended(change) if moves(change) else change, linear(passed))
 
 
 @jax.custom_jvp

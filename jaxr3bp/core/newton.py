@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Tensor, namespace
+from .failures import tangent_unless_failed
 
 # (unknowns, parameters) -> (residual, outputs)
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
@@ -181,9 +182,13 @@ def _solve_jvp(equations: Equations, options: Newton, primals: Any, tangents: An
     value, outputs, jacobian = _solve(equations, options, guess, parameters)
     (fresh_jacobian, output_jacobian), _ = _linearise(equations, value, parameters)
 
-    residual_change, output_change = jvp_of_moving(lambda moved: equations(value, moved), (parameters,), tangents[1:])
-    change = -_invert(fresh_jacobian) @ residual_change
-    return (value, outputs, jacobian), (change, output_change + output_jacobian @ change, jnp.zeros_like(jacobian))
+    def changes(moves: Any) -> tuple[Array, Array]:
+        residual_change, output_change = jvp_of_moving(lambda moved: equations(value, moved), (parameters,), moves)
+        change = -_invert(fresh_jacobian) @ residual_change
+        return change, output_change + output_jacobian @ change
+
+    found = tangent_unless_failed(~jnp.isfinite(value).all(), changes, tangents[1:])
+    return (value, outputs, jacobian), (*found, jnp.zeros_like(jacobian))
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
