@@ -277,9 +277,9 @@ def test_a_channel_is_a_traced_argument(small):
     close(values, [image(small), image(other)], 1e-8)
     close(slopes.nhim.jacobi[0], (image(at(jacobi + step)) - image(at(jacobi - step))) / (2 * step), rtol=1e-3)
     form = slopes.nhim.normal_form
-    for leaf in (form.forward, form.linear, form.origin, form.hamiltonian.coefficients, form.system.mu):
+    for leaf in (form.forward, form.linear, form.origin, form.hamiltonian.coefficients):
         assert np.isfinite(leaf).all() and np.any(leaf)
-    assert np.all(slopes.nhim.delta)
+    assert np.all(slopes.nhim.delta) and np.isnan(form.system.mu).all()
 
     def others(channel):
         return channel.solve(4.0, 1.0), channel.transition(4.0, 1.0)

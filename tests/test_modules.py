@@ -45,7 +45,8 @@ def check_transformations(function, tree, direction, tolerance):
 
     weights = np.random.default_rng(1).uniform(1, 2, expected.shape[1])
     gradient = eqx.filter_jit(eqx.filter_grad(lambda tree: function(tree) @ weights))(tree)
-    slope = sum(np.vdot(a, b) for a, b in zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True))
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True)
+    slope = sum(np.vdot(a, b) for a, b in pairs if np.any(b))
     measured = differences(lambda step: function(moved(tree, direction, step[0])), [0.0], 1e-4)
     close(slope, weights @ measured[:, 0], rtol=tolerance)
 
@@ -89,8 +90,11 @@ def test_a_plan_can_be_traced(small_plan):
     def outcome(plan):
         return jnp.concatenate([field.ravel() for field in plan.with_controls(plan.controls).path()])
 
-    # The NHIM's `jacobi` and `energy` are one quantity, and each has its whole derivative: move only one of them.
-    direction = eqx.tree_at(lambda plan: plan.nhim.jacobi, some_direction(plan, 0.01), np.zeros(()))
+    def problem(plan):
+        """The maps do not follow these, so their slopes are NaN."""
+        return plan.nhim.system.mu, plan.nhim.jacobi, plan.nhim.energy, plan.nhim.delta
+
+    direction = eqx.tree_at(problem, some_direction(plan, 0.01), replace_fn=np.zeros_like)
     check_transformations(outcome, plan, direction, 1e-6)
 
 

@@ -14,6 +14,7 @@ from ..core.batching import ordered_map
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.progress import progress
+from ..core.slopes import unknown_slopes
 from ..flow.propagation import prepare_flow
 from ..model.problem import Problem
 from ..tori.inner import TorusLevel
@@ -80,6 +81,7 @@ class Channel(eqx.Module):
     """A family of connections over the annulus 0 <= I <= `max_action`, the largest on which it is a map.
 
     Calling it gives the exact scattering map, by Newton solves. Derivatives are implicit.
+    Those in the mass ratio are NaN, as are those in the energy of numerical tori, and in `route`.
     The solver is not stored, so a loaded channel has the default one: `with_solver` sets another.
 
     Attributes:
@@ -187,7 +189,8 @@ class Channel(eqx.Module):
             on_sheet = match.converged & (fold_determinant(match) * self.orientation > 0)
         mask = namespace(on_sheet).where(on_sheet, 1.0, np.nan)
         fields: Any = [field * mask.reshape(mask.shape + (1,) * (field.ndim - mask.ndim)) for field in match[:-1]]
-        return Match._make([*fields, on_sheet])
+        built_for = self.route.unstable.built_for, self.route.stable.built_for
+        return unknown_slopes(Match._make([*fields, on_sheet]), built_for)
 
     def certain_match(self, action: ArrayLike, phase: ArrayLike) -> Match:
         match = self.match(action, phase)
@@ -203,6 +206,8 @@ class Channel(eqx.Module):
         if not is_traced(self.nhim, self.destination):
             return self.with_solver(solver)
         route = make_route(self.nhim, self.destination, self.crossings, solver=self.solver)
+        # The stored route is not read here, though a concrete call depends on it.
+        route = dataclasses.replace(route, unstable=unknown_slopes(route.unstable, self.route))
         return dataclasses.replace(self, route=route.with_solver(solver))
 
     def _action(self, action: ArrayLike) -> Float[Tensor, "*batch"]:

@@ -12,6 +12,7 @@ from ..core.arrays import Tensor, as_count, as_number, is_traced, scalar
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..core.progress import progress
+from ..core.slopes import unknown_slopes
 from ..flow.rows import Arcs, chain_arcs, rows_along, shooting_rows
 from ..flow.section import Section
 from ..flow.shooting import Nodes, shoot
@@ -61,7 +62,8 @@ class ConnectingOrbit(eqx.Module):
     @property
     def elapsed(self) -> float | Array:
         """The time from the first row to the last, in time units."""
-        return self.times[-1] if is_traced(self.times) else float(self.times[-1])
+        time = unknown_slopes(self.times[-1], self.system)
+        return time if is_traced(time) else float(time)
 
 
 def connect(

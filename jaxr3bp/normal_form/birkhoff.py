@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..core.arrays import Tensor, absolute, as_count, as_float, as_number, finite, is_traced, namespace, to_device
 from ..core.batching import on_one_cpu, pointwise
 from ..core.errors import InputError
+from ..core.slopes import unknown_slopes
 from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
@@ -127,7 +128,7 @@ class NormalCoordinates(eqx.Module):
     @property
     def gamma(self) -> Float[Tensor, ""]:
         """The distance from the point to the smaller primary, which is the local unit of length."""
-        return abs(self.origin[0] - 1 + self.system.mu)
+        return unknown_slopes(abs(self.origin[0] - 1 + self.system.mu), self.system)
 
     def to_state(self, coordinates: ArrayLike, *, cartesian: bool = False) -> Float[Array, "*batch 6"]:
         """From the normal form's coordinates to states of the RTBP.
@@ -170,12 +171,13 @@ class NormalCoordinates(eqx.Module):
 
     def states(self, cartesian: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
         """`to_state` for Cartesian input, with NaN for each point beyond the series' reach."""
-        return self.origin + _checked_series(self.forward, self.inverse, cartesian) @ self.linear.T
+        local = _checked_series(self.forward, self.inverse, cartesian)
+        return unknown_slopes(self.origin + local @ self.linear.T, self.system)
 
     def coordinates(self, state: Float[Tensor, "*batch 6"]) -> Float[Tensor, "*batch 6"]:
         """`from_state` with Cartesian output, and NaN for each point beyond the series' reach."""
         local = (state - self.origin) @ namespace(self.linear).linalg.inv(self.linear).T
-        return _checked_series(self.inverse, self.forward, local)
+        return unknown_slopes(_checked_series(self.inverse, self.forward, local), self.system)
 
     def _converged(self, values: Float[Tensor, "*batch 6"], name: str) -> Float[Tensor, "*batch 6"]:
         if not is_traced(values) and (lost := np.isnan(values).any(axis=-1).sum()):
@@ -196,8 +198,7 @@ class NormalForm(NormalCoordinates):
     Coordinates are (q, p, J_p, φ_p, J_v, φ_v). With `cartesian=True` each (J, φ) is replaced by the
     canonical pair √(2J)·(cos φ, -sin φ), which is smooth at J = 0.
 
-    The series are arrays of their own, computed for one mass ratio. A derivative in `system.mu` holds them fixed,
-    so it is not the change that a normal form built at another mass ratio shows.
+    The series are arrays of their own, computed for one mass ratio. So each method's slope in `system.mu` is NaN.
 
     Args:
         system: The circular problem.

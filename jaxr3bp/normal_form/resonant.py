@@ -14,6 +14,7 @@ from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.newton import Newton
+from ..core.slopes import unknown_slopes
 from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from . import series
@@ -68,7 +69,7 @@ class ResonantNormalForm(NormalCoordinates):
         Raises:
             InputError: If the last axis does not have length 6.
         """
-        return to_device(_energies(self.coefficients, as_float(coordinates, "coordinates", width=6)))
+        return to_device(_energies(self._coefficients, as_float(coordinates, "coordinates", width=6)))
 
     def vertical_action(self, jacobi: ArrayLike, planar_action: ArrayLike, angle: ArrayLike) -> Float[Array, "*batch"]:
         """The centre manifold at one energy. Its Poincaré curves are the level sets of J_p + J_v.
@@ -87,7 +88,7 @@ class ResonantNormalForm(NormalCoordinates):
         centre = libration_point(self.system, self.point)
         energy = (centre.jacobi - finite(jacobi, "jacobi")) / (2 * centre.gamma**2)
         given = finite(planar_action, "planar_action"), finite(angle, "angle")
-        return to_device(_vertical_actions(self.coefficients, energy, *given))
+        return to_device(_vertical_actions(self._coefficients, energy, *given))
 
     def bifurcation(self) -> float:
         """Where the halos branch from the planar Lyapunov orbits.
@@ -111,8 +112,12 @@ class ResonantNormalForm(NormalCoordinates):
         shape = self.coefficients.shape
         keys = [key for key in np.ndindex(shape) if 0 < sum(key[:3]) < shape[0] and key[3] <= min(key[1:3])]
         keys.sort(key=lambda key: (sum(key[:3]), -key[0], -key[1]))
-        values = self.coefficients[tuple(np.transpose(keys))]
+        values = self._coefficients[tuple(np.transpose(keys))]
         return dict(zip(keys, values if is_traced(values) else values.tolist()))
+
+    @property
+    def _coefficients(self) -> Float[Tensor, "n n n waves"]:
+        return unknown_slopes(self.coefficients, self.system)
 
 
 def _energy(coefficients: Float[Array, "n n n waves"], polar: Float[Array, "6"]) -> Float[Array, ""]:

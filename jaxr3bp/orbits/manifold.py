@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device
 from ..core.batching import pointwise
 from ..core.errors import InputError
+from ..core.slopes import unknown_slopes
 from ..model.rtbp import RTBP
 
 # Divides a miss in the scaled Jacobi constant, so that its rounding error is no larger than an offset's.
@@ -54,6 +55,9 @@ class LocalManifold(eqx.Module):
     object, and stay constant along it. A periodic orbit has no label, and the NHIM has two. The parameters, the
     distance, the offsets and the energy together are six coordinates near the object.
 
+    Its series are computed for one mass ratio and energy, so slopes in these are NaN. Only an `NHIM`'s branch follows
+    its `jacobi`.
+
     A new kind of object gives the fields below, `evaluate` and `invert`.
 
     Attributes:
@@ -78,6 +82,11 @@ class LocalManifold(eqx.Module):
     def invert(self, state: Float[Array, "6"], near: Float[Array, "parameters"] | None) -> Location:
         """`locate` for one state, in JAX, with NaN if the state is out of reach."""
 
+    @property
+    def built_for(self) -> Any:
+        """The leaves that its series were computed for, and do not follow. Slopes in them are NaN."""
+        return self.system, self.jacobi
+
     def without_inverse(self) -> "LocalManifold":
         """Less any large arrays that only `invert` reads, which a Newton solve would carry for nothing."""
         return self
@@ -96,7 +105,7 @@ class LocalManifold(eqx.Module):
         """
         states = _states(self.without_inverse(), self._parameters(parameters, "parameters"))
         _require_finite(states, "parameters lie outside the invariant object")
-        return to_device(states)
+        return to_device(unknown_slopes(states, self.built_for))
 
     def locate(self, state: ArrayLike, *, near: ArrayLike | None = None) -> Location:
         """The parameters of nearby states, their distance along the manifold, and their offsets from it.
@@ -115,7 +124,7 @@ class LocalManifold(eqx.Module):
         states = finite(as_float(state, "state", width=6), "state")
         found = _locate(self, states) if near is None else _locate_near(self, states, self._parameters(near, "near"))
         _require_finite(found.offsets, "states lie too far from the invariant object to be located")
-        return to_device(found)
+        return to_device(unknown_slopes(found, self.built_for))
 
     def condition(self, *, energy: bool = False, hold: Sequence[ArrayLike | None] = ()) -> "EndCondition":
         """An end condition for `Chain.close`: the node lies on this manifold, at any small distance.
@@ -159,13 +168,14 @@ class EndCondition(eqx.Module):
         return self.misses(state, self.locate(state))
 
     def locate(self, state: Float[Array, "6"]) -> Location:
-        return self.manifold.invert(state, jnp.asarray(self.parameters))
+        return unknown_slopes(self.manifold.invert(state, jnp.asarray(self.parameters)), self.manifold.built_for)
 
     def misses(self, state: Float[Array, "6"], location: Location) -> Float[Array, "conditions"]:
         """The offsets, then the parameters, then the energy."""
         manifold = self.manifold
         parameters = jnp.where(self.held, location.parameters - self.parameters, 0.0)
-        energy = (manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * manifold.length**2)
+        length = unknown_slopes(manifold.length, manifold.built_for)
+        energy = (manifold.system.jacobi(state) - manifold.jacobi) / (_ENERGY_SCALE * length**2)
         return jnp.hstack([location.offsets, parameters, jnp.where(self.energy, energy, 0.0)])
 
 

@@ -28,6 +28,8 @@ _MOST_STEPS = 200_000  # in one period
 class PeriodicOrbit(eqx.Module):
     """One periodic orbit, or a batch that indexing picks from. One that failed to converge holds NaN.
 
+    A slope in one field holds the others fixed. For the orbit of another model, differentiate `correct_orbit`.
+
     Attributes:
         system: An `RTBP`, or any other model. Its units apply throughout.
         state: (x, y, z, vx, vy, vz) at the start of each orbit, along the last axis.

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..core.arrays import is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
+from ..core.slopes import unknown_slopes
 from ..scattering.ssm import ScatteringMap
 from ..tori.inner import TorusLevel
 from .burn_model import burn_centre
@@ -57,7 +58,8 @@ class Plan(eqx.Module):
 
         Returns:
             A `Path`, differentiable in both modes in the controls, the maps and the NHIM's normal form. It holds NaN
-            from the first jump that starts outside its map's domain.
+            from the first jump that starts outside its map's domain. The maps were fitted at one mass ratio and
+            energy, so its slopes in those are NaN.
 
         Raises:
             InputError: If the controls lack one start and a burn for each stage, or the plan is a deep transfer's.
@@ -71,6 +73,7 @@ class Plan(eqx.Module):
             )
         burning = is_traced(controls.burn_size) or bool(np.any(to_host(controls.burn_size)))
         path = to_host(follow(self.program(burning), pad_controls(controls)))
+        path = path._replace(paper_clock=unknown_slopes(path.paper_clock, self.nhim.delta))
         return to_device(trim_path(path, stages))
 
     def with_controls(self, controls: Controls) -> "Plan":

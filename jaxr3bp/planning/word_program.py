@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ..core import programs
 from ..core.arrays import Tensor, namespace, within
+from ..core.slopes import unknown_slopes
 from ..scattering.samples import Details
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
 from ..tori.inner import TorusLevel
@@ -55,8 +56,9 @@ def make_program(
     nhim: TorusLevel, maps: Sequence[ScatteringMap], turns: Sequence[int], map_indices: Sequence[int], *, burning: bool
 ) -> Program:
     """`turns` has an entry for each stage, and `map_indices` for each jump. Without `burning`, burns are left out."""
+    maps = unknown_slopes(maps, nhim.problem_leaves)
     return Program(
-        nhim.level,
+        unknown_slopes(nhim.level, nhim.built_for),
         _stack([fit.series for fit in maps]),
         _stack([fit.orbit_details() for fit in maps]),
         burn_model(nhim) if burning else None,

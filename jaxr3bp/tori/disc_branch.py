@@ -48,7 +48,7 @@ class DiscBranch(SeriesBranch):
 
     def at_angles(self, action: Array, planar_phase: Array, phase: Array) -> Float[Array, "6"]:
         """The state at (I, φ_p, φ_v)."""
-        return self.series(self.table, planar_phase, jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)]))
+        return self.series(self._table(), planar_phase, jnp.sqrt(action) * jnp.array([jnp.cos(phase), jnp.sin(phase)]))
 
 
 def fit_terms(

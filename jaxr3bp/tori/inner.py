@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, finite, namespace, to_device, to_host, within
 from ..core.batching import pointwise
+from ..core.slopes import unknown_slopes
 from ..flow.propagation import Flow, propagate, propagate_on_host
 from .level import Rates
 
@@ -65,6 +66,16 @@ class TorusLevel(eqx.Module):
     @abc.abstractmethod
     def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
         """`coordinates`, with NaN for each state out of reach."""
+
+    @property
+    @abc.abstractmethod
+    def built_for(self) -> Any:
+        """The leaves that its series were computed for, and do not follow. Slopes in them are NaN."""
+
+    @property
+    def problem_leaves(self) -> Any:
+        """The mass ratio and the energy, which the maps and the orbits that are made from these tori do not follow."""
+        return self.system, self.jacobi
 
     def planar_action(self, action: ArrayLike) -> Float[Array, "*batch"]:
         """The other action of a torus.
@@ -170,7 +181,7 @@ class TorusLevel(eqx.Module):
         """
         angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
         branch = self.branch(stable=stable, outward=outward).without_inverse()
-        return to_device(_local_states(branch, self._action(action), *angles))
+        return to_device(unknown_slopes(_local_states(branch, self._action(action), *angles), self.built_for))
 
     def manifold(
         self,
@@ -226,4 +237,4 @@ class TorusLevel(eqx.Module):
         return within(action, 0.0, self.max_action, "the action", "the NHIM")
 
     def _torus(self, action: ArrayLike, saddle: Tensor | float = 0.0) -> Rates:
-        return _rates(self.level, self._action(action), saddle)
+        return unknown_slopes(_rates(self.level, self._action(action), saddle), self.built_for)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor
+from ..core.arrays import Tensor, frozen, is_traced
 from ..core.newton import Newton
 from ..normal_form.birkhoff import BirkhoffHamiltonian
 
@@ -25,6 +25,12 @@ class Rates(NamedTuple):
 class EnergyLevel(NamedTuple):
     hamiltonian: BirkhoffHamiltonian
     energy: Float[Tensor, ""]
+
+    def following(self, jacobi: Float[Tensor, ""], gamma: Float[Tensor, ""]) -> "EnergyLevel":
+        """The same level, with its slope in the Jacobi constant that names it. The tori read only `energy`."""
+        if not is_traced(jacobi):
+            return self
+        return self._replace(energy=self.energy - (jacobi - frozen(jacobi)[0]) / (2 * gamma**2))
 
     def rates(self, action: Float[Array, ""], saddle: Float[Array, ""] | float = 0.0) -> Rates:
         """At one action I and one product q·p."""

@@ -3,11 +3,10 @@
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import Tensor, as_number, finite, is_traced, namespace, scalar, to_device, to_host, within
+from ..core.arrays import Tensor, as_number, finite, frozen, namespace, scalar, to_device, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError
 from ..flow.propagation import prepare_flow
@@ -34,7 +33,7 @@ class NHIM(TorusLevel):
     """The tori around L1 or L2 at one Jacobi constant, labelled by the action I = 1000·J_v.
 
     `jacobi` and the scaled `energy` are one quantity, and a gradient has the whole derivative in each.
-    For the mass ratio, see `NormalForm`.
+    Each method's slope in the mass ratio is NaN, as in a `NormalForm`.
 
     Args:
         system: The circular problem. Or a ready `NormalForm`, whose point and order then apply: others get a warning.
@@ -116,11 +115,15 @@ class NHIM(TorusLevel):
 
     @property
     def level(self) -> EnergyLevel:
-        energy = self.energy
-        if is_traced(self.jacobi):
-            # This adds zero. The tori read only `energy`, which would leave the derivative in `jacobi` at zero.
-            energy = energy - (self.jacobi - jax.lax.stop_gradient(self.jacobi)) / (2 * self.gamma**2)
-        return EnergyLevel(self.normal_form.hamiltonian, energy)
+        return EnergyLevel(self.normal_form.hamiltonian, self.energy).following(self.jacobi, self.gamma)
+
+    @property
+    def built_for(self) -> RTBP:
+        return self.system
+
+    @property
+    def problem_leaves(self) -> Any:
+        return self.system, self.jacobi, self.energy
 
     @property
     def gamma(self) -> Float[Tensor, ""]:
@@ -173,7 +176,10 @@ class NHIM(TorusLevel):
             A manifold with the parameters φ_p, √I·cos φ and √I·sin φ, where φ is the value of φ_v at φ_p = 0.
         """
         distance = self.delta * side_of_smaller_primary(self.point) * (-1 if outward else 1)
-        return nhim_branch(self.normal_form, self.level, self.jacobi, distance, stable=stable)
+        # A branch follows its own `jacobi`, so that takes over the slope in `energy`.
+        (energy,) = frozen(self.energy)
+        jacobi = self.jacobi - 2 * self.gamma**2 * (self.energy - energy)
+        return nhim_branch(self.normal_form, energy, jacobi, distance, stable=stable)
 
     def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
         return _as_point(self.normal_form.coordinates(states))

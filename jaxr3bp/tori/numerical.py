@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
-from ..core.arrays import Tensor, as_count, as_float, as_number, finite, is_traced, scalar, to_device, within
+from ..core.arrays import Tensor, as_count, as_float, as_number, finite, frozen, is_traced, scalar, to_device, within
 from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..core.progress import progress
+from ..core.slopes import unknown_slopes
 from ..model.libration import libration_point, open_energy, side_of_smaller_primary
 from ..model.problem import NUMERICAL, Problem
 from ..model.rtbp import RTBP
@@ -46,7 +47,7 @@ class NumericalNHIM(TorusLevel):
 
     It stands in for an `NHIM` in `find_channels`, `plan_transfer` and `refine`, with the same action and phases. It
     holds where the normal form fails, up to the halo bifurcation. Burns, `deepen` and `ephemeris_transfer` need the
-    normal form. A derivative in its mass ratio or energy holds its series fixed.
+    normal form. Its series are computed for one mass ratio and energy, so the slopes of its methods in these are NaN.
 
     Args:
         system: The problem.
@@ -117,9 +118,13 @@ class NumericalNHIM(TorusLevel):
         return libration_point(self.system, self.point).gamma
 
     @property
+    def built_for(self) -> Any:
+        return self.problem_leaves
+
+    @property
     def max_action(self) -> Float[Tensor, ""]:
         """The largest I."""
-        return self.level.top
+        return unknown_slopes(self.level.top, self.built_for)
 
     @property
     def normal_form(self) -> NoReturn:
@@ -140,7 +145,8 @@ class NumericalNHIM(TorusLevel):
             (x, y, z, vx, vy, vz) along the last axis.
         """
         angles = finite(planar_phase, "planar_phase"), finite(phase, "phase")
-        return to_device(_on_tori(self._branch(0.0, stable=False).without_inverse(), self._action(action), *angles))
+        states = _on_tori(self._branch(0.0, stable=False).without_inverse(), self._action(action), *angles)
+        return to_device(unknown_slopes(states, self.built_for))
 
     def coordinates(self, state: ArrayLike) -> TorusPoint:
         """The inverse of `state`, for states on the tori or near them.
@@ -173,12 +179,13 @@ class NumericalNHIM(TorusLevel):
         return self._branch(sign * self.delta, stable=stable)
 
     def _branch(self, distance: Any, *, stable: bool) -> DiscBranch:
-        sign, table = scalar(-1 if stable else 1), at_distance(self.terms, distance, stable=stable)
+        sign = scalar(-1 if stable else 1)
+        table = at_distance(self.terms, frozen(distance)[0], sign)  # the branch adds the slope in its distance
         masses, distance = RTBP(self.system.mu), distance + 0 * sign
         return DiscBranch(masses, self.jacobi, self.gamma, sign, distance, table, self.terms, self.level)
 
     def _located(self, states: Float[Tensor, "*batch 6"]) -> TorusPoint:
-        return _locate(self.branch(), states)
+        return unknown_slopes(_locate(self.branch(), states), self.built_for)
 
 
 class _NoNormalForm(InputError, AttributeError):

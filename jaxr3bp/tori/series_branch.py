@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import Tensor, scalar, wrap
+from ..core.arrays import Tensor, frozen, is_traced, namespace, scalar, wrap
 from ..core.errors import SolveError
 from ..core.newton import Newton
 from ..model.rtbp import RTBP, to_momenta, to_velocities
@@ -57,7 +57,7 @@ class SeriesBranch(LocalManifold):
 
     def evaluate(self, parameters: Float[Array, "parameters"], energy_offset: Array | float) -> BranchPoint:
         place, rate = self.carried(parameters[1:], parameters[0])
-        state = self.series(self.table, parameters[0], place)
+        state = self.series(self._table(), parameters[0], place)
         return BranchPoint(state + energy_offset * self._across(jacobi_gradient(self.system, state)), rate)
 
     def invert(self, state: Float[Array, "6"], near: Float[Array, "parameters"] | None) -> Location:
@@ -68,7 +68,14 @@ class SeriesBranch(LocalManifold):
         return Location(jnp.append(phase, labels), along / self.distance, jnp.append(off, found.others[1:]))
 
     def without_inverse(self) -> "SeriesBranch":
-        return dataclasses.replace(self, terms=None)
+        return dataclasses.replace(self, table=self._table(), terms=None)
+
+    def _table(self) -> Float[Tensor, "waves basis 6"]:
+        """`table`, with its slope in `distance`."""
+        if self.terms is None or not is_traced(self.distance):
+            return self.table
+        moving, still = (at_distance(self.terms, at, self.time_sign) for at in (self.distance, *frozen(self.distance)))
+        return self.table + (moving - still)
 
     def series(self, table: Float[Tensor, "*terms waves basis 6"], phase: Array, place: Array) -> Array:
         by_place = jnp.tensordot(fourier.waves(phase, table.shape[-3]), table, axes=(0, -3))
@@ -103,8 +110,8 @@ def _miss(unknowns: Float[Array, "6"], parameters: tuple[SeriesBranch, Array]) -
     return (found - state) / branch.length, jnp.zeros(0)
 
 
-def at_distance(terms: Float[Tensor, "5 waves basis 6"], distance: Tensor, *, stable: bool) -> Tensor:
-    linear, square = terms[3:] if stable else terms[1:3]
+def at_distance(terms: Float[Tensor, "5 waves basis 6"], distance: Tensor, time_sign: Tensor) -> Tensor:
+    linear, square = namespace(terms, time_sign).where(time_sign < 0, terms[3:], terms[1:3])
     return terms[0] + distance * linear + distance**2 * square
 
 
@@ -154,14 +161,14 @@ def torus_terms(surface: Surface, length: float) -> tuple[Surface, Float[np.ndar
 
 def torus_branch(surface: Surface, terms: np.ndarray, length: float, distance: float, *, stable: bool) -> TorusBranch:
     """`distance` is signed, and in length units."""
-    local = scalar(distance / length)
+    local, time_sign = scalar(distance / length), scalar(-1 if stable else 1)
     return TorusBranch(
         system=RTBP(surface.system.mu),
         jacobi=scalar(surface.jacobi()),
         length=scalar(length),
-        time_sign=scalar(-1 if stable else 1),
+        time_sign=time_sign,
         distance=local,
-        table=at_distance(terms, local, stable=stable),
+        table=at_distance(terms, local, time_sign),
         terms=terms,
         rate=scalar(2 * np.pi / surface.period),
         turn=scalar(surface.turn),

@@ -23,6 +23,8 @@ class Torus(eqx.Module):
     It is held as one curve u(θ), which the flow for `period` takes to u(θ + `rotation`). Its angles are φ, along the
     periodic orbit that it surrounds, and θ, around the curve. φ = 0 is the curve itself.
 
+    A slope in one field holds the others fixed. For the torus at another mass ratio, differentiate `invariant_torus`.
+
     Attributes:
         system: The problem, whose units apply throughout.
         curve: States at an odd number of equally spaced θ, from 0.

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from ..core.arrays import Tensor, absolute, is_traced, lengths, namespace, wrap
 from ..core.errors import InputError, SolveError
+from ..core.slopes import unknown_slopes
 from ..flow.chain import Chain
 from ..flow.rows import Arcs, rows_along, shooting_rows
 from ..model.libration import libration_point
@@ -26,7 +27,7 @@ class Trajectory(eqx.Module):
     """A transfer as a table of RTBP states, from `pseudo_orbit`, `refine`, `deepen` or `delta_v_curve`.
 
     Each row follows from the one before by the flow, unless `segment` changes: a jump or a burn. All is in the
-    problem's units.
+    problem's units. The rows do not follow the plan, so slopes in its controls, mass ratio, energy and delta are NaN.
 
     Attributes:
         plan: The `Plan` that it follows.
@@ -59,7 +60,7 @@ class Trajectory(eqx.Module):
     @property
     def elapsed(self) -> float | Array:
         """The time from the first row to the last, in time units."""
-        return _number(self.times[-1] - self.times[0])
+        return _number(self._from_rows(self.times[-1] - self.times[0]))
 
     @property
     def start_phase(self) -> float | Tensor:
@@ -67,7 +68,7 @@ class Trajectory(eqx.Module):
         planned = _number(self.plan.controls.start_phase)
         if not self.refined:
             return planned
-        phase = self.plan.nhim._located(self.states[0]).phase
+        phase = self._from_rows(self.plan.nhim._located(self.states[0]).phase)
         moved = wrap(phase - planned)
         if is_traced(moved):
             return planned + moved
@@ -76,14 +77,14 @@ class Trajectory(eqx.Module):
     @property
     def end_action(self) -> float | Array:
         """The action I at the end."""
-        return _number(self.actions[-1])
+        return _number(self._from_rows(self.actions[-1]))
 
     @property
     def jumps(self) -> Float[Tensor, "breaks 2"]:
         """The size of the jump in position, and in velocity, at each change of segment, in the problem's units."""
         xp = namespace(self.states, self.segment)
         rows = xp.argsort(xp.diff(self.segment) == 0, stable=True)[: self.breaks]
-        return lengths(xp.diff(self.states, axis=0)[rows].reshape(-1, 2, 3))
+        return self._from_rows(lengths(xp.diff(self.states, axis=0)[rows].reshape(-1, 2, 3)))
 
     @property
     def delta_v(self) -> float | Array:
@@ -107,7 +108,8 @@ class Trajectory(eqx.Module):
             # The series would overflow far away, so the first row stands in there.
             fields = nhim._located(xp.where(near[:, None], self.states, self.states[0]))
         points = TorusPoint(*fields)
-        return xp.where(near & (xp.maximum(abs(points.q), abs(points.p)) < _NEAR_TORUS), points.action, np.nan)
+        near &= xp.maximum(abs(points.q), abs(points.p)) < _NEAR_TORUS
+        return xp.where(near, self._from_rows(points.action), np.nan)
 
     def chain(self, *, solver: Any = None) -> Chain:
         """This orbit as a `Chain`, to optimise or to close in your own way.
@@ -136,6 +138,10 @@ class Trajectory(eqx.Module):
             return breaks[: len(burning)]
         times = np.asarray(self.plan.path().burn_time)[burning]
         return breaks[abs(self.times[breaks] - times[:, None]).argmin(axis=1)]
+
+    def _from_rows(self, value: Any) -> Any:
+        nhim = self.plan.nhim
+        return unknown_slopes(value, (nhim.problem_leaves, nhim.delta, self.plan.controls))
 
 
 def _number(value: Any) -> float | Array:

@@ -1,0 +1,59 @@
+"""Slopes that are not known, which are NaN and never a silent zero.
+
+A series that was computed for one mass ratio is a leaf beside it, so autodiff sees no path from one to the other.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .arrays import is_traced
+
+Tree = TypeVar("Tree")
+
+
+def unknown_slopes(tree: Tree, sources: Any) -> Tree:
+    """`tree`, with NaN for its slope in each leaf of `sources`. Its values and its other slopes stay as they are."""
+    traced = [leaf for leaf in jax.tree.leaves(sources) if is_traced(leaf) and _is_float(leaf)]
+    return jax.tree.map(lambda leaf: _tied(leaf, traced) if _is_float(leaf) else leaf, tree) if traced else tree
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+@jax.custom_jvp
+def _tied(value: Array, sources: list[Array]) -> Array:
+    return jnp.asarray(value)
+
+
+def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (value, sources), (change, moves) = primals, tangents
+    # The factor is one. It makes mixed derivatives unknown too.
+    change = jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change * _tied(jnp.ones(()), sources)
+    if moved := [_times_nan.bind(move).sum() for move in moves if not isinstance(move, SymbolicZero)]:
+        # On both sides of the sum, so that no two entries cancel in either mode.
+        change = change + _times_nan.bind(jnp.broadcast_to(sum(moved), change.shape))
+    return _tied(value, sources), change
+
+
+_tied.defjvp(_tied_jvp, symbolic_zeros=True)
+
+
+def _nan_unless_zero(change: Array) -> Array:
+    return jnp.where(change == 0, change, jnp.nan)
+
+
+# A product with NaN that keeps zeros, which `jacfwd` gives a source in the columns of all other inputs.
+# Reverse mode transposes only what it knows to be linear, so this has to be a primitive.
+_times_nan = Primitive("times_nan")
+_times_nan.def_impl(_nan_unless_zero)
+_times_nan.def_abstract_eval(lambda change: change)
+mlir.register_lowering(_times_nan, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
+ad.deflinear2(_times_nan, lambda cotangent, _: [_times_nan.bind(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_times_nan)
