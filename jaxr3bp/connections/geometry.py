@@ -71,7 +71,7 @@ def _seeds(channel: Channel, action: float) -> Float[np.ndarray, "n 7"]:
         radius = min(radius + _SEED_STEP, np.sqrt(action))
         found = solve_match(channel.route, last.unknowns, SOURCE, disc_point(np.asarray(radius**2), phases))
         if not found.converged.any():
-            farthest = abs(fold_determinant(last)).argmax()
+            farthest = np.abs(fold_determinant(last)).argmax()
             if not _folds_below(channel.route, last.take(farthest), phases[farthest], action):
                 _warn_of_missing(f"no connection of channel {channel.number} could be followed out to I = {action:g}")
             return np.zeros((0, UNKNOWNS))
@@ -81,7 +81,7 @@ def _seeds(channel: Channel, action: float) -> Float[np.ndarray, "n 7"]:
 
 def _folds_below(route: Route, start: Match, phase: float, action: float) -> bool:
     """Whether the ray through `start` turns back before `action`, so that its solves failed for want of an orbit."""
-    outwards, across = (disc_point(np.ones(()), np.asarray(angle)) @ SOURCE for angle in (phase, phase + np.pi / 2))
+    outwards, across = np.asarray(disc_point(np.ones(()), phase + np.array([0, np.pi / 2]))) @ SOURCE
     points = [start]
     for match in _trace(route, start, across, 0.0, outwards[:UNKNOWNS]):
         points.append(match)
