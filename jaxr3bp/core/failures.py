@@ -17,21 +17,21 @@ from jaxtyping import Array, Bool, Float
 from .arrays import Tensor, is_traced
 
 
-def _spoil_values(change: Array, failed: Array, *, transposed: bool) -> Array:
-    return jnp.where(failed & (change != 0) if transposed else failed, jnp.nan, change)
+def _spoil_values(change: Array, failed: Array, *, keeps_zeros: bool) -> Array:
+    return jnp.where(failed & (change != 0) if keeps_zeros else failed, jnp.nan, change)
 
 
-def _spoil_jvp(tangent: Array, _: Array, failed: Array, *, transposed: bool) -> Array:
-    return _spoil_p.bind(tangent, failed, transposed=transposed)
+def _spoil_jvp(tangent: Array, _: Array, failed: Array, *, keeps_zeros: bool) -> Array:
+    return _spoil_p.bind(tangent, failed, keeps_zeros=keeps_zeros)
 
 
-def _spoil_transpose(cotangent: Any, _: Any, failed: Array, *, transposed: bool) -> list[Any]:
-    return [cotangent if type(cotangent) is ad.Zero else _spoil_p.bind(cotangent, failed, transposed=True), None]
+def _spoil_transpose(cotangent: Any, _: Any, failed: Array, *, keeps_zeros: bool) -> list[Any]:
+    return [cotangent if type(cotangent) is ad.Zero else _spoil_p.bind(cotangent, failed, keeps_zeros=True), None]
 
 
-def _spoil_batched(arrays: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
+def _spoil_batched(arrays: Any, axes: Any, *, keeps_zeros: bool) -> tuple[Array, int]:
     mapped = (array[None] if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes))
-    return _spoil_p.bind(*jnp.broadcast_arrays(*mapped), transposed=transposed), 0
+    return _spoil_p.bind(*jnp.broadcast_arrays(*mapped), keeps_zeros=keeps_zeros), 0
 
 
 # JAX has no other way to give a linear map its own transpose that also serves forward mode and `vmap`.
@@ -46,7 +46,12 @@ batching.primitive_batchers[_spoil_p] = _spoil_batched
 
 def spoiled(tangent: Float[Tensor, "*shape"], failed: Bool[Tensor, "*#shape"]) -> Float[Array, "*shape"]:
     """For a derivative rule: `tangent`, which must be finite, with NaN where it has `failed`."""
-    return _spoil_p.bind(*jnp.broadcast_arrays(tangent, failed), transposed=False)
+    return _spoil_p.bind(*jnp.broadcast_arrays(tangent, failed), keeps_zeros=False)
+
+
+def nan_unless_zero(tangent: Array) -> Array:
+    """For a derivative rule: a product with NaN that keeps zeros, which `jacfwd` gives in the other inputs' columns."""
+    return _spoil_p.bind(tangent, jnp.ones(tangent.shape, dtype=bool), keeps_zeros=True)
 
 
 def times_tangent(slopes: Float[Tensor, "*#shape"], tangent: Float[Tensor, "*#shape"]) -> Float[Array, "*shape"]:

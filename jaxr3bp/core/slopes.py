@@ -8,11 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .arrays import is_traced
+from .failures import nan_unless_zero
 
 Tree = TypeVar("Tree")
 
@@ -36,24 +35,10 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (value, sources), (change, moves) = primals, tangents
     # The factor is one. It makes mixed derivatives unknown too.
     change = jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change * _tied(jnp.ones(()), sources)
-    if moved := [_times_nan.bind(move).sum() for move in moves if not isinstance(move, SymbolicZero)]:
+    if moved := [nan_unless_zero(move).sum() for move in moves if not isinstance(move, SymbolicZero)]:
         # On both sides of the sum, so that no two entries cancel in either mode.
-        change = change + _times_nan.bind(jnp.broadcast_to(sum(moved), change.shape))
+        change = change + nan_unless_zero(jnp.broadcast_to(sum(moved), change.shape))
     return _tied(value, sources), change
 
 
 _tied.defjvp(_tied_jvp, symbolic_zeros=True)
-
-
-def _nan_unless_zero(change: Array) -> Array:
-    return jnp.where(change == 0, change, jnp.nan)
-
-
-# A product with NaN that keeps zeros, which `jacfwd` gives a source in the columns of all other inputs.
-# Reverse mode transposes only what it knows to be linear, so this has to be a primitive.
-_times_nan = Primitive("times_nan")
-_times_nan.def_impl(_nan_unless_zero)
-_times_nan.def_abstract_eval(lambda change: change)
-mlir.register_lowering(_times_nan, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
-ad.deflinear2(_times_nan, lambda cotangent, _: [_times_nan.bind(ad.instantiate_zeros(cotangent))])
-batching.defvectorized(_times_nan)
