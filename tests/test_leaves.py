@@ -318,8 +318,9 @@ def ephemeris():
 def ephemeris_orbit():
     model, et = stored("ephemeris_orbit").model, stored("ephemeris_orbit").et[[3, 9, 9]]
     states, tori = np.asarray(model.from_rotating(r3.SUN_EARTH, NEAR_L1, et)), np.ones(2)
+    states = states + np.outer([0, 0, 1], [0, 0, 0, 1e-3, 2e-3, 3e-3])  # a burn
     module = r3.EphemerisOrbit(model, r3.SUN_EARTH, et, states, np.array([0, 0, 1]), stored("nhim"), tori)
-    calls = methods("rotating burn_et actions") | {"years": lambda orbit, x: orbit.years * x}
+    calls = methods("rotating burn_et burns delta_v_m_s actions") | {"years": lambda orbit, x: orbit.years * x}
     unread = "gm|pressure|hamiltonian|forward|jacobi|energy|max_action|delta|error|tori"
     return Case(module, calls, {"normal_form.system.mu": "actions"}, unread=unread, gentle="et$", rounding=1e-11)
 
@@ -450,7 +451,7 @@ def test_each_slope_is_right_or_nan(case):
 NOT_WALKED = {
     "they search, build or count": "bifurcation close select branch manifold chain with_solver with_controls flybys",
     "they are flags or constants": "converged clears_bodies radii span",
-    "they take no traced orbit, and raise": "burns delta_v_m_s end_actions",
+    "they take no traced orbit, and raise": "end_actions",
 }
 
 

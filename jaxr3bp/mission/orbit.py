@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..core.arrays import Tensor, lengths, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, is_traced, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError, SolveError
 from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
@@ -94,12 +94,13 @@ class EphemerisOrbit(eqx.Module):
     @property
     def burns(self) -> Float[np.ndarray, "burns 3"]:
         """Each change of velocity, in ICRF axes and km/s."""
-        return np.diff(self.states[:, 3:], axis=0)[np.diff(self.segment) > 0]
+        return (self.states[1:, 3:] - self.states[:-1, 3:])[np.diff(self.segment) > 0]
 
     @property
-    def delta_v_m_s(self) -> float:
+    def delta_v_m_s(self) -> float | Tensor:
         """The sum of the burns' sizes, in m/s."""
-        return 1000 * float(lengths(self.burns).sum())
+        total = 1000 * lengths(self.burns).sum()
+        return total if is_traced(total) else float(total)
 
     def states_at(self, et: Dates) -> Float[Array, "*batch 6"]:
         """The states at any dates of the orbit, each flown from the row before it, and so after a burn.
