@@ -8,6 +8,7 @@ from support import close
 
 import jaxr3bp as r3
 from jaxr3bp.core.newton import Newton
+from jaxr3bp.orbits import loops
 
 
 def traced(newton, function, guess):
@@ -67,3 +68,18 @@ def test_the_equations_are_traced_once_and_an_exact_guess_takes_one_step():
 def test_the_fixed_steps_to_a_libration_point_reach_it(point):
     for mu in np.geomspace(1e-15, 0.5, 60):
         close(r3.RTBP(mu).vector_field(r3.libration_point(r3.RTBP(mu), point).state), 0, 1e-14)
+
+
+def test_a_loop_that_cannot_close_is_no_orbit(monkeypatch):
+    """Each arc loses a little speed, so no step can close the gaps, and the steps soon vanish."""
+    family = r3.periodic_family(r3.EARTH_MOON, "L1", "planar", count=4)
+    loop, units = family.table.loops[-1:], family.table.units[-1:]
+    normal, propagate = loop - family.table.loops[-2], loops.propagate_on_host
+
+    def damped(*arguments, **options):
+        flow = propagate(*arguments, **options)
+        return flow._replace(state=flow.state * np.repeat([1, 1 - 1e-5], 3))
+
+    assert np.isfinite(loops.solve_loops(r3.EARTH_MOON, loop, normal, units)[0]).all()
+    monkeypatch.setattr(loops, "propagate_on_host", damped)
+    assert np.isnan(loops.solve_loops(r3.EARTH_MOON, loop, normal, units)[0]).all()

@@ -25,6 +25,7 @@ _MIRROR = np.array([1, -1, 1, -1, 1, -1])
 MAX_STEPS = 2000
 _ITERATIONS = 10
 # In the loop's own units. After a step this short, the error is at rounding level.
+_STALLED_GAP = 1e5  # in units of the rounding error
 _LAST_STEP = 1e-9
 # Where all multipliers are near 1, the tangent turns so fast that one from a longer step loses the family.
 _SAME_TANGENT = 1e-8
@@ -163,7 +164,9 @@ def solve_loops(
             if symmetric:
                 steps, tangents = _symmetric_part(steps), _symmetric_part(tangents)
         before, sizes = sizes, np.sqrt(((steps / units[active]) ** 2).sum(axis=-1))
-        done = closed | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP)
+        # Short steps alone prove nothing: the unfolding takes up a gap that no loop can close.
+        small = abs(flown.gaps).max(axis=1) < _STALLED_GAP * noise
+        done = closed | (sizes < _LAST_STEP) & (before < 1e3 * _LAST_STEP) & small
         if rough:
             done = sizes < _ROUGH_STEP
             loops = loops + steps * done[:, None]
