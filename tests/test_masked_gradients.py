@@ -79,3 +79,13 @@ def test_a_guess_with_no_periodic_orbit(forced):
     inputs, slope = np.array([SYSTEM.mu, period]), jax.jit(jax.value_and_grad(loss))
     close(slope(inputs, True)[1], differences(lambda at: slope(at, True)[0], inputs, 1e-6), rtol=1e-6)
     assert np.isnan(slope(inputs, False)[1]).all()
+
+
+def test_a_point_outside_a_channel(channels):
+    def loss(shift, masked):
+        found = channels[0].solve(np.array([4.0, 9.0]) + shift, 1.0)
+        return jnp.where(found.converged | ~masked, found.new_action, 0).sum()
+
+    slope = jax.jit(jax.grad(loss))
+    close(slope(0.0, True), differences(lambda at: channels[0](at[0], 1.0)[0], [4.0], 5e-4)[0], 1e-6)
+    assert np.isnan(slope(0.0, False))

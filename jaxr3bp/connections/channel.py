@@ -9,10 +9,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..core.arrays import Tensor, finite, is_traced, namespace, scalar, to_device, within
+from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, scalar, to_device, within
 from ..core.batching import ordered_map
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
+from ..core.failures import maskable
 from ..core.progress import progress
 from ..core.slopes import unknown_slopes
 from ..flow.propagation import prepare_flow
@@ -160,7 +161,13 @@ class Channel(eqx.Module):
             InputError: For an action outside the domain, or an unfit solver.
         """
         channel = self._prepared(solver)
-        return to_device(as_connection(channel.route, channel.match(action, phase), self.number))
+
+        def connections(*points: ArrayLike) -> Connection:
+            return to_device(as_connection(channel.route, channel.match(*points), self.number))
+
+        if is_traced(action, phase) and not is_traced(channel):
+            return maskable(connections, as_float(action, "action"), as_float(phase, "phase"))
+        return connections(action, phase)
 
     def transition(self, action: ArrayLike, phase: ArrayLike, *, solver: Any = None) -> tuple[Array, Array, Array]:
         """The transition map τ = F∘σ∘F, from Σ to Σ.

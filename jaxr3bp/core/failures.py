@@ -96,3 +96,21 @@ def nan_unless(sound: Bool[Tensor, "*#shape"] | bool, values: Float[Tensor, "*#s
     if is_traced(sound, values):
         return _traced_nan_unless(jnp.asarray(sound), jnp.asarray(values))
     return values * np.where(sound, 1.0, np.nan)
+
+
+def maskable(solve: Callable[..., Any], *items: Tensor) -> Any:
+    """`solve(*items)`, which gives a batch with `converged`, and may compute anything from its failed members.
+
+    The items have the batch's shape, and nothing else in `solve` may be traced.
+    """
+
+    @jax.custom_jvp
+    def whole(*given: Array) -> Any:
+        return solve(*given)
+
+    @whole.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        found, linear = jax.linearize(solve, *primals)
+        return found, tangent_unless_failed(~found.converged, lambda changes: linear(*changes), tangents)
+
+    return whole(*jnp.broadcast_arrays(*items))
