@@ -89,3 +89,16 @@ def test_a_point_outside_a_channel(channels):
     slope = jax.jit(jax.grad(loss))
     close(slope(0.0, True), differences(lambda at: channels[0](at[0], 1.0)[0], [4.0], 5e-4)[0], 1e-6)
     assert np.isnan(slope(0.0, False))
+
+
+def test_a_value_outside_a_family():
+    family = r3.periodic_family(SYSTEM, "L1", "planar", count=8)
+    jacobi = float(family.orbits.jacobi[4]) + np.array([1e-4, 1.0])
+
+    def loss(shift, masked):
+        orbits = family.select(jacobi=jacobi + shift)
+        return jnp.where(orbits.converged | ~masked, orbits.period, 0).sum()
+
+    slope = jax.jit(jax.value_and_grad(loss))
+    close(slope(0.0, True)[1], differences(lambda at: slope(at[0], True)[0], [0.0], 1e-6)[0], rtol=1e-6)
+    assert np.isnan(slope(0.0, False)[1])

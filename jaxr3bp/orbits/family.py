@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..core.arrays import Tensor, as_count, as_side, is_traced, namespace, to_device, to_host, within
+from ..core.arrays import Tensor, as_count, as_float, as_side, is_traced, namespace, to_device, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
+from ..core.failures import maskable
 from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP, Units
@@ -143,9 +144,21 @@ class Family(eqx.Module):
                 "or of their forms in days or km"
             )
         (asked,) = given
+        if not is_traced(asked.value) or is_traced(self, system):
+            return self._member(asked, occurrence, system)
+
+        def members(values: Tensor) -> PeriodicOrbit:
+            found = self._member(asked._replace(value=values), occurrence, system)
+            return PeriodicOrbit(None, found.state, found.period)
+
+        found = maskable(members, as_float(asked.value, asked.label))
+        return PeriodicOrbit(system, found.state, found.period)
+
+    def _member(self, asked: _Criterion, occurrence: int | None, system: RTBP) -> PeriodicOrbit:
+        own = self.orbits.system
         step, share, wanted = self._place(asked, occurrence)
-        if amplitude is not None:
-            wanted = wanted - asked.origin + self._amplitude(amplitude, system).origin
+        if asked.label == "amplitude":
+            wanted = wanted - asked.origin + self._amplitude(asked.value, system).origin
         guess = self._carried(loop_at(self.table, step, share), system)
         xp = namespace(guess, wanted, system)
         row = xp.where(share > 0.5, step + 1, xp.maximum(step, len(self.table.loops) - len(self.orbits)))
