@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import Tensor, is_traced, namespace
+from ..core.arrays import Tensor, is_traced
+from ..core.chebyshev import Records, evaluate_curves
 from ..core.errors import InputError
 from .dates import format_dates
 
@@ -63,14 +64,17 @@ class Planets(eqx.Module):
     links: tuple[Link, ...] = eqx.field(static=True)
     span: tuple[float, float] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    terms: tuple[int, ...] = eqx.field(static=True)  # of each link, without those that only pad the table
 
     @staticmethod
     def of(
         coefficients: Float[np.ndarray, "records terms 3"], links: Sequence[Link], span: tuple[float, float], name: str
     ) -> "Planets":
+        parts = np.split(coefficients, np.cumsum([link.count for link in links[:-1]]))
+        terms = tuple(int(np.flatnonzero(np.any(np.any(part, axis=0), axis=1)).max(initial=0)) + 1 for part in parts)
         # The table is made once and kept, so it must not belong to a trace that is under way.
         with jax.core.eval_context():
-            return Planets(jax.device_put(coefficients.view(np.int64)), tuple(links), span, name)
+            return Planets(jax.device_put(coefficients.view(np.int64)), tuple(links), span, name, terms)
 
     @property
     def coefficients(self) -> Float[np.ndarray, "records terms 3"]:
@@ -110,22 +114,10 @@ class Planets(eqx.Module):
         derivative: int = 0,
     ) -> Float[Tensor, "*batch bodies 3"]:
         """In km, or a derivative in seconds, at the `et` of `start` + `elapsed`. That sum is never rounded."""
-        xp, weights = namespace(self.bits, start, elapsed), self.weights(bodies, centre)
-        used = np.flatnonzero(weights.any(axis=0))
-        # One flat axis for all coordinates of all links is what XLA runs fastest.
-        _, _, origins, lengths, counts = np.array(self.links)[used].repeat(3, axis=0).T
-        start, elapsed = xp.asarray(start)[..., None], xp.asarray(elapsed)[..., None]
-        et = start + elapsed
-        records = xp.clip(xp.nan_to_num(xp.floor((et - origins) / lengths)), 0, counts - 1)
-        share = ((start - (origins + (records + 0.5) * lengths)) + elapsed) * (2 / lengths)
-        share = share * xp.where((et >= self.span[0]) & (et <= self.span[1]), 1.0, np.nan)
-        table, terms = (np.asarray(self.bits) if xp is np else xp.asarray(self.bits)).ravel(), self.bits.shape[1]
-        first = 3 * terms * (self._first_rows[used].repeat(3) + records.astype(int)) + np.tile(np.arange(3), len(used))
-        series = [table.take(first + 3 * term, mode="clip").view(float) for term in range(terms)]
-        for _ in range(derivative):
-            series = _differentiated(series)
-        links = _clenshaw(series, share) * (2 / lengths) ** derivative
-        return weights[:, used] @ links.reshape(*links.shape[:-1], len(used), 3)
+        weights = self.weights(bodies, centre)
+        used, rows = np.flatnonzero(weights.any(axis=0)), self._first_rows.tolist()
+        curves = tuple(Records(*self.links[link][2:], rows[link], self.terms[link]) for link in used)
+        return weights[:, used] @ evaluate_curves(self.bits, curves, self.span, start, elapsed, derivative)
 
     @property
     def _first_rows(self) -> Int[np.ndarray, "links"]:
@@ -142,20 +134,6 @@ class Planets(eqx.Module):
                 raise InputError(f"{self.name} does not give the position of {body}: use another kernel")
             path[rows[number]], number = 1.0, self.links[rows[number]].centre
         return path
-
-
-def _clenshaw(series: list[Tensor], share: Tensor) -> Tensor:
-    total = previous = 0 * series[0]
-    for term in series[:0:-1]:
-        total, previous = term + (2 * share * total - previous), total
-    return series[0] + (share * total - previous)
-
-
-def _differentiated(series: list[Tensor]) -> list[Tensor]:
-    rates = [0 * series[0]] * (len(series) + 1)
-    for degree in range(len(series) - 1, 0, -1):
-        rates[degree - 1] = rates[degree + 1] + 2 * degree * series[degree]
-    return [rates[0] / 2, *rates[1:-1]]
 
 
 def _describe_date(et: float) -> str:
