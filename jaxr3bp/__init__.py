@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from . import paper as paper
     from . import plot as plot
     from .api import *  # noqa: F403
-    from .flow.solver import Taylor as Taylor
+    from .flow.taylor.solver import Taylor as Taylor
 
 
 def __getattr__(name: str) -> Any:
     """Load the library on first use, so that the command line's help does not wait for it."""
     if name == "Taylor":
-        return importlib.import_module(".flow.solver", __name__).Taylor
+        return importlib.import_module(".flow.taylor.solver", __name__).Taylor
     if name in ("paper", "plot"):
         return importlib.import_module(f".{name}", __name__)
     if name == "__all__" or not name.startswith("_"):

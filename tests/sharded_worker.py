@@ -13,7 +13,8 @@ def work():
     flow = r3.propagate(r3.EARTH_MOON, states, 4.0, section=r3.Section("y", 0.02))
     coordinates = r3.NormalForm(r3.EARTH_MOON, order=4).to_state(states / 10, cartesian=True)
     track = r3.propagate(r3.EARTH_MOON, states[0], np.linspace(0, 1, len(states))).state
-    return np.column_stack([flow.state, flow.time, flow.status, coordinates, track])
+    forced = r3.propagate(r3.EllipticRTBP(r3.EARTH_MOON, 0.05), states[:500], 0.5).state
+    return np.column_stack([flow.state, flow.time, flow.status, coordinates, track, np.tile(forced, (5, 1))])
 
 
 if __name__ == "__main__":

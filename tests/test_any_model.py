@@ -112,7 +112,7 @@ def test_bad_models():
         systems: tuple
 
     for model, message in (
-        (lambda t, state, args: state, "Equinox module"),
+        ("thrust", "Equinox module"),
         (Short(), "must give 6 real rates"),
         (Twins((SYSTEM, r3.SUN_EARTH)), "2 models with bodies"),
     ):
@@ -142,7 +142,6 @@ def test_the_elliptic_problem_is_two_bodies_on_an_ellipse():
 BICIRCULAR = r3.BicircularProblem(r3.RTBP(0.012150581623433623), 328900.54, 388.81114, 0.925195985520347)
 
 
-@pytest.mark.slow
 def test_the_bicircular_orbit_of_fitzgerald_and_ross():
     published = r3.to_velocities([0.837595408485656, 0, 0, 0, 0.827678389393936, 0])
     orbit = r3.correct_orbit(BICIRCULAR, published, BICIRCULAR.period)
@@ -181,7 +180,6 @@ def test_the_elliptic_orbit_of_peng_bai_and_xu(tmp_path):
         r3.save(tmp_path / "orbit", orbit)
 
 
-@pytest.mark.slow
 def test_a_chain_in_a_model_that_depends_on_the_time():
     times = np.linspace(0.5, 2.5, 6)
     nodes = scipy_thrust(STATE, 0.5, 2.5, t_eval=times).y.T + 1e-4 * np.random.default_rng(0).normal(size=(6, 6))

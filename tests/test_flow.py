@@ -114,7 +114,6 @@ def test_derivatives_in_both_modes():
         close(mode(ends)(inputs), expected, 1e-7 * abs(expected).max())
 
 
-@pytest.mark.slow
 def test_second_derivatives():
     def stm(inputs):
         return r3.propagate(r3.RTBP(inputs[7]), inputs[:6], inputs[6], stm=True).stm
@@ -216,7 +215,6 @@ def test_a_graze_within_one_step_is_an_impact(options):
 
 
 @SOLVERS
-@pytest.mark.slow
 def test_derivatives_of_closest_approaches_and_impacts(options):
     """Closest at the start, inside, at a fixed end, on a section and on the surface."""
 
@@ -233,7 +231,6 @@ def test_derivatives_of_closest_approaches_and_impacts(options):
     close(jax.jit(jax.jacrev(measures))(inputs), expected, 1e-7 * abs(expected).max())
 
 
-@pytest.mark.slow
 def test_second_derivatives_of_a_closest_approach():
     def closest(state):
         return r3.propagate(SYSTEM, state, 3.0, solver=diffrax.Dopri8()).closest[1]
@@ -243,7 +240,6 @@ def test_second_derivatives_of_a_closest_approach():
     close(jax.jit(jax.jacfwd(slope))(STATE), expected, 1e-6 * abs(expected).max())
 
 
-@pytest.mark.slow
 def test_reverse_mode_through_diffeqsolve_with_taylor():
     def end(inputs):
         term, control = diffrax.ODETerm(r3.RTBP(inputs[6])), diffrax.PIDController(rtol=1e-12, atol=1e-12)
@@ -269,8 +265,6 @@ class Pushed(r3.RTBP):
 @pytest.mark.parametrize("model", [Wrapped(SYSTEM), Pushed(MU)], ids=["wrapper", "subclass"])
 def test_a_force_is_never_dropped(model):
     for use in (
-        lambda: diffrax.diffeqsolve(diffrax.ODETerm(model), r3.Taylor(), 0.0, 1.0, 0.1, jnp.asarray(STATE)),
-        lambda: r3.propagate(model, STATE, 1.0, solver=r3.Taylor()),
         lambda: r3.libration_point(model, "L1"),
         lambda: r3.NormalForm(model, order=4),
         lambda: r3.NHIM(model, jacobi=3.18),
@@ -282,6 +276,8 @@ def test_a_force_is_never_dropped(model):
         lambda _, y: field(MU, y) + 0.1 * np.eye(6)[3], (0, 0.5), STATE, "DOP853", rtol=3e-14, atol=1e-15
     )
     close(r3.propagate(model, STATE, 0.5).state, pushed.y[:, -1], 1e-12)
+    stepped = diffrax.diffeqsolve(diffrax.ODETerm(model), r3.Taylor(6), 0.0, 0.5, 0.005, jnp.asarray(STATE))
+    close(stepped.ys[0], pushed.y[:, -1], 1e-9)
 
 
 def test_taylor_refuses_a_sum_of_terms_and_takes_a_harmless_subclass():

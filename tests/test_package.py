@@ -67,9 +67,9 @@ def test_public_names_are_pinned_and_documented():
 
 def test_imports_go_one_way():
     for depth, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxr3bp" / layer).glob("*.py"):
+        for path in (ROOT / "jaxr3bp" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts) - 1:
                     assert (node.module or node.names[0].name).split(".")[0] not in LAYERS[depth:], path
 
 

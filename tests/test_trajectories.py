@@ -8,7 +8,7 @@ import pytest
 from support import close
 
 import jaxr3bp as r3
-from jaxr3bp.flow import kernels
+from jaxr3bp.flow.taylor.kernel import TaylorKernel
 
 SYSTEM = r3.EARTH_MOON
 RETROGRADE = np.array([0.8, 0.0, 0.01, 0.0, 0.52, 0.0])
@@ -51,14 +51,14 @@ def test_a_tube_whose_orbits_end_in_every_way(stm, options):
 
 
 def test_the_work_is_steps_plus_samples(monkeypatch):
-    steps, kernel = [], kernels.taylor_kernel(16, 6)
+    steps = []
 
-    def counted(*arguments, fly=kernel.fly):
+    def counted(*arguments, fly=TaylorKernel.fly):
         end = fly(*arguments)
         steps.append(end.steps.sum())
         return end
 
-    monkeypatch.setattr(kernel, "fly", counted)
+    monkeypatch.setattr(TaylorKernel, "fly", counted)
     flow = r3.propagate(SYSTEM, RETROGRADE, np.linspace(0, 30, 1000), stm=True)
     assert flow.steps[-1] > 200 and flow.steps[-1] <= sum(steps) <= flow.steps[-1] + 4 * 1000
 

@@ -22,8 +22,9 @@ from ..core.arrays import Tensor, absolute, is_traced, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton, jvp_of_moving
+from ..flow.dynamics import split
 from ..flow.flight_newton import FlightNewton, Fly
-from ..flow.kernels import Method, choose_method
+from ..flow.kernels import choose_method
 from ..flow.propagation import Flow, propagate_on_host
 from ..flow.section import Section
 from ..model.rtbp import RTBP
@@ -71,7 +72,7 @@ class Route(eqx.Module):
                     f"a connection needs one mass ratio and one energy, not mu = {unstable.system.mu} and "
                     f"{stable.system.mu} at C = {unstable.jacobi:.12g} and {stable.jacobi:.12g}"
                 )
-            if section.axis > 1:
+            if section.axis not in (0, 1):
                 raise InputError("manifolds are compared on a plane x or y = constant")
         each_leg = np.zeros(2) + crossings
         return Route(unstable.without_inverse(), stable.without_inverse(), section, each_leg, max_time)
@@ -106,14 +107,16 @@ class Route(eqx.Module):
         if solver is None:
             return self
         # `Taylor()` is the default by another name, and shares its programs.
-        is_default = choose_method(self.unstable.system, solver) == Method()
+        is_default = len({choose_method(split(self.unstable.system, None), each)[0] for each in (solver, None)}) == 1
         return dataclasses.replace(self, solver=None if is_default else solver)
 
     def course(self) -> tuple[RTBP, dict[str, Any]]:
         """The system, and the options of `propagate` for the legs."""
         system = self.unstable.system
         options: dict[str, Any] = {"section": self.section, "crossings": self.crossings, "solver": self.solver}
-        options |= _TAYLOR_OPTIONS if choose_method(system, self.solver).solver is None else _DIFFRAX_OPTIONS
+        options |= (
+            _TAYLOR_OPTIONS if choose_method(split(system, None), self.solver)[0].solver is None else _DIFFRAX_OPTIONS
+        )
         return system, options
 
     def fly(self, states: Float[Tensor, "*batch 6"], time_sign: Tensor) -> Flow:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core.arrays import Tensor, as_float, as_number, finite, is_traced, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError
-from ..model.protocol import Model, counts_in_km
+from ..model.protocol import Model, error_units
 from .dynamics import split
 from .propagation import DEFAULT_TOLERANCE, Flow, propagate_on_host
 from .shooting import Condition, Nodes, node_units, shoot
@@ -196,7 +196,8 @@ class Chain(eqx.Module):
             distances = self._flow(nodes, times, times).closest
             length = float(np.median(distances.min(axis=1))) if distances.size else 1.0
         if duration is None:
-            duration = length / float(np.median(lengths(nodes[:, 3:]))) if counts_in_km(self.model) else 1.0
+            in_km = error_units(self.model)[0] != 1
+            duration = length / float(np.median(lengths(nodes[:, 3:]))) if in_km else 1.0
         if min(as_number(length, "length"), as_number(duration, "duration")) <= 0:
             raise InputError(f"length must be positive, and so must duration, not {length} and {duration}")
         units = node_units(length, duration)[:6]

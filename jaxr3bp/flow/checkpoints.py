@@ -1,4 +1,4 @@
-"""Trajectories in any model, with sensitivities: one flight leaves checkpoints, and each sample flies from its own.
+"""Trajectories with sensitivities, or through diffrax: one flight leaves checkpoints, and samples fly from those.
 
 A sample then costs a few steps, and has the solver's full order, which Dopri8's dense output lacks.
 """
@@ -69,13 +69,13 @@ def through_checkpoints(fly: Callable[[Job], Outcome], job: Job, layout: Layout,
     return layout.restore(onward(jax.tree.map(lambda leaf: leaf[own], flight.checkpoints), times, np.inf))
 
 
-def _unflown(blank: Outcome, states: Float[Tensor, "orbits 6"]) -> Outcome:
+def _unflown(blank: Outcome, states: Float[Tensor, "orbits width"]) -> Outcome:
     xp = namespace(blank, states)
     zero = jax.tree.map(xp.zeros_like, blank)
     return zero._replace(
         state=zero.state + states[:, None],
         closest=zero.closest + np.inf,
-        sensitivity=zero.sensitivity + np.eye(6, blank.sensitivity.shape[-1]),
+        sensitivity=zero.sensitivity + np.eye(states.shape[-1], blank.sensitivity.shape[-1]),
     )
 
 
@@ -92,7 +92,8 @@ def _joined(first: Outcome, second: Outcome) -> Outcome:
 
     def chained(slopes: Tensor) -> Any:
         # The columns after the state's are inputs that act on both flights.
-        return slopes[..., :6] @ first.sensitivity + slopes * (np.arange(slopes.shape[-1]) >= 6)
+        width = first.state.shape[-1]
+        return slopes[..., :width] @ first.sensitivity + slopes * (np.arange(slopes.shape[-1]) >= width)
 
     return joined._replace(
         sensitivity=chained(second.sensitivity),

@@ -1,7 +1,8 @@
 """The flow's derivatives, through explicit Jacobians, which JAX can transpose for reverse mode."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ from . import kernels
 from .dynamics import Columns, Dynamics, parameters
 from .job import Job, Outcome, Settings, Status
 from .kernels import JOB_RANKS, Method
+from .taylor.kernel import taylor_kernel
 
-_SECOND_ORDER_TOLERANCE = 1e-13
-# Dopri8 takes several steps for each of the Taylor method's.
+_SECOND_ORDER_TOLERANCE = 1e-13  # for diffrax
+# Second derivatives may need more steps than the orbit did.
 _SECOND_ORDER_STEP_FACTOR = 10
 
 differentiable_run = jax.custom_jvp(kernels.run, nondiff_argnums=(0, 1))
@@ -32,7 +34,7 @@ def _column_indices(dynamics: Dynamics, part: Columns, whole: Columns) -> np.nda
     """Where the columns of `part` stand among those of `whole`."""
     widths = [np.size(dynamics.arrays[index]) for index in whole.arrays]
     kept = [part.state, part.start, *(index in part.arrays for index in whole.arrays)]
-    return np.flatnonzero(np.repeat(kept, [6, int(whole.start), *widths]))
+    return np.flatnonzero(np.repeat(kept, [dynamics.traced.width, int(whole.start), *widths]))
 
 
 def _input_change(columns: Columns, d_dynamics: Dynamics, d_job: Job, batch: tuple[int, ...]) -> Array:
@@ -49,20 +51,17 @@ def _apply(jacobian: Array, change: Float[Array, "*batch columns"]) -> Array:
 
 def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     (dynamics, job), (d_dynamics, d_job) = primals, tangents
-    moving = Columns(
-        state=True,
-        # The plain RTBP does not depend on the time.
-        start=_moves(d_job.start) and method.solver is not None,
-        arrays=tuple(index for index, tangent in enumerate(d_dynamics.arrays) if _moves(tangent)),
-    )
+    arrays = tuple(index for index, tangent in enumerate(d_dynamics.arrays) if _moves(tangent))
+    moving = method.depends_on(Columns(True, _moves(d_job.start), arrays))
     wide = Columns(True, columns.start or moving.start, tuple(sorted({*columns.arrays, *moving.arrays})))
     d_job = Job(*(tangent if _moves(tangent) else jnp.zeros(tangent.shape) for tangent in d_job))
     end = to_device(differentiable_run(method, wide, dynamics, job))
     d_inputs, used = _input_change(moving, d_dynamics, d_job, end.time.shape), _column_indices(dynamics, moving, wide)
     # At a fixed duration first. The end may then move along the orbit.
     d_state, d_closest = (_apply(slopes[..., used], d_inputs) for slopes in (end.sensitivity, end.closest_sensitivity))
-    field = _field_at(dynamics, job.start + end.time, end.state)
-    delay = _delay(job, d_job, end, field, used, d_inputs)
+    field = _at_each_end(Dynamics.field, "(n)", dynamics, job, end)
+    gauge = _gauge_slopes(dynamics, d_dynamics, Columns(True, True, arrays), job, d_job, end)
+    delay = _delay(job, d_job, end, field, used, d_inputs, gauge)
     d_state += times_tangent(field, delay[..., None])
     d_closest += times_tangent(end.closest_rate, delay[..., None])
 
@@ -71,7 +70,7 @@ def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> 
     d_slopes: list[Any]
     if columns.state:
         end = end._replace(closest_sensitivity=slopes)
-        second = _second_order(columns, moving)(dynamics, *job._replace(duration=end.time))
+        second = _second_order(method, columns, moving, dynamics, job._replace(duration=end.time))
         d_all = jnp.concatenate([d_inputs, delay[..., None]], axis=-1)
         d_sensitivity, *d_slopes = (_apply(jacobian, d_all) for jacobian in second)
         d_sensitivity = spoiled(d_sensitivity, jnp.isnan(end.sensitivity))
@@ -82,64 +81,107 @@ def _flow_jvp(method: Method, columns: Columns, primals: Any, tangents: Any) -> 
     return end, Outcome(d_state, delay, whole, whole, d_closest, d_sensitivity, *d_slopes)
 
 
-def _field_at(dynamics: Dynamics, times: Array, states: Array) -> Float[Array, "*batch 6"]:
-    """A failed orbit takes no part in a second derivative, where its NaN would reach the model's parameters."""
+def _at_each_end(function: Callable[..., Any], signature: str, dynamics: Dynamics, job: Job, end: Any) -> Any:
+    """`function(dynamics, start, state, time)`. A failed orbit's NaN reaches no parameter in a second derivative."""
 
-    def field(t: Array, state: Array) -> Array:
-        failed = ~jnp.isfinite(state.sum() + t)
+    def one(start: Array, state: Array, time: Array) -> Any:
+        failed = ~jnp.isfinite(state.sum() + start + time)
         arrays = [
-            jnp.where(failed, jax.lax.stop_gradient(each), each) if is_traced(each) else each
+            jnp.where(failed, jax.lax.stop_gradient(each), each) if is_traced(each) and each.dtype == float else each
             for each in dynamics.arrays
         ]
-        return dynamics._replace(arrays=arrays).field(jnp.where(failed, 0.0, t), jnp.where(failed, jnp.nan, state))
+        return function(
+            dynamics._replace(arrays=arrays), *(jnp.where(failed, jnp.nan, at) for at in (start, state, time))
+        )
 
-    return jnp.vectorize(field, signature="(),(n)->(n)")(times, states)
+    return jnp.vectorize(one, signature=f"(),(n),()->{signature}")(job.start, end.state, end.time)
 
 
-def _delay(job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inputs: Array) -> Float[Array, "*batch"]:
+class _Gauge(NamedTuple):
+    """How the section's function changes at the end of each orbit."""
+
+    by_state: Float[Array, "*batch width"]
+    by_time: Float[Tensor, "*batch"]
+    change: Float[Tensor, "*batch"]  # with the start time and the parameters
+
+
+def _gauge_slopes(dynamics: Dynamics, d_dynamics: Dynamics, moving: Columns, job: Job, d_job: Job, end: Any) -> _Gauge:
+    if "gauge" not in dynamics.traced.parts:
+        axis = Settings(*jnp.moveaxis(job.settings, -1, 0)).axis
+        return _Gauge((jnp.arange(dynamics.traced.width) == axis[..., None]).astype(float), np.zeros(()), np.zeros(()))
+
+    def slopes(dynamics: Dynamics, start: Array, state: Array, time: Array) -> tuple[Array, Array]:
+        inputs, rebuild = parameters(dynamics, start, moving)
+
+        def gauge(state: Array, inputs: Array) -> Array:
+            moved, start = rebuild(inputs)
+            return moved.gauge(start, state, time, np.zeros(()))
+
+        return jax.grad(gauge, (0, 1))(state, inputs)
+
+    by_state, by_inputs = _at_each_end(slopes, "(n),(m)", dynamics, job, end)
+    by_inputs = jnp.where((end.status == Status.DONE.value)[..., None], by_inputs, 0.0)
+    d_inputs = _input_change(moving, d_dynamics, d_job, end.time.shape)[..., dynamics.traced.width :]
+    return _Gauge(by_state, by_inputs[..., 0], _apply(by_inputs, d_inputs))
+
+
+def _delay(
+    job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inputs: Array, gauge: _Gauge
+) -> Float[Array, "*batch"]:
     """The change in the time of the end: on the section, on a body's surface, or at the given duration."""
     settings = Settings(*jnp.moveaxis(job.settings, -1, 0))
     done, collided = end.status == Status.DONE.value, end.status == Status.COLLISION.value
     on_section = done & (settings.crossings > 0)
     on_time = (done & ~on_section) | (end.status == Status.NO_CROSSING.value)
-    normal = on_section[..., None] & (jnp.arange(6) == settings.axis[..., None])
     # A start inside a body ends at once, whatever the inputs.
     hit = (collided & (end.time != 0))[..., None] & (end.closest <= job.radii * (1 + 1e-6))
 
-    def total(chosen: Array, values: Tensor) -> Array:
-        return jnp.where(chosen, values, 0.0).sum(axis=-1)
+    def total(chosen: Array, weights: Any, values: Tensor) -> Array:
+        """Rows are chosen before any product, so that reverse mode never multiplies an unused NaN."""
+        return (jnp.where(chosen, weights, 0.0) * jnp.where(chosen, values, 0.0)).sum(axis=-1)
 
-    speed = total(normal, field) + total(hit, end.closest_rate)
+    def by_column(rows: Array) -> Array:
+        return jnp.swapaxes(rows[..., used], -1, -2)
+
+    crossed = on_section[..., None]
+    speed = total(crossed, gauge.by_state, field) + gauge.by_time + total(hit, 1.0, end.closest_rate)
     speed = jnp.where(on_section | hit.any(axis=-1), speed, jnp.where(on_time | collided, 1.0, jnp.nan))
-    # Rows are chosen before they meet a tangent, so that reverse mode never multiplies an unused NaN.
-    slopes = sum(
-        total(chosen[..., None, :], jnp.swapaxes(rows[..., used], -1, -2))
-        for chosen, rows in ((normal, end.sensitivity), (hit, end.closest_sensitivity))
+    slopes = total(crossed[..., None], gauge.by_state[..., None, :], by_column(end.sensitivity))
+    slopes += total(hit[..., None, :], 1.0, by_column(end.closest_sensitivity))
+    gap = (
+        jnp.where(on_section, d_job.level - gauge.change, 0.0) + total(hit, 1.0, d_job.radii) - _apply(slopes, d_inputs)
     )
-    gap = total(normal, d_job.level[..., None]) + total(hit, d_job.radii) - _apply(slopes, d_inputs)
     return times_tangent(1 / speed, gap + jnp.where(on_time, d_job.duration, 0.0))
 
 
-@functools.cache
-def _second_order(columns: Columns, moving: Columns) -> Batched:
-    """Derivatives of the sensitivities in the `moving` inputs, and then in the duration.
+def _second_order(method: Method, columns: Columns, moving: Columns, dynamics: Dynamics, job: Job) -> Any:
+    """Derivatives of the sensitivities in the `moving` inputs, and then in the duration."""
+    settings, slack = Settings(*jnp.moveaxis(job.settings, -1, 0)), _SECOND_ORDER_STEP_FACTOR
+    tolerance = settings.tolerance if method.field else jnp.maximum(settings.tolerance, _SECOND_ORDER_TOLERANCE)
+    free = Settings(-1.0, 0.0, 0.0, 0.0, 0.0, tolerance, slack * settings.max_steps, 0.0)  # type: ignore[arg-type]
+    job = job._replace(radii=np.zeros(job.radii.shape), settings=jnp.stack(jnp.broadcast_arrays(*free), axis=-1))
+    if method.field is None:
+        return _through_diffrax(columns, moving)(dynamics, *job)
+    kernel = taylor_kernel(method.field, method.order, columns)
+    return kernel.vary(*kernels.taylor_inputs(method.field, dynamics, job), moving)
 
-    They use Dopri8, because a twice differentiated Taylor step takes minutes to compile.
-    """
+
+@functools.cache
+def _through_diffrax(columns: Columns, moving: Columns) -> Batched:
     import diffrax
 
     from .diffrax_loop import integrate
 
     def derivatives(dynamics: Dynamics, *fields: Array) -> tuple[Array, ...]:
         job = Job(*fields)
-        max_steps = _SECOND_ORDER_STEP_FACTOR * Settings(*job.settings).max_steps
-        settings = jnp.array(Settings(-1, 0, 0, 0, 0, _SECOND_ORDER_TOLERANCE, max_steps, 0))  # type: ignore[arg-type]
         inputs, rebuild = parameters(dynamics, job.start, moving)
 
         def sensitivities(values: Array) -> tuple[Any, ...]:
-            moved, start = rebuild(values[6:-1])
-            free = Job(values[:6], values[-1], start, job.level, jnp.zeros_like(job.radii), settings)
-            end = integrate(diffrax.Dopri8(), columns, moved, free)
+            state, moved, duration = jnp.split(values, [len(job.state), len(values) - 1])
+            dynamics, start = rebuild(moved)
+            end = integrate(
+                diffrax.Dopri8(), columns, dynamics, job._replace(state=state, duration=duration[0], start=start)
+            )
             return end.sensitivity, end.closest_sensitivity, end.closest_rate
 
         return jax.jacfwd(sensitivities)(jnp.concatenate([job.state, inputs, job.duration[None]]))

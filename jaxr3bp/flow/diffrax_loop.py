@@ -1,4 +1,4 @@
-"""The general path: one orbit of any model and its variational equations, stepped by a diffrax solver.
+"""For any field and any solver: one orbit and its variational equations, stepped by a diffrax solver.
 
 The loop takes the solver's steps one by one, so that it can end a step on each event: a crossing of the
 section, an impact, or a closest approach. Events then have the solver's full order, which its dense output
@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import choose
+from ..core.arrays import Tensor, choose
 from .dynamics import Columns, Dynamics, parameters
-from .events import Events, Gauge, first_event, read_gauges
+from .events import first_crossing
 from .job import RUNNING, Job, Outcome, Settings, Status, crossing_counts, judge, starting_side
 
 # As shares of a step. Within the first, one Newton correction reaches an event to rounding error.
@@ -28,11 +28,52 @@ _NEAR = 0.05
 # A distance that changes by less than this share in a step is constant, and has no closest approach.
 _FLAT = 1e-12
 _MOST_FORWARD_COLUMNS = 12
+_FIRST_STRIDES = 100  # make about one later step
 
 
 class _Point(NamedTuple):
-    state: Float[Array, "6"]
-    sensitivity: Float[Array, "6 columns"]
+    state: Float[Array, "width"]
+    sensitivity: Float[Array, "width columns"]
+
+
+class Events(NamedTuple):
+    """One entry for each thing that is watched."""
+
+    section: Array  # the height above the section
+    surface: Array  # the height above each body
+    approach: Array  # the rate of the distance to each body
+
+
+class Gauge(NamedTuple):
+    value: Events
+    rate: Events
+    distance: Float[Array, "bodies"]
+
+
+def _read_gauges(dynamics: Dynamics, job: Job, time: Array, state: Array, axis: Tensor) -> Gauge:
+    def values(time: Array, state: Array) -> tuple[Events, Array]:
+        drift = jnp.where(np.arange(len(state)) < 3, jnp.roll(state, -3), 0.0)
+        distance, approach = jax.jvp(dynamics.distances, (job.start + time, state), (jnp.ones_like(time), drift))
+        return Events(
+            dynamics.gauge(job.start, state, time, axis) - job.level, distance - job.radii, approach
+        ), distance
+
+    return Gauge(
+        *jax.jvp(values, (time, state), (jnp.ones_like(time), dynamics.field(job.start, state, time)), has_aux=True)
+    )
+
+
+def _first_event(before: Gauge, after: Gauge, sides: Events, landed: Events, step: Array) -> Float[Array, ""]:
+    """The share of the step at which a gauge first changes sign, by Hermite's cubics. It is 1 if none does."""
+    side, on_event, first, first_rate, last, last_rate = (
+        jnp.hstack(events) for events in (sides, landed, before.value, before.rate, after.value, after.rate)
+    )
+    # A step that follows an event may begin a hair on its wrong side.
+    start = jnp.maximum(side * first, 0.0)
+    rise, slope, last_slope = side * (last - first), side * first_rate * step, side * last_rate * step
+    cubic = [start, slope, 3 * rise - 2 * slope - last_slope, slope + last_slope - 2 * rise]
+    shares, crossed = first_crossing(cubic, jnp.ones_like(start), True, on_event)
+    return jnp.where(crossed, jnp.minimum(shares, 1 - 1e-9), 1.0).min()
 
 
 class _Mark(NamedTuple):
@@ -75,7 +116,7 @@ def _prepared(solver: Any, controller: diffrax.PIDController) -> Any:
 
 def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynamics, job: Job) -> Outcome:
     settings, duration, bodies = Settings(*job.settings), jnp.asarray(job.duration), len(job.radii)
-    direction = jnp.where(duration < 0, -1.0, 1.0)
+    direction, width = jnp.where(duration < 0, -1.0, 1.0), len(job.state)
     inputs, rebuild = parameters(dynamics, job.start, columns)
 
     def varied(function: Callable[..., Array], time: Array, point: _Point) -> tuple[Array, Array]:
@@ -92,14 +133,14 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         slopes = (by_state[:, :, None] * point.sensitivity).sum(axis=1)
         if len(inputs):
             jacobian = jax.jacfwd if len(inputs) <= _MOST_FORWARD_COLUMNS else jax.jacrev
-            slopes = slopes.at[:, 6:].add(jacobian(at, 1, has_aux=True)(point.state, inputs)[0])
+            slopes = slopes.at[:, width:].add(jacobian(at, 1, has_aux=True)(point.state, inputs)[0])
         return value, slopes
 
     def rates(time: Any, point: _Point, _: Any = None) -> _Point:
         return _Point(*varied(Dynamics.field, time, point))
 
     def gauge(time: Array, state: Array) -> Gauge:
-        return read_gauges(dynamics, job.start + time, state, settings.axis, job.level, job.radii)
+        return _read_gauges(dynamics, job, time, state, settings.axis)
 
     def watched(gauges: Gauge, section_side: Array, landed: Bool[Array, "bodies"], stride: Array) -> Events:
         falling = gauges.value.approach * stride < -_FLAT * gauges.distance
@@ -107,7 +148,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
 
     def weighed(present: _Point, *others: _Point) -> list[_Point]:
         """Each column counts against its largest entry, whose rounding error reaches all the rest."""
-        units = dynamics.error_units()
+        units = np.array(dynamics.traced.error_units)
         scale = np.append(units, np.ones(len(inputs)))[: present.sensitivity.shape[1]] / units[:, None]
         scale = scale / jax.lax.stop_gradient(jnp.maximum(abs(present.sensitivity * scale).max(axis=0), 1.0))
         return [_Point(each.state / units, each.sensitivity * scale) for each in (present, *others)]
@@ -139,7 +180,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         delays = jax.tree.map(lambda value, rate: -value / rate, gauges.value, gauges.rate)
         closing = jax.tree.map(lambda side, rate: side * rate * direction < 0, now.sides, gauges.rate)
         landed = jax.tree.map(lambda near, delay: near & (abs(delay) < _LANDED * abs(now.stride)), closing, delays)
-        share = jax.lax.stop_gradient(first_event(now.gauges, gauges, now.sides, landed, step))
+        share = jax.lax.stop_gradient(_first_event(now.gauges, gauges, now.sides, landed, step))
         overshot = (share < 1) & ~shortest
         taken = accurate & ~overshot
 
@@ -183,15 +224,16 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         return mark.time + mark.delay, moved
 
     zero = jnp.zeros(())
-    point = _Point(jnp.asarray(job.state), jnp.eye(6, 6 + len(inputs) if columns.state else 0))
+    point = _Point(jnp.asarray(job.state), jnp.eye(width, width + len(inputs) if columns.state else 0))
     stride, controller_state = controller.init(term, zero, duration, point, None, None, stepper.func, error_order)
     stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, point.state)
-    side = jnp.asarray(settings.crossings > 0) * starting_side(gauges.value.section, gauges.rate.section, duration)
+    begun, plane = (duration, job.start, _FIRST_STRIDES * stride), "gauge" not in dynamics.traced.parts
+    side = starting_side(gauges.value.section, gauges.rate.section, *begun, float(plane)) * (settings.crossings > 0)
     # Even a duration of zero takes its step, which gives the derivative in the duration.
     status = judge(
         settings,
         valid=jnp.isfinite(rates(zero, point).state.sum() + job.state.sum() + duration + job.start + job.level),
-        collided=(starting_side(gauges.value.surface, gauges.rate.surface, duration) < 0).any(),
+        collided=(starting_side(gauges.value.surface, gauges.rate.surface, *begun) < 0).any(),
         crossings=zero,
         out_of_time=zero > 0,
         steps=zero,

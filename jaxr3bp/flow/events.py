@@ -1,56 +1,69 @@
-"""The functions of an orbit whose zeros end a step of the general path, and where a step first meets one."""
+"""What happens inside one step, found from polynomials over that step: crossings, closest approaches and impacts."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from ..core.arrays import Tensor
-from .dynamics import Dynamics
-from .series import falling_root, horner
+from .series import Lanes, Series, horner
 
 # Samples of each step, so that a pair of crossings inside one step is seen.
 _SAMPLES = 8
-_ROOT_ITERATIONS = 4
+_CROSSING_ITERATIONS = 8
+_IMPACT_ITERATIONS = 40  # a grazing impact is nearly a double root
+_NEAREST_ITERATIONS = 2
 
 
-class Events(NamedTuple):
-    """One entry for each thing that is watched."""
-
-    section: Array  # the height above the section
-    surface: Array  # the height above each body
-    approach: Array  # the rate of the distance to each body
-
-
-class Gauge(NamedTuple):
-    value: Events
-    rate: Events
-    distance: Float[Array, "bodies"]
+def _derivatives(series: Series, time: Lanes, count: int) -> list[Lanes]:
+    """The first `count` coefficients of the same polynomial about `time`."""
+    shifted: list[Any] = [series[-1]] + [0.0] * (count - 1)
+    for coefficient in reversed(series[:-1]):
+        shifted = [term * time + lower for term, lower in zip(shifted, [coefficient, *shifted])]
+    return shifted
 
 
-def read_gauges(dynamics: Dynamics, t: Tensor, state: Array, axis: Tensor, level: Tensor, radii: Tensor) -> Gauge:
-    def values(t: Array, state: Array) -> tuple[Events, Array]:
-        drift = jnp.concatenate([state[3:], jnp.zeros(3)])
-        distance, approach = jax.jvp(dynamics.distances, (t, state), (jnp.ones_like(t), drift))
-        return Events(jnp.where(jnp.arange(6) == axis, state, 0.0).sum() - level, distance - radii, approach), distance
+def _falling_root(height: Series, step: Lanes, before: Lanes, after: Lanes, iterations: Any) -> Lanes:
+    """The time at which `height` falls through zero, between two fractions of the step."""
 
-    return Gauge(*jax.jvp(values, (t, state), (jnp.ones_like(t), dynamics.field(t, state)), has_aux=True))
+    def narrow(_: Any, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, after, guess = bracket
+        value, slope = _derivatives(height, guess * step, 2)
+        before, after = jnp.where(value > 0, guess, before), jnp.where(value > 0, after, guess)
+        newton = guess - value / (slope * step)
+        return before, after, jnp.where((newton >= before) & (newton <= after), newton, (before + after) / 2)
+
+    return jax.lax.fori_loop(0, iterations, narrow, (before, after, (before + after) / 2))[2] * step
 
 
-def first_event(before: Gauge, after: Gauge, sides: Events, landed: Events, step: Array) -> Float[Array, ""]:
-    """The share of the step at which a gauge first changes sign, by Hermite's cubics. It is 1 if none does."""
-    side, on_event, first, first_rate, last, last_rate = (
-        jnp.hstack(events) for events in (sides, landed, before.value, before.rate, after.value, after.rate)
-    )
-    # A step that follows an event may begin a hair on its wrong side.
-    start = jnp.maximum(side * first, 0.0)
-    rise, slope, last_slope = side * (last - first), side * first_rate * step, side * last_rate * step
-    bend, twist = 3 * rise - 2 * slope - last_slope, slope + last_slope - 2 * rise
+def first_crossing(
+    height: Series, step: Lanes, watched: Any, ends_on_it: Any = False
+) -> tuple[Lanes, Bool[Array, "*lanes"]]:
+    """When a `watched` height first turns negative, or else the whole step, and whether it does.
 
-    height, shares = [start, slope, bend, twist], np.arange(1, _SAMPLES + 1)[:, None] / _SAMPLES
-    past = jnp.where((horner(height, jnp.asarray(shares)) < 0) & ~(on_event & (shares == 1)), shares, 2.0).min(axis=0)
+    One that `ends_on_it` may end a hair under zero.
+    """
+    fractions = np.arange(1, _SAMPLES + 1)[:, None] / _SAMPLES
+    under = (horner(height, step * fractions) < 0) & ~(ends_on_it & (fractions == 1))
+    past = jnp.where(under, fractions, 2.0).min(axis=0)
+    crossed = (past <= 1) & watched
+    root = _falling_root(height, step, past - 1 / _SAMPLES, past, jnp.where(crossed.any(), _CROSSING_ITERATIONS, 0))
+    return jnp.where(crossed, root, step), crossed
 
-    root = falling_root(height, jnp.ones(()), past - 1 / _SAMPLES, past, _ROOT_ITERATIONS)
-    return jnp.where(past <= 1, jnp.minimum(root, 1 - 1e-9), 1.0).min()
+
+def nearest_time(square: Series, step: Lanes, first_rate: Lanes, last_rate: Lanes, dips: Array) -> Lanes:
+    """When r² is least in a step where it `dips`, given its rates at both ends. Elsewhere it is the step's end."""
+
+    def improve(_: Any, time: Lanes) -> Lanes:
+        _, slope, bend = _derivatives(square, time, 3)
+        return time - slope / (2 * bend)
+
+    time = jax.lax.fori_loop(0, _NEAREST_ITERATIONS, improve, step * first_rate / (first_rate - last_rate))
+    return jnp.where(dips & (time / step > 0) & (time / step < 1), time, step)
+
+
+def impact_time(height: Series, deepest: Lanes) -> Lanes:
+    """When a step meets a surface, given when it is `deepest` under it."""
+    zero = jnp.zeros_like(deepest)
+    return _falling_root(height, deepest, zero, zero + 1, _IMPACT_ITERATIONS)

@@ -40,7 +40,8 @@ def _metadata_setter() -> Callable[..., Any] | None:
 def one_native_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays, with one kernel launch in place of hundreds a step.
 
-    It must use each of them, because jaxlib 0.10 aborts on a hinted call with an unused argument.
+    It must use each of them, because jaxlib 0.10 aborts on a hinted call with an unused argument. It must not sum
+    over a large axis, since XLA hands that to a library which it cannot call from such a function.
     """
 
     @functools.cache

@@ -1,7 +1,7 @@
 """What the two integration loops take and give, lane by lane."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import Tensor
 
 RUNNING, PAUSED = -1, -2
-# A start this close to a section, or to a body's surface, counts as on it.
-_ON_SURFACE = 1e-13
+# A start this close to a plane or to a body's surface counts as on it. So does one within this share of a step of any
+# section, or within the rounding of its date.
+_ON_SURFACE, _ON_SURFACE_SOON = 1e-13, 1e-11
 
 
 class Status(enum.IntEnum):
@@ -33,7 +34,7 @@ class Status(enum.IntEnum):
 
 
 class Settings(NamedTuple):
-    """Each field is a float, so that a batch travels as one array. No section: `crossings` 0, `axis` -1."""
+    """Each field is a float, so that a batch travels as one array. No section: `crossings` 0. No plane: `axis` -1."""
 
     axis: Tensor
     direction: Tensor
@@ -49,7 +50,7 @@ class Settings(NamedTuple):
 class Job(NamedTuple):
     """The orbits to integrate. The batch shapes of the fields broadcast."""
 
-    state: Float[Tensor, "*batch 6"]
+    state: Float[Tensor, "*batch width"]
     duration: Float[Tensor, "*batch"]
     start: Float[Tensor, "*batch"]
     level: Float[Tensor, "*batch"]  # of the section
@@ -60,12 +61,12 @@ class Job(NamedTuple):
 class Outcome(NamedTuple):
     """The sensitivities are at a fixed duration, with a column for each input that was asked for."""
 
-    state: Float[Array, "*batch 6"]
+    state: Float[Array, "*batch width"]
     time: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
     closest: Float[Array, "*batch bodies"]
-    sensitivity: Float[Array, "*batch 6 columns"]
+    sensitivity: Float[Array, "*batch width columns"]
     # These two are None when there are no columns.
     closest_sensitivity: Float[Array, "*batch bodies columns"] | None
     closest_rate: Float[Array, "*batch bodies"] | None  # in the duration: zero unless the end is closest
@@ -77,9 +78,14 @@ class Outcome(NamedTuple):
         return self._replace(state=self.state * mask, sensitivity=self.sensitivity * mask[..., None])
 
 
-def starting_side(height: Array, rate: Array, duration: Array) -> Array:
-    """The side of a surface on which an orbit begins, or to which it leaves."""
-    return jnp.where(jnp.where(abs(height) > _ON_SURFACE, height, rate * duration) < 0, -1.0, 1.0)
+def starting_side(height: Array, rate: Array, duration: Array, start: Tensor, step: Array, unit: Any = 1.0) -> Array:
+    """The side of a surface on which an orbit begins, or to which it leaves.
+
+    `unit` is the height at a length of one from the surface, or zero if that is not known.
+    """
+    soon = _ON_SURFACE_SOON * jnp.fmin(abs(step), abs(duration)) + 4 * np.finfo(float).eps * jnp.abs(start)
+    on_surface = (abs(height) <= abs(rate) * soon) | (abs(height) <= _ON_SURFACE * unit)
+    return jnp.where(jnp.where(on_surface, rate * duration, height) < 0, -1.0, 1.0)
 
 
 def crossing_counts(settings: Settings, side_left: Array, duration: Array, x: Array) -> Bool[Array, "..."]:

@@ -1,24 +1,26 @@
 """Successive crossings of a section."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..core.arrays import as_count, as_float, is_traced, namespace, to_device
 from ..core.errors import InputError
 from ..model.protocol import Model
 from .dynamics import split
 from .job import Status
-from .propagation import Flow, propagate_on_host
-from .section import Section
+from .kernels import choose_method
+from .propagation import Flow, as_states, propagate_on_host
+from .section import Section, as_section
 
 
 def poincare_section(
     system: Model,
     state: ArrayLike,
-    section: Section,
+    section: Section | Callable[[Array, Array], ArrayLike],
     *,
     count: int,
     max_time: float,
@@ -29,8 +31,8 @@ def poincare_section(
 
     Args:
         system: An `RTBP`, or any model that `propagate` takes. Its units apply throughout.
-        state: The starts, with (x, y, z, vx, vy, vz) along the last axis.
-        section: The plane.
+        state: The starts, with (x, y, z, vx, vy, vz) and any further states along the last axis.
+        section: A `Section`, or a scalar JAX function of (t, state) whose zeros are the crossings.
         count: How many crossings to find.
         max_time: The longest wait for each one. It is negative to go backwards.
         start_time: The model's time at `state`.
@@ -41,8 +43,13 @@ def poincare_section(
         and `stm` count from the crossing before. After a failure, an orbit's later entries keep its status and
         time, and hold NaN.
     """
-    states, starts = as_float(state, "state", width=6), as_float(start_time, "start_time")
-    inputs = split(system, options.get("args")).arrays, states, section, max_time, starts, options
+    states, starts = as_states(system, state), as_float(start_time, "start_time")
+    if (surface := as_section(section)) is None:
+        raise InputError("poincare_section needs a section")
+    dynamics = split(system, options.get("args"), event=surface.function, width=states.shape[-1])
+    # A model that needs diffrax is warned of once.
+    options["solver"] = choose_method(dynamics, options.get("solver"))[0].solver or options.get("solver")
+    inputs = dynamics.arrays, states, surface, max_time, starts, options
     count, xp = as_count(count, "count", 1, 10**6), namespace(inputs)
     try:
         batch = np.broadcast_shapes(states.shape[:-1], starts.shape, np.shape(max_time))
@@ -53,13 +60,15 @@ def poincare_section(
         states, elapsed, status = last
         going = status == Status.DONE.value
         states = xp.where(going[..., None], states, np.nan)
-        flow = propagate_on_host(system, states, max_time, start_time=starts + elapsed, section=section, **options)
+        flow = propagate_on_host(
+            system, states, max_time, start_time=starts + elapsed, section=surface, repeated=True, **options
+        )
         flow = flow._replace(
             time=elapsed + xp.where(going, flow.time, 0.0), status=xp.where(going, flow.status, status)
         )
         return (flow.state, flow.time, flow.status), flow
 
-    last = xp.broadcast_to(states, (*batch, 6)), np.zeros(batch), np.zeros(batch, dtype=int)
+    last = xp.broadcast_to(states, (*batch, states.shape[-1])), np.zeros(batch), np.zeros(batch, dtype=int)
     if is_traced(inputs):
         return jax.lax.scan(cross, last, length=count)[1]
     flows = []

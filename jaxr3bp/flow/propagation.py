@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,22 +12,18 @@ from ..core.arrays import Tensor, as_count, as_float, as_number, is_float64, is_
 from ..core.batching import on_one_cpu
 from ..core.errors import InputError
 from ..core.programs import in_background
-from ..model.protocol import Model, is_plain_rtbp, require_times
+from ..model.protocol import Model, is_plain_rtbp, radii_of, require_times
 from ..model.rtbp import RTBP, Units
 from . import kernels
 from .derivatives import differentiable_run
-from .dynamics import Columns, radii_of, split
+from .dynamics import Columns, split
 from .job import Job, Outcome, Settings, Status
-from .section import Section
-from .series import DEFAULT_ORDER
-from .taylor_kernel import taylor_kernel
-from .taylor_loop import pack
+from .section import Section, as_section
+from .taylor.kernel import Manner, taylor_kernel
 
 DEFAULT_TOLERANCE = 1e-15
 # Even a point mass stops an orbit here: float64 cannot follow a closer pass.
 _SMALLEST_RADIUS = 1e-9
-# Every plain RTBP is this with its own mu, so that units and subclasses share its programs.
-_POINT_MASSES = split(RTBP(0.5), None)
 
 
 class Flow(NamedTuple):
@@ -42,12 +39,12 @@ class Flow(NamedTuple):
             it was asked for.
     """
 
-    state: Float[Array, "*batch 6"]
+    state: Float[Array, "*batch width"]
     time: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
     closest: Float[Array, "*batch bodies"]
-    stm: Float[Array, "*batch 6 6"] | None
+    stm: Float[Array, "*batch width width"] | None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -62,7 +59,7 @@ def propagate(
     *,
     start_time: ArrayLike = 0.0,
     args: Any = None,
-    section: Section | None = None,
+    section: Section | Callable[[Array, Array], ArrayLike] | None = None,
     crossings: ArrayLike = 1,
     stm: bool = False,
     impact_state: bool = False,
@@ -74,19 +71,22 @@ def propagate(
 
     States, times, start times and `crossings` broadcast, so one state and an array of times give a
     trajectory, which is flown once. An orbit that meets a body stops on its surface. The result is differentiable,
-    in both modes, in the states, the times, the section's value and the arrays of `system` and `args`.
+    in both modes, in the states, the times, the section's value, and the arrays of `system`, `args` and a section's
+    function.
 
     Args:
-        system: An `RTBP`, or any Equinox module with `system(t, state, args)`. Its units apply throughout.
-        state: (x, y, z, vx, vy, vz) along the last axis.
+        system: An `RTBP`, or any JAX function or Equinox module with `system(t, state, args)`. Its units apply
+            throughout.
+        state: (x, y, z, vx, vy, vz) along the last axis, and then any further states of the model, such as a mass.
         time: How long to fly. A negative time goes backwards.
         start_time: The model's time at `state`.
         args: Passed on to the model.
-        section: Stop at a crossing of this plane.
+        section: Stop at a crossing of this `Section`, or at a zero of this scalar JAX function of (t, state).
         crossings: Which crossing to stop at, from 1.
         stm: Also give the state transition matrix.
         impact_state: Give the state on the surface, in place of NaN, where the status is COLLISION.
-        solver: An adaptive diffrax solver. By default the tuned Taylor path for an `RTBP`, and otherwise Dopri8.
+        solver: An adaptive diffrax solver. By default the library's Taylor method. A field that it cannot take, such
+            as one with a branch, gets Dopri8 and a warning.
         tolerance: The error allowed in one step, both absolute and relative.
         max_steps: An orbit that needs more steps ends with the status STEP_LIMIT.
 
@@ -94,7 +94,7 @@ def propagate(
         A `Flow`, with a status for each orbit.
 
     Raises:
-        InputError: For a wrong shape or option, for `Taylor()` with a model other than the RTBP, or for a
+        InputError: For a wrong shape or option, for `Taylor()` with a field that it cannot take, or for a
             date outside an `Ephemeris`.
 
     Examples:
@@ -120,6 +120,7 @@ def propagate(
             tolerance=tolerance,
             max_steps=max_steps,
             on_device=True,
+            repeated=True,
         )
     )
 
@@ -131,16 +132,22 @@ def _short_call(system: Any, state: Any, time: Any, start_time: Any, *limits: An
     numbers = system.mu, time, start_time, *limits
     if not (all(isinstance(number, float | int) for number in numbers) and on_one_cpu() and is_float64()):
         return None
-    inputs = np.concatenate([state, (float(time),), _constants(float(system.mu), system.units, *limits)])
-    end = taylor_kernel(DEFAULT_ORDER, 0).narrow(inputs)
+    program, packed = _short_program(float(system.mu), system.units, *limits)
+    end = program(np.concatenate([state, (float(time),), packed]))
     return Flow(end.state, end.time, end.status, end.steps, end.closest, None)
 
 
 @functools.lru_cache(maxsize=64, typed=True)
-def _constants(mu: float, units: Units | None, impact_state: bool, tolerance: float, max_steps: int) -> Tensor:
-    system = RTBP(mu, units)
+def _short_program(mu: float, units: Units | None, impact_state: bool, tolerance: float, max_steps: int) -> Any:
+    """The program for one orbit, and all its inputs but the state and the time."""
+    system, zero = RTBP(mu, units), np.zeros(())
     level, settings = _settings(impact_state=impact_state, tolerance=tolerance, max_steps=max_steps)
-    return pack(system.mu, level, _stopping_radii(system.radii), settings)
+    method, dynamics = kernels.choose_method(split(system, None), None)
+    assert method.field is not None
+    job = Job(zero, zero, zero, level, _stopping_radii(system.radii), settings)
+    return taylor_kernel(method.field, method.order, Columns()).narrow, kernels.taylor_inputs(
+        method.field, dynamics, job
+    )[-1]
 
 
 def _stopping_radii(radii: Tensor) -> Tensor:
@@ -162,33 +169,50 @@ def integrate(
     args: Any = None,
     stm: bool = False,
     solver: Any = None,
+    section: Any = None,
     on_device: bool = False,
+    repeated: bool = False,
+    order: int | None = None,
     **options: Any,
 ) -> Outcome:
-    """All that the flow's programs give, for the arguments of `propagate`."""
-    states, times = as_float(state, "state", width=6), as_float(time, "time")
+    """All that the flow's programs give, for the arguments of `propagate`.
+
+    A call that is likely to be `repeated` is more often worth the unrolled form.
+    A search that takes failures as they come may set the Taylor method's `order`.
+    """
+    states, times, section = as_states(system, state), as_float(time, "time"), as_section(section)
     starts = as_float(start_time, "start_time")
     if starts.ndim:
         try:
             times = namespace(times).broadcast_to(times, np.broadcast_shapes(times.shape, starts.shape))
         except (ValueError, TypeError):
             raise InputError(f"times {times.shape} and start times {starts.shape} do not broadcast together") from None
-    radii: Tensor
-    if is_plain_rtbp(system):
-        dynamics, radii = _POINT_MASSES._replace(arrays=[system.mu]), system.radii
-    else:
-        dynamics, radii = split(system, args), as_float(radii_of(system), "the model's radii")
+    plain, event = is_plain_rtbp(system), None if section is None else section.function
+    dynamics = split(system, args, event=event, width=states.shape[-1])
+    if not plain:
         require_times(system, starts, starts + times)
-    level, settings = _settings(**options)
-    job = Job(states, times, starts, level, _stopping_radii(radii), settings)
-    run = differentiable_run if is_traced(dynamics.arrays, job) else kernels.run
-    method = kernels.choose_method(system, solver)
-    method = method._replace(trajectories=options.get("section") is None, on_device=on_device)
-    return run(method, Columns(state=bool(stm)), dynamics, job)
+    level, settings = _settings(section=section, **options)
+    radii = _stopping_radii(as_float(radii_of(system), "the model's radii"))
+    job, columns = Job(states, times, starts, level, radii, settings), Columns(state=bool(stm))
+    method, extended = kernels.choose_method(dynamics, solver)
+    plain &= event is None
+    method = method._replace(order=order or method.order, manner=Manner(section is None, on_device, repeated, plain))
+    if is_traced(dynamics.arrays, job):
+        return differentiable_run(method, columns, extended, job)
+    end = kernels.run(method, columns, extended, job)
+    chosen = plain or order or solver is not None or method.field is None
+    return end if chosen else kernels.mended(end, columns, dynamics, job)
+
+
+def as_states(system: Model, state: ArrayLike) -> Float[Tensor, "*batch width"]:
+    states = as_float(state, "state", width=6 if is_plain_rtbp(system) else None)
+    if states.ndim == 0 or states.shape[-1] < 6:
+        raise InputError(f"state must have shape (..., 6), or a longer last axis, not {states.shape}")
+    return states
 
 
 def prepare_flow(*, stm: bool = False) -> None:
-    """Start compiling the Taylor program for batches, which the caller is sure to need soon."""
+    """Start compiling the compact Taylor program of the RTBP, which the caller is sure to need soon."""
     if on_one_cpu():
         in_background(lambda: integrate(RTBP(0.5), np.ones((8, 6)), 0.0, stm=stm))
 
@@ -200,20 +224,25 @@ def _settings(
     impact_state: bool = False,
     tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int = 20_000,
+    pause: float = np.inf,
 ) -> tuple[Float[Tensor, ""], Float[Tensor, "*batch settings"]]:
     """The section's level, and the packed `Settings`."""
     if not 1e-18 <= as_number(tolerance, "tolerance") <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-18 and 1e-3, not {tolerance}")
-    limits = float(tolerance), float(as_count(max_steps, "max_steps", 1, 10**8)), float(bool(impact_state))
+    limits = float(tolerance), float(as_count(max_steps, "max_steps", 1, 10**8)), float(bool(impact_state)), pause
     if section is None:
         if type(crossings) is not int or crossings != 1:
             count = as_float(crossings, "crossings")
             if is_traced(count) or np.any(count != 1):
                 warnings.warn("crossings has no effect without a section", stacklevel=5)
-        return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits, np.inf])
+        return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits])
     count = as_float(crossings, "crossings")
-    if not is_traced(count) and not np.all((count >= 1) & (count % 1 == 0)):
+    if not (type(crossings) is int and crossings > 0 or is_traced(count)) and not np.all(
+        (count >= 1) & (count % 1 == 0)
+    ):
         raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
     settings = Settings(section.axis, section.direction, *section.x_range, count, *limits)  # type: ignore[call-arg]
     xp = namespace(settings)
+    if not count.ndim:
+        return section.value, xp.array(settings, dtype=float)
     return section.value, xp.stack(xp.broadcast_arrays(*settings), axis=-1)

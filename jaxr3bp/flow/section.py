@@ -1,23 +1,43 @@
 """Surfaces of section."""
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import ArrayLike, Float
+from collections.abc import Callable
+from typing import Any
 
-from ..core.arrays import Tensor, finite, namespace, scalar
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.arrays import Tensor, as_count, finite, is_traced, namespace, scalar
 from ..core.errors import InputError
+from ..model.protocol import Model, squared_distances
 
 COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 
 
-class Section(eqx.Module):
-    """The plane `coordinate = value`, at which `propagate` and `poincare_section` stop an orbit.
+class BodyEvent(eqx.Module):
+    """The distance from one of a model's bodies, or half the rate of its square."""
 
-    A start on the plane is no crossing.
+    body: int = eqx.field(static=True)
+    rate: bool = eqx.field(static=True)
+
+    def of_model(self, model: Model, t: Array, state: Array, rates: Array) -> Float[Array, ""]:
+        squares, changes = jax.jvp(lambda *at: squared_distances(model, *at), (t, state), (jnp.ones_like(t), rates))
+        if self.body >= len(squares):
+            raise InputError(f"the section is about body {self.body}, and the model has {len(squares)}, counted from 0")
+        return changes[self.body] / 2 if self.rate else jnp.sqrt(squares[self.body])
+
+
+class Section(eqx.Module):
+    """The surface `coordinate = value`, at which `propagate` and `poincare_section` stop an orbit.
+
+    A start on the surface is no crossing.
 
     Args:
-        coordinate: "x", "y", "z", "vx", "vy" or "vz".
-        value: Its value on the plane, in the model's frame and units.
+        coordinate: "x", "y", "z", "vx", "vy" or "vz", or any scalar JAX function of (t, state). As with a model, the
+            arrays of an Equinox module and the traced values that a function closes over can be differentiated.
+        value: Its value on the surface, in the model's frame and units.
         direction: 1 counts only crossings at which the coordinate rises in forward time, whichever way the orbit is
             integrated. -1 counts those at which it falls, and 0 both.
         x_range: A crossing counts only if its x lies between these two values.
@@ -29,6 +49,7 @@ class Section(eqx.Module):
     Example:
         ```python
         beyond_the_moon = Section("y", direction=1, x_range=(1 - EARTH_MOON.mu, np.inf))
+        slowing = Section(lambda t, state: state[3:] @ state[3:], 0.01, direction=-1)
         ```
     """
 
@@ -36,22 +57,85 @@ class Section(eqx.Module):
     value: Float[Tensor, ""]
     direction: Float[Tensor, ""]
     x_range: Float[Tensor, "2"]
+    function: Any
 
     def __init__(
         self,
-        coordinate: str,
+        coordinate: str | Callable[[Array, Array], ArrayLike] | BodyEvent,
         value: ArrayLike = 0.0,
         *,
         direction: int = 0,
         x_range: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
     ):
-        if coordinate not in COORDINATES:
-            raise InputError(f"a section's coordinate must be one of {', '.join(COORDINATES)}, not {coordinate!r}")
+        if callable(coordinate) or isinstance(coordinate, BodyEvent):
+            self.axis, self.function = scalar(-1), coordinate
+        elif isinstance(coordinate, str) and coordinate in COORDINATES:
+            self.axis, self.function = scalar(COORDINATES.index(coordinate)), None
+        else:
+            raise InputError(
+                f"a section's coordinate must be one of {', '.join(COORDINATES)}, or a function of (t, state), "
+                f"not {coordinate!r}"
+            )
         if direction not in (-1, 0, 1):
             raise InputError(f"a section's direction must be -1, 0 or 1, not {direction!r}")
-        self.axis = scalar(COORDINATES.index(coordinate))
         self.value = finite(value, "a section's value")
         self.direction = scalar(direction)
         self.x_range = namespace(x_range).array(x_range, dtype=float)
         if self.value.shape != () or self.x_range.shape != (2,):
             raise InputError("a section takes one value and one pair (low, high) as its x_range")
+
+    @classmethod
+    def periapsis(cls, body: int) -> "Section":
+        """Each least distance from a body.
+
+        Args:
+            body: Its column in a flow's `closest`: 0 for the larger primary or the Earth, and 1 for the smaller or
+                the Moon.
+
+        Returns:
+            The section.
+        """
+        return cls(_about(body, rate=True), direction=1)
+
+    @classmethod
+    def apoapsis(cls, body: int) -> "Section":
+        """Each greatest distance from a body.
+
+        Args:
+            body: Its column in a flow's `closest`, as for `periapsis`.
+
+        Returns:
+            The section.
+        """
+        return cls(_about(body, rate=True), direction=-1)
+
+    @classmethod
+    def distance(cls, body: int, radius: ArrayLike, *, direction: int = 0) -> "Section":
+        """A sphere around a body.
+
+        Args:
+            body: Its column in a flow's `closest`, as for `periapsis`.
+            radius: From its centre, in the units of `closest`.
+            direction: 1 counts only crossings outwards in forward time, -1 those inwards, and 0 both.
+
+        Returns:
+            The section.
+
+        Raises:
+            InputError: If the radius is not positive.
+        """
+        if not is_traced(radius) and not np.all(finite(radius, "radius") > 0):
+            raise InputError(f"the radius must be positive, not {radius}")
+        return cls(_about(body, rate=False), radius, direction=direction)
+
+
+def _about(body: int, *, rate: bool) -> BodyEvent:
+    return BodyEvent(as_count(body, "body", 0, 999), rate)
+
+
+def as_section(section: Any) -> Section | None:
+    if section is None or isinstance(section, Section):
+        return section
+    if not callable(section):
+        raise InputError(f"section must be a Section, or a function of (t, state), not {section!r}")
+    return Section(section)

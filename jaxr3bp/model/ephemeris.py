@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
+from ..core.minor import minor
 from .dates import Date, Dates, as_et, as_seconds
 from .kernel import read_kernel
 from .planets import Planets
@@ -31,6 +33,10 @@ DE440_GM = {
     "neptune": 6836527.10058,
     "pluto": 975.5,
 }
+# The Taylor terms of each planet's tide. Near the Earth the first three reach 1e-4 of the Sun's, and the others 1e-6.
+_MINOR_TERMS = dict.fromkeys(("venus", "mars", "jupiter"), 9) | dict.fromkeys(
+    ("mercury", "saturn", "uranus", "neptune", "pluto"), 6
+)
 DEFAULT_BODIES = tuple(body for body in DE440_GM if body != "pluto")
 
 
@@ -68,6 +74,7 @@ class Ephemeris(eqx.Module):
     gm: Float[Tensor, "bodies"]
     radiation_pressure: Float[Tensor, ""]
     bodies: tuple[str, ...] = eqx.field(static=True)
+    error_units: ClassVar[tuple[float, float]] = 1e5, 1.0
 
     def __init__(
         self,
@@ -129,16 +136,23 @@ class Ephemeris(eqx.Module):
         others = [*self.bodies[1:], *["sun"][: "sun" not in self.bodies]]
         places = self.planets.positions(others, start, elapsed)
         xp, position = namespace(places, state, gm, pressure), state[..., :3]
-        towards = _inverse_square(places - position[..., None, :])
-        tides = (towards - _inverse_square(places))[..., : len(gm) - 1, :]
+        towards = inverse_square(places - position[..., None, :])
+        tides = (towards - inverse_square(places))[..., : len(gm) - 1, :]
         push = pressure * (AU_KM**2 / 1000) * towards[..., others.index("sun"), :]
-        acceleration = (gm[1:, None] * tides).sum(axis=-2) - gm[0] * _inverse_square(position) - push
+        pulls, acceleration = gm[1:, None] * tides, -gm[0] * inverse_square(position) - push
+        for terms in dict.fromkeys(map(_MINOR_TERMS.get, self.bodies[1:])):
+            pull = sum(pulls[..., at, :] for at, body in enumerate(self.bodies[1:]) if _MINOR_TERMS.get(body) == terms)
+            acceleration = acceleration + (pull if terms is None else minor(pull, terms))
         return xp.concatenate(xp.broadcast_arrays(state[..., 3:], acceleration), axis=-1)
 
     def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
         """The vectors from the Earth's and the Moon's centre to each state, in km."""
         position = to_host(as_float(state, "state", width=6))[..., None, :3]
         return position - self.planets.positions(["earth", "moon"], self._time(t))
+
+    def require_times(self, *times: Float[Tensor, "..."]) -> None:
+        """Raise `InputError` for a concrete `et` outside the span."""
+        self.planets.require_dates(*times)
 
     def state_of(self, body: str, et: Dates, *, centre: str = "earth") -> Float[Array, "*batch 6"]:
         """A body's geometric state in ICRF axes, km and km/s.
@@ -212,7 +226,22 @@ class Ephemeris(eqx.Module):
         return dates
 
 
-def _inverse_square(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:
+def ephemeris_of(model: Any) -> Ephemeris:
+    """The model itself, or the one `Ephemeris` inside a model that adds a force to it."""
+
+    def is_ephemeris(node: Any) -> bool:
+        return isinstance(node, Ephemeris)
+
+    found = list(filter(is_ephemeris, jax.tree.leaves(model, is_leaf=is_ephemeris)))
+    if len(found) != 1:
+        raise InputError(
+            f"the model must be an Ephemeris, or an Equinox module that holds one, and {type(model).__name__} "
+            f"holds {len(found) or 'none'}"
+        )
+    return found[0]
+
+
+def inverse_square(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:
     squares = (vectors**2).sum(axis=-1, keepdims=True)
     return vectors * (1 / (squares * namespace(squares).sqrt(squares)))
 

@@ -68,8 +68,14 @@ class EllipticRTBP(eqx.Module):
 
     def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
         """The vectors from each primary's centre to the state, in units of the semi-major axis."""
-        distance = (1 - self.eccentricity**2) / (1 + self.eccentricity * jnp.cos(t))
-        return distance[..., None, None] * self.system.separations(t, state)
+        return self._distance(t)[..., None, None] * self.system.separations(t, state)
+
+    def _distance(self, t: ArrayLike) -> Float[Tensor, "*batch"]:
+        return (1 - self.eccentricity**2) / (1 + self.eccentricity * jnp.cos(t))
+
+    def _squared_distances(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "2"]:
+        """In this order the Taylor method shares the squares with the forces."""
+        return self._distance(t) ** 2 * (self.system.separations(t, state) ** 2).sum(axis=-1)
 
 
 class BicircularProblem(eqx.Module):

@@ -1,16 +1,22 @@
 """What the flow asks of a model, and how it tells the plain RTBP from one with other forces.
 
-A model is an Equinox module with `model(t, state, args)`, the rate of (x, y, z, vx, vy, vz). It may also
-have bodies: `separations(t, state)`, the vector from each body's centre to the state, and their `radii`.
+A model is a JAX function or an Equinox module with `model(t, state, args)`, the rate of (x, y, z, vx, vy, vz) and of
+any further states. It may have more, of its own or from the one part inside it that has:
+
+- bodies: `separations(t, state)`, the vector from each body's centre to the state, and their `radii`;
+- `error_units`: the length and the speed that count as one in an absolute error;
+- `require_times(*times)`, which raises for a concrete time at which it has no forces.
 """
 
 from typing import Any, Protocol, TypeGuard
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import Tensor
 from ..core.errors import InputError
 from .ephemeris import Ephemeris
 from .rtbp import RTBP
@@ -35,19 +41,55 @@ def require_plain_rtbp(model: Any, user: str) -> RTBP:
     return model
 
 
+def name_of(model: Any) -> str:
+    """That of the user's own function or class, also from a wrapper of ours, which has a `model_name`."""
+    return str(getattr(model, "model_name", getattr(model, "__name__", type(model).__name__)))
+
+
+def _parts_with(model: Any, attribute: str) -> list[Any]:
+    """The model if it has the attribute, or else the outermost parts of it that have."""
+
+    def has_it(node: Any) -> bool:
+        return hasattr(node, attribute)
+
+    return [node for node in jax.tree.leaves(model, is_leaf=has_it) if has_it(node)]
+
+
 def owner_of_bodies(model: Any) -> Any:
     """The model if it has bodies, or else the one model inside it that has. None if there is no such one."""
-
-    def has_bodies(node: Any) -> bool:
-        return hasattr(node, "separations")
-
-    owners = [node for node in jax.tree.leaves(model, is_leaf=has_bodies) if has_bodies(node)]
+    owners = _parts_with(model, "separations")
     if len(owners) > 1:
         raise InputError(
             f"{type(model).__name__} holds {len(owners)} models with bodies: give it its own "
             "separations(t, state) and radii, to say which ones stop an orbit"
         )
     return owners[0] if owners else None
+
+
+def radii_of(model: Model) -> Float[Tensor, "bodies"]:
+    owner = model if type(model) is RTBP else owner_of_bodies(model)
+    if owner is not None and not hasattr(owner, "radii"):
+        raise InputError(f"{type(owner).__name__} has separations, so it needs radii too: one for each body")
+    return np.zeros(0) if owner is None else owner.radii
+
+
+def _separations(model: Model, t: Any, state: Any) -> Float[Tensor, "bodies 3"]:
+    """A part inside the model sees position and velocity alone."""
+    owner = owner_of_bodies(model)
+    return np.zeros((0, 3)) if owner is None else owner.separations(t, state if owner is model else state[:6])
+
+
+def squared_distances(model: Model, t: Any, state: Any) -> Float[Array, "bodies"]:
+    # Only the owner's own class counts, since a subclass may have other separations.
+    if quicker := vars(type(owner := owner_of_bodies(model))).get("_squared_distances"):
+        return quicker(owner, t, state[:6])
+    return (jnp.asarray(_separations(model, t, state)) ** 2).sum(axis=-1)
+
+
+def origin_of(model: Model) -> Float[Array, ""]:
+    """The x from which the Taylor method measures. From an RTBP's smaller primary, it saves digits near that body."""
+    inner = [leaf for leaf in jax.tree.leaves(owner_of_bodies(model), is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    return jnp.asarray(1 - inner[0].mu if len(inner) == 1 else 0.0)
 
 
 class PointMasses(eqx.Module):
@@ -59,13 +101,15 @@ class PointMasses(eqx.Module):
         return self.model(t, state, args)
 
     @property
-    def radii(self) -> Float[np.ndarray, "bodies"]:
-        owner = owner_of_bodies(self.model)
-        return np.zeros(0 if owner is None else len(owner.radii))
+    def model_name(self) -> str:
+        return name_of(self.model)
 
-    def separations(self, t: Any, state: Any) -> Float[Array, "bodies 3"] | Float[np.ndarray, "0 3"]:
-        owner = owner_of_bodies(self.model)
-        return np.zeros((0, 3)) if owner is None else owner.separations(t, state)
+    @property
+    def radii(self) -> Float[np.ndarray, "bodies"]:
+        return np.zeros(len(radii_of(self.model)))
+
+    def separations(self, t: Any, state: Any) -> Float[Tensor, "bodies 3"]:
+        return _separations(self.model, t, state)
 
 
 def rate_after(model: Model, t: Any, later: Any, state: Any, args: Any) -> Any:
@@ -73,12 +117,13 @@ def rate_after(model: Model, t: Any, later: Any, state: Any, args: Any) -> Any:
     return model.rate(t, later, state) if type(model) is Ephemeris else model(t + later, state, args)
 
 
-def counts_in_km(model: Model) -> bool:
-    """Whether the model is in km and seconds, as an `Ephemeris` is, and not in units of order one."""
-    return isinstance(owner_of_bodies(model), Ephemeris)
+def error_units(model: Model, width: int = 6) -> Float[np.ndarray, "width"]:
+    """What counts as one in each state. In plain km, a tolerance would ask for less than rounding."""
+    units = next((part.error_units for part in _parts_with(model, "error_units")), (1.0, 1.0))
+    return np.append(np.repeat(np.array(units, dtype=float), 3), np.ones(max(width - 6, 0)))[:width]
 
 
 def require_times(model: Model, *times: Any) -> None:
     """Raise for a concrete time at which the model has no forces."""
-    if isinstance(owner := owner_of_bodies(model), Ephemeris):
-        owner.planets.require_dates(*times)
+    for part in _parts_with(model, "require_times"):
+        part.require_times(*times)

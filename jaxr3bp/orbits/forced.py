@@ -15,7 +15,7 @@ from ..core.failures import nan_unless
 from ..core.newton import Newton
 from ..flow.dynamics import Dynamics, rates_of, split
 from ..flow.propagation import propagate_on_host
-from ..model.protocol import Model, is_plain_rtbp
+from ..model.protocol import Model, is_plain_rtbp, name_of
 from ..model.rtbp import RTBP, vector_field
 from .nearness import Unknowns, is_orbit, keeps_height, own_units
 from .periodic import FARTHEST_CORRECTION
@@ -43,6 +43,10 @@ class _Field(eqx.Module):
     dynamics: Dynamics
     mu: Float[Tensor, ""] | None = None
     share: Float[Tensor, ""] | None = None
+
+    @property
+    def model_name(self) -> str:
+        return self.dynamics.traced.name
 
     def __call__(self, t: Array, state: Array, args: None = None) -> Array:
         whole = self.dynamics.field(t, state)
@@ -163,7 +167,7 @@ def _repeats(model: Model, field: _Field, nodes: Tensor, starts: Tensor, periods
     repeats = ~differs.any(axis=(-1, -2))
     if not is_traced(repeats) and not np.all(repeats):
         period = np.asarray(periods)[~repeats].flat[0]
-        raise InputError(f"{type(model).__name__} does not repeat after {period:.12g}, so no orbit has that period")
+        raise InputError(f"{name_of(model)} does not repeat after {period:.12g}, so no orbit has that period")
     return repeats
 
 

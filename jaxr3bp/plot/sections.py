@@ -40,7 +40,7 @@ def poincare_map(crossings: Flow, ax: Any = None, *, coordinates: tuple[str, str
     )
     ax = axes(ax, xlabel=xlabel, ylabel=ylabel)
     # An impact may hold a state too, which is not on the section.
-    states = np.where(crossed[..., None], np.asarray(crossings.state), np.nan).reshape(len(crossed), -1, 6)
+    states = np.where(crossed[..., None], np.asarray(crossings.state)[..., :6], np.nan).reshape(len(crossed), -1, 6)
     points = states[..., [COORDINATES.index(name) for name in coordinates]]
     colours = _COLOURS[:1] if {"color", "label"} & set(style) else _COLOURS
     size = float(np.clip(200 / np.sqrt(crossed.sum()), 1.5, 6))
