@@ -450,7 +450,7 @@ def test_each_slope_is_right_or_nan(case):
 # What the manual lists, and the walk leaves out.
 NOT_WALKED = {
     "they search, build or count": "bifurcation close select branch manifold chain with_solver with_controls flybys",
-    "they are flags or constants": "converged clears_bodies radii span",
+    "they are flags, constants or parts": "converged clears_bodies radii span ephemeris",
     "they take no traced orbit, and raise": "end_actions",
 }
 

@@ -2,6 +2,8 @@
 
 import json
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import DAY, PAPER_JACOBI, ROOT, assert_real_orbit, close, jpl_state
@@ -120,6 +122,48 @@ def test_the_report_compares_with_the_circular_problem(delivered, real_transfer)
     summary["circular_problem"] = r3.summarize(circular)
     page = mission_report(real_transfer, summary, "title", circular=circular)
     assert f"<td>{summary['years']:.4g}</td><td>{r3.summarize(circular)['years']:.4g}</td>" in page
+
+
+class Sail(eqx.Module):
+    """The library's radiation pressure, as a user would add it."""
+
+    ephemeris: r3.Ephemeris
+    pressure: np.ndarray
+
+    def __call__(self, t, state, args):
+        away = state[:3] - self.ephemeris.state_of("sun", t)[:3]
+        push = self.pressure / 1000 * 149597870.7**2 * away / jnp.linalg.norm(away) ** 3
+        return self.ephemeris(t, state, args).at[3:].add(push)
+
+
+SAIL, PRESSED = Sail(MODEL, np.array(2e-7)), r3.Ephemeris(radiation_pressure=2e-7)
+
+
+@pytest.mark.filterwarnings("error:the Taylor method cannot take")
+def test_an_orbit_and_its_keeping_in_a_users_model(nhim, tmp_path):
+    own, built_in, without = (
+        r3.to_ephemeris(nhim, action=4.0, epoch="2030-01-01", model=model) for model in (SAIL, PRESSED, MODEL)
+    )
+    close(own.states, built_in.states, 1e-2)
+    assert abs(own.states[0] - without.states[0]).max() > 10
+    close(*(r3.station_keeping(orbit, runs=4).delta_v_m_s for orbit in (own, built_in)), rtol=1e-4)
+    close(own.rotating(), built_in.rotating(), 1e-8)
+    assert "Sail adds forces" in r3.summarize(own)["model_note"]
+    with pytest.raises(r3.InputError, match="only the plain Ephemeris"):
+        r3.save(tmp_path / "orbit", own)
+    with pytest.raises(r3.InputError, match="outside DE440"):
+        r3.propagate(SAIL, own.states[0], 1.0, start_time=1e12)
+    with pytest.raises(r3.InputError, match="holds none"):
+        r3.to_ephemeris(nhim, action=4.0, epoch="2030-01-01", model=r3.SUN_EARTH)
+
+
+@pytest.mark.filterwarnings("error:the Taylor method cannot take")
+def test_a_transfer_in_a_users_model(nhim, monkeypatch):
+    monkeypatch.setattr(search, "_EFFORTS", (NARROW,))
+    orbit = r3.ephemeris_transfer(nhim, 1, 7, epoch=EPOCH, model=SAIL)
+    assert_on_its_tori(nhim, orbit.et, orbit.states, (1.0, 7.0))
+    gaps = [abs(r3.Chain(model, orbit.states, orbit.et).fly().gaps[:, :3]).max() for model in (PRESSED, MODEL)]
+    assert orbit.model is SAIL and gaps[0] < 1e-3 and gaps[1] > 0.5
 
 
 @SLOW

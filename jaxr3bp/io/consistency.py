@@ -126,7 +126,7 @@ def check_ephemeris(model: Ephemeris) -> None:
 def check_ephemeris_orbit(orbit: EphemerisOrbit) -> None:
     check_rows(orbit)
     real_pair(orbit.system)
-    orbit.model.planets.require_dates(orbit.et)
+    orbit.ephemeris.require_times(orbit.et)
     _require((orbit.nhim is None) == (orbit.tori is None), "nhim and tori must come together")
     _require(orbit.nhim is None or orbit.nhim.system.mu == orbit.system.mu, "the nhim is of another system")
 

@@ -10,7 +10,8 @@ from ..core.concrete import require_concrete
 from ..core.errors import InputError
 from ..mission.orbit import EphemerisOrbit
 from ..model.dates import DAY, format_dates
-from ..model.ephemeris import DE440_GM, Ephemeris
+from ..model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
+from ..model.protocol import Model
 from .oem_message import Segment
 
 
@@ -36,8 +37,9 @@ def segments_of(orbit: EphemerisOrbit) -> list[Segment]:
     return [Segment(*pair) for pair in zip(*parts)]
 
 
-def describe_forces(model: Ephemeris) -> list[str]:
-    """Sentences from which a reader can build the same model."""
+def describe_forces(whole: Model) -> list[str]:
+    """Sentences from which a reader can build the same model, but for the forces of a user's own."""
+    model = ephemeris_of(whole)
     changed = [
         f"{body} {gm!r}" for body, gm in zip(model.bodies, np.asarray(model.gm).tolist()) if gm != DE440_GM[body]
     ]
@@ -47,18 +49,19 @@ def describe_forces(model: Ephemeris) -> list[str]:
         "Each planet but the Earth is the barycentre of its system.",
         f"GM as in DE440, but in km^3/s^2: {', '.join(changed)}." if changed else "GM as in DE440.",
         f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with no shadow." if pressure else "No radiation pressure.",
+        *[f"The user's model {type(whole).__name__} adds forces of its own."] * (type(whole) is not Ephemeris),
     ]
 
 
 def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:
     check_rows(orbit)
-    model, units, flight = orbit.model, orbit.system.units, orbit.chain().fly()
+    model, units, flight = orbit.ephemeris, orbit.system.units, orbit.chain().fly()
     start, end = float(orbit.et[0]), float(orbit.et[-1])
     gaps_m, closest = 1000 * np.asarray(flight.gap_sizes), np.asarray(flight.closest).min(axis=0)
     burns = zip(orbit.burn_et.tolist(), (1000 * lengths(orbit.burns)).tolist())
     summary = {
         "model": "ephemeris",
-        "model_note": " ".join(describe_forces(model)),
+        "model_note": " ".join(describe_forces(orbit.model)),
         "kernel": model.planets.name,
         "bodies": list(model.bodies),
         "radiation_pressure": float(model.radiation_pressure),

@@ -88,7 +88,7 @@ def _route(channel: Channel, reader: Reader) -> dict[str, Any]:
 def _with_own_dates(orbit: EphemerisOrbit) -> EphemerisOrbit:
     """The orbit with only the planets' records that it needs: kilobytes, of a kernel's hundred megabytes."""
     check_rows(orbit)
-    if not isinstance(orbit.model, Ephemeris):
+    if type(orbit.model) is not Ephemeris:
         raise InputError(f"cannot store an orbit in a {type(orbit.model).__name__}: only the plain Ephemeris is stored")
     orbit.model.planets.require_dates(orbit.et)
     planets = orbit.model.planets.cut(float(orbit.et[0]) - _MARGIN_S, float(orbit.et[-1]) + _MARGIN_S)

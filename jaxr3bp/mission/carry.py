@@ -14,8 +14,9 @@ from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.chain import Chain
 from ..model.dates import Date, parse_date
-from ..model.ephemeris import Ephemeris
+from ..model.ephemeris import Ephemeris, ephemeris_of
 from ..model.frames import Frame, convert
+from ..model.protocol import Model
 from ..model.rotating import real_pair, rotating_frame
 from ..model.rtbp import RTBP
 from ..orbits.course import hill_radius
@@ -53,7 +54,7 @@ def to_ephemeris(
     *,
     epoch: Date,
     revolutions: float = 1,
-    model: Ephemeris | None = None,
+    model: Model | None = None,
     action: float | None = None,
     phases: tuple[float, float] | None = None,
 ) -> EphemerisOrbit:
@@ -63,7 +64,7 @@ def to_ephemeris(
         orbit: One periodic orbit, a `Torus` or an `NHIM`, of a Sun–Earth or an Earth–Moon system.
         epoch: The date of the first row, as `parse_date` takes it.
         revolutions: How many periods to follow, or turns of φ_p on an `NHIM`. It need not be whole.
-        model: The forces, by default `Ephemeris()`.
+        model: The forces, by default `Ephemeris()`, or your own module that holds one and adds to it.
         action: Which torus of an `NHIM` to follow.
         phases: Its (φ_p, φ_v) at the epoch, or (φ, θ) on a `Torus`, in radians. By default both are zero.
 
@@ -77,7 +78,7 @@ def to_ephemeris(
     require_concrete("to_ephemeris", orbit, model)
     pattern, model, start = _pattern(orbit, action, phases), Ephemeris() if model is None else model, parse_date(epoch)
     pair = real_pair(pattern.system)
-    if not isinstance(model, Ephemeris) or {"sun-earth": "sun", "earth-moon": "moon"}[pair] not in model.bodies:
+    if {"sun-earth": "sun", "earth-moon": "moon"}[pair] not in ephemeris_of(model).bodies:
         raise InputError(f"the model must be an Ephemeris with both bodies of {pair}")
     if (laps := as_number(revolutions, "revolutions")) <= 0:
         raise InputError(f"revolutions must be positive, not {revolutions}")
@@ -94,7 +95,7 @@ def to_ephemeris(
 class _Transition:
     """The nodes of a pattern's revolutions, and the two ways to close them in the ephemeris."""
 
-    def __init__(self, model: Ephemeris, pattern: _Pattern, laps: float):
+    def __init__(self, model: Model, pattern: _Pattern, laps: float):
         from scipy.spatial import KDTree  # slow to import
 
         self._model, self._pattern, self._angles = model, pattern, _node_angles(pattern, laps)
@@ -165,7 +166,7 @@ class _Transition:
         return float(angles[lengths(misses * np.repeat([1.0, self._pace], 3)).argmin()])
 
     def _rotating(self, states: Tensor, dates: Tensor) -> Float[np.ndarray, "*batch 6"]:
-        return np.asarray(self._model.to_rotating(self._pattern.system, states, dates))
+        return np.asarray(ephemeris_of(self._model).to_rotating(self._pattern.system, states, dates))
 
     def _strayed(self, states: Tensor, dates: Tensor) -> float:
         """At most, over the distance from the primary. To slide along the orbit is no straying."""
@@ -228,18 +229,18 @@ def _node_angles(pattern: _Pattern, laps: float) -> Float[np.ndarray, "nodes"]:
     return angles[calm]
 
 
-def _pulsating_guess(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+def _pulsating_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
     """An orbit that both bodies shape swells with their distance, and keeps step with their turning."""
-    dates = _dates_at(model, system, start, angles)
-    return Chain(model, model.from_rotating(system, nodes, dates), dates, tolerance=TOLERANCE)
+    dates = _dates_at(ephemeris_of(model), system, start, angles)
+    return Chain(model, ephemeris_of(model).from_rotating(system, nodes, dates), dates, tolerance=TOLERANCE)
 
 
-def _rigid_guess(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+def _rigid_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
     """An orbit bound to the smaller body keeps its size in km, and its period in seconds."""
     assert system.units is not None
     dates = start + angles * system.units.time_s
-    model.planets.require_dates(dates)
-    frame = rotating_frame(model.planets, system, dates)
+    (planets := ephemeris_of(model).planets).require_dates(dates)
+    frame = rotating_frame(planets, system, dates)
     axes = frame.matrix[:, :3, :3] / lengths(frame.matrix[:, :3, :3])[..., None]
     inertial = convert(system, nodes, 0.0, target=Frame("inertial", "smaller", "km")).reshape(-1, 2, 3) @ axes
     return Chain(model, frame.origin + inertial.reshape(-1, 6), dates, tolerance=TOLERANCE)

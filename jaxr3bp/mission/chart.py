@@ -1,4 +1,4 @@
-"""The normal form's coordinates of the scout's states, through the rotating frame of each date."""
+"""The normal form's coordinates of the coarse model's states, through the rotating frame of each date."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ..core.batching import pointwise
 from ..model.rotating import rotating_frame
 from ..normal_form import series
 from ..normal_form.birkhoff import NormalForm, Polar
-from .scout import Scales
+from .coarse import Scales
 
 # The search reads thousands of states, and this order is good to about 1e-4 for a twentieth of the work.
 ROUGH_ORDER = 8
@@ -30,7 +30,7 @@ class Chart(NamedTuple):
 
     @staticmethod
     def at(scales: Scales, form: NormalForm, times: Float[np.ndarray, "*batch"]) -> "Chart":
-        frame = rotating_frame(scales.model.planets, form.system, scales.et(times))
+        frame = rotating_frame(scales.ephemeris.planets, form.system, scales.et(times))
         to_linear = np.linalg.inv(form.linear)
         barycentre = frame.rotating(scales.geocentric(np.zeros(6), times))
         return Chart(

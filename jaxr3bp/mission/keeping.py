@@ -15,7 +15,7 @@ from ..core.batching import pointwise
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..model.dates import DAY
-from ..model.ephemeris import Ephemeris
+from ..model.protocol import Model
 from .orbit import EphemerisOrbit, fly, passing_times
 
 MOST_RUNS, _MOST_DRAWS = 10**6, 10**9
@@ -77,7 +77,7 @@ class _Leg(NamedTuple):
 
 
 class _Campaign(NamedTuple):
-    model: Ephemeris
+    model: Model
     legs: _Leg
     navigation: Float[Tensor, "6"]  # standard deviations
     burn_error: Float[Tensor, ""]
@@ -135,7 +135,7 @@ def station_keeping(
         raise InputError(f"{count} runs at this interval make over {_MOST_DRAWS:,} burns: ask for fewer")
     if lost_km is None:
         lost_km = _LOST * float(
-            np.median(lengths(np.asarray(orbit.model.separations(orbit.et, orbit.states))).min(axis=1))
+            np.median(lengths(np.asarray(orbit.ephemeris.separations(orbit.et, orbit.states))).min(axis=1))
         )
     legs = _legs(orbit, _burn_dates(orbit, interval), unit)
     campaign = _Campaign(

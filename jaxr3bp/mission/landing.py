@@ -17,8 +17,8 @@ from scipy.sparse.linalg import splu
 from ..core.arrays import Tensor, lengths
 from ..normal_form.birkhoff import NormalForm
 from .chart import Chart
+from .coarse import CoarseModel, Scales
 from .returns import Legs
-from .scout import Scales, Sky, scout_states
 
 # Eleven days apart, the nodes of a turn do not keep step with the Moon's month or half month.
 _TURN_ARCS = 16
@@ -37,7 +37,7 @@ Flyer = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndar
 
 
 class Nodes(NamedTuple):
-    """In the scout's units. A burn ends each arc."""
+    """In the coarse model's units. A burn ends each arc."""
 
     times: Float[np.ndarray, "arcs+1"]
     states: Float[np.ndarray, "arcs+1 6"]
@@ -48,13 +48,13 @@ class Nodes(NamedTuple):
         return float(lengths(self.burns).sum())
 
 
-def lay_nodes(sky: Sky, legs: Legs, turns: Float[np.ndarray, "2"], arrival: float) -> Nodes:
+def lay_nodes(coarse: CoarseModel, legs: Legs, turns: Float[np.ndarray, "2"], arrival: float) -> Nodes:
     """Along one orbit's legs: a whole first turn, the way to `arrival`, and a whole last turn."""
     between = np.linspace(turns[0], arrival, max(math.ceil((arrival - turns[0]) / _NODE_SPACING), 1) + 1)[1:-1]
     shares = np.linspace(0, 1, _TURN_ARCS + 1)
     times = np.concatenate([turns[0] * shares, between, arrival + turns[1] * shares])
     leg = np.searchsorted(legs.times, times, side="right") - 1
-    states = scout_states(sky, legs.states[leg], legs.times[leg], times)
+    states = coarse.states(legs.states[leg], legs.times[leg], times)
     kept = ~(lengths(states[:, :3]) < _NEAREST_NODE)
     return Nodes(times[kept], states[kept], np.zeros((kept.sum() - 1, 3)))
 

@@ -13,7 +13,8 @@ from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
 from ..flow.rows import Rows, with_middles
 from ..model.dates import DAY, Dates, as_et, as_seconds
-from ..model.ephemeris import DE440_GM, Ephemeris
+from ..model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
+from ..model.protocol import Model
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
 from ..normal_form.birkhoff import Polar
 from ..tori.level import ACTION_SCALE
@@ -64,7 +65,7 @@ class EphemerisOrbit(eqx.Module):
     the Earth and the Moon.
 
     Attributes:
-        model: The forces.
+        model: The forces: an `Ephemeris`, or a module that holds one.
         system: The circular problem that the orbit came from, which names its rotating frame.
         et: Each row's seconds of TDB past J2000.
         states: Geocentric, in ICRF axes, km and km/s.
@@ -73,13 +74,18 @@ class EphemerisOrbit(eqx.Module):
         tori: The actions I that were asked for at the start and at the end, or None.
     """
 
-    model: Ephemeris
+    model: Model
     system: RTBP
     et: Float[np.ndarray, "rows"] = eqx.field(converter=as_seconds)
     states: Float[np.ndarray, "rows 6"]
     segment: Int[np.ndarray, "rows"]
     nhim: NHIM | None = None
     tori: Float[np.ndarray, "2"] | None = None
+
+    @property
+    def ephemeris(self) -> Ephemeris:
+        """The `Ephemeris` that `model` is or holds."""
+        return ephemeris_of(self.model)
 
     @property
     def years(self) -> Float[Tensor, ""]:
@@ -125,7 +131,7 @@ class EphemerisOrbit(eqx.Module):
         Returns:
             A state for each row, in the units of `system`, as `Ephemeris.to_rotating` gives it.
         """
-        return self.model.to_rotating(self.system, self.states, self.et)
+        return self.ephemeris.to_rotating(self.system, self.states, self.et)
 
     def chain(self) -> Chain:
         """The rows as a `Chain`, whose `fly` gives the gaps from row to row and the closest approaches.
@@ -155,7 +161,7 @@ class EphemerisOrbit(eqx.Module):
     def coordinates(self, et: Dates | None = None) -> Polar:
         if self.nhim is None:
             raise InputError("this orbit did not come from a normal form's tori, so it has no actions")
-        rotating = self.rotating() if et is None else self.model.to_rotating(self.system, self.states_at(et), et)
+        rotating = self.rotating() if et is None else self.ephemeris.to_rotating(self.system, self.states_at(et), et)
         return Polar.from_cartesian(self.nhim.normal_form.coordinates(to_host(rotating)))
 
     def end_turns(self) -> Float[np.ndarray, "2 samples"]:
@@ -185,7 +191,7 @@ class EphemerisOrbit(eqx.Module):
         """
         if self.nhim is None or self.system.units is None:
             return []
-        distances = lengths(np.asarray(self.model.separations(self.et, self.states)))
+        distances = lengths(np.asarray(self.ephemeris.separations(self.et, self.states)))
         inside = np.flatnonzero(distances[:, 0] < INNER_ZONE * self.nhim.gamma * self.system.units.length_km)
         passes = []
         for rows in np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1) if len(inside) else []:
@@ -199,13 +205,13 @@ def turn_seconds(nhim: NHIM, actions: ArrayLike) -> Float[np.ndarray, "*batch"]:
     return np.asarray(nhim.turn_time(actions)) * nhim.system.units.time_s
 
 
-def fly(model: Ephemeris, states: Tensor, starts: Tensor, ends: Tensor, *, stm: bool = False) -> Flow:
+def fly(model: Model, states: Tensor, starts: Tensor, ends: Tensor, *, stm: bool = False) -> Flow:
     return propagate_on_host(model, states, ends - starts, start_time=starts, stm=stm, tolerance=TOLERANCE)
 
 
-def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "rows"]:
+def passing_times(model: Model, et: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "rows"]:
     """The distance from the Earth or the Moon over the speed past it, whichever is less, in seconds."""
-    relative = np.stack([states, states - np.asarray(model.state_of("moon", et))])
+    relative = np.stack([states, states - np.asarray(ephemeris_of(model).state_of("moon", et))])
     distances = lengths(relative[..., :3])
     # At the top of a fall the speed is zero, and the time of the fall counts.
     falls = np.sqrt(distances**3 / np.array([[DE440_GM["earth"]], [DE440_GM["moon"]]]))
@@ -215,7 +221,6 @@ def passing_times(model: Ephemeris, et: np.ndarray, states: np.ndarray) -> Float
 def rows_of(chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"], Int[np.ndarray, "rows"]]:
     """The `et`, the states and the segment of rows along a closed chain in an ephemeris."""
     model, times, burns = chain.model, np.asarray(chain.times), np.asarray(chain.burns)
-    assert isinstance(model, Ephemeris)
     cuts, parts = [0, *(np.flatnonzero(burns[:-1].any(axis=1)) + 1), len(times) - 1], []
     for number, (first, last) in enumerate(zip(cuts, cuts[1:])):
         piece = Chain(model, chain.nodes[first : last + 1], times[first : last + 1], tolerance=TOLERANCE)
@@ -227,7 +232,7 @@ def rows_of(chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, 
     return et, states, segment
 
 
-def _segment_rows(model: Ephemeris, chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
+def _segment_rows(model: Model, chain: Chain) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
     first, last = float(chain.times[0]), float(chain.times[-1])
     # A hair under a day, so that rounding leaves no pair of rows over it.
     et = np.linspace(first, last, max(math.ceil((last - first) / (DAY - 1e-3)) + 1, _FEWEST_ROWS))

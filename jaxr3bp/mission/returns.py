@@ -17,7 +17,7 @@ from ..normal_form import series
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
 from .chart import ROUGH_ORDER, Chart
-from .scout import HORIZON, Scales, Sky, scout_fates, scout_states, scout_stms
+from .coarse import HORIZON, CoarseModel, Scales
 
 # An orbit is on a torus while |q| and |p| are under this, in γ.
 ON_TORUS = 0.01
@@ -81,10 +81,10 @@ class _Scan(NamedTuple):
 
 
 class Scanner:
-    def __init__(self, sky: Sky, scales: Scales, nhim: NHIM):
-        self._sky, self._scales, self._nhim = sky, scales, nhim
-        # A return needs time for its last turn, within both the scout's table and the kernel.
-        self._last_return = min(HORIZON, (scales.model.span[1] - scales.epoch) / scales.time_s) - _LONGEST_END
+    def __init__(self, coarse: CoarseModel, scales: Scales, nhim: NHIM):
+        self._coarse, self._scales, self._nhim = coarse, scales, nhim
+        # A return needs time for its last turn, within both the coarse model's table and the kernel.
+        self._last_return = min(HORIZON, (scales.ephemeris.span[1] - scales.epoch) / scales.time_s) - _LONGEST_END
         self._saddle_rate, self._turn = float(nhim.frequencies(0.0)[0]), float(nhim.turn_time(0.0))
         self.inverse: Tensor = jax.device_put(series.truncate(nhim.normal_form.inverse, ROUGH_ORDER))
 
@@ -132,7 +132,7 @@ class Scanner:
 
         def fly(line: np.ndarray, delay: np.ndarray) -> _Scan:
             starts = lines.at(line, largest * np.exp(-self._saddle_rate * delay))
-            fate = scout_fates(self._sky, starts, lines.times[line], np.asarray(most_passes))
+            fate = self._coarse.fates(starts, lines.times[line], np.asarray(most_passes))
             return _Scan(line, delay, fate.exit, fate.returned, fate.moon)
 
         line, delay = np.meshgrid(np.arange(len(lines.times)), np.linspace(0, self._turn, count), indexing="ij")
@@ -147,8 +147,8 @@ class Scanner:
     def _keeps_energy(self, found: Returns) -> Bool[np.ndarray, "orbits"]:
         """Whether the Moon has left each orbit about the energy of the tori."""
         nhim, scales = self._nhim, self._scales
-        states = scout_states(self._sky, found.legs.states[:, -1], found.legs.times[:, -1], found.anchor)
-        rotating = scales.model.to_rotating(
+        states = self._coarse.states(found.legs.states[:, -1], found.legs.times[:, -1], found.anchor)
+        rotating = scales.ephemeris.to_rotating(
             nhim.system, scales.geocentric(states, found.anchor), scales.et(found.anchor)
         )
         gain = np.asarray(nhim.jacobi - nhim.system.jacobi(np.asarray(rotating))) / (2 * nhim.gamma**2)
@@ -162,9 +162,9 @@ class Scanner:
     def _lines(self, parents: Returns) -> _Lines:
         """Each orbit's line at its anchor, in units of the offset that it grows to."""
         last = parents.legs
-        states, stms = scout_stms(self._sky, last.states[:, -1], last.times[:, -1], parents.anchor)
+        states, stms = self._coarse.stms(last.states[:, -1], last.times[:, -1], parents.anchor)
         directions = stms @ parents.inwards[..., None]
-        grown = scout_stms(self._sky, states, parents.anchor, parents.anchor + _LEAD)[1] @ directions
+        grown = self._coarse.stms(states, parents.anchor, parents.anchor + _LEAD)[1] @ directions
         return _Lines(states, directions[..., 0] / lengths(grown[..., 0])[:, None], parents.anchor)
 
     def _bisect(self, found: Returns, count: int, enough: float = np.inf) -> tuple[Returns, np.ndarray]:
@@ -174,7 +174,7 @@ class Scanner:
         for _ in range(count):
             rows = np.flatnonzero(stay < enough)
             inwards[rows] /= 2
-            fate = scout_fates(self._sky, states[rows, -1] + inwards[rows], times[rows], found.passes[rows])
+            fate = self._coarse.fates(states[rows, -1] + inwards[rows], times[rows], found.passes[rows])
             leaves = fate.exit == found.passes[rows]
             rows = rows[leaves]
             states[rows, -1] += inwards[rows]
@@ -184,7 +184,7 @@ class Scanner:
     def _read(self, found: Returns) -> Returns:
         """With the actions and the time of each arrival. One beyond the normal form's reach is left out."""
         times = found.anchor + _READING_DELAY
-        states = scout_states(self._sky, found.legs.states[:, -1], found.legs.times[:, -1], times)
+        states = self._coarse.states(found.legs.states[:, -1], found.legs.times[:, -1], times)
         polar = Chart.at(self._scales, self._nhim.normal_form, times).polar(self.inverse, states)
         delay = np.log(np.maximum(np.abs(polar.p) / ON_TORUS, 0.5)) / self._saddle_rate
         planar, vertical = np.asarray(polar.planar_action), ACTION_SCALE * np.asarray(polar.vertical_action)

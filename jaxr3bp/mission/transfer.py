@@ -1,6 +1,5 @@
 """A ballistic transfer between two tori, planned in the ephemeris itself."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,16 @@ from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.chain import Chain
 from ..model.dates import Date, format_date, parse_date
-from ..model.ephemeris import Ephemeris
+from ..model.ephemeris import Ephemeris, ephemeris_of
+from ..model.libration import side_of_smaller_primary
+from ..model.protocol import Model
 from ..model.rotating import real_pair
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
+from .coarse import CoarseModel, Scales
 from .landing import Ends, Lander, Nodes, burn_freedom, lay_nodes
 from .orbit import TOLERANCE, EphemerisOrbit, fly, rows_of
 from .returns import ON_TORUS, Legs, Returns, Scanner
-from .scout import Scales, make_sky, scout_stms
 
 # The Moon's inclined orbit gives every orbit some vertical motion, so a smaller action has no steady mean.
 _LEAST_ACTION = 0.01
@@ -31,7 +32,7 @@ _TURN_CHECKS = 361
 _BESIDE_BURN = 1.0  # in seconds: a burn may end the first turn or begin the last, and is part of neither
 _SHORTEST_SPAN = 20.0  # in time units: the kernel must reach this far, or the search has no room
 _BURN_WINDOW = 1.0  # between the two turns of a transfer by burns alone
-# The scout sees distances at its stages only, and the landing moves them.
+# Targeting moves the distances that the coarse model saw.
 _ALTITUDE_MARGIN = 1.01
 
 
@@ -54,7 +55,7 @@ def ephemeris_transfer(
     target: float,
     *,
     epoch: Date,
-    model: Ephemeris | None = None,
+    model: Model | None = None,
     delta_v_m_s: float = 0.0,
     min_altitude_km: float = 0.0,
 ) -> EphemerisOrbit:
@@ -68,7 +69,8 @@ def ephemeris_transfer(
         start: The action I of the first torus.
         target: That of the last.
         epoch: The date of the first row, as `parse_date` takes it.
-        model: The forces, by default `Ephemeris()`. They must include the Sun and the Moon.
+        model: The forces, by default `Ephemeris()`, or your own module that holds one and adds to it. They must
+            include the Sun and the Moon.
         delta_v_m_s: The most that burns may add up to. They are spent only where they make the transfer shorter.
         min_altitude_km: The least height above the Earth and the Moon.
 
@@ -87,10 +89,8 @@ def ephemeris_transfer(
             "much for their actions to hold. Stay in the circular problem, or carry one orbit with to_ephemeris"
         )
     model = Ephemeris() if model is None else model
-    if type(model) is not Ephemeris or not {"sun", "moon"} <= set(model.bodies):
-        raise InputError(
-            "the model of a transfer must be a plain Ephemeris, with the Sun and the Moon among its bodies"
-        )
+    if not {"sun", "moon"} <= set((ephemeris := ephemeris_of(model)).bodies):
+        raise InputError("the model of a transfer must have the Sun and the Moon among its bodies")
     asked = np.array([as_number(start, "start"), as_number(target, "target")])
     tori = np.asarray(within(asked, _LEAST_ACTION, 0.99 * nhim.max_action, "the action", "the tori of the ephemeris"))
     if tori[0] == tori[1]:
@@ -101,8 +101,8 @@ def ephemeris_transfer(
     units = nhim.system.units
     assert units is not None
     scales = Scales(model, parse_date(epoch), float(nhim.gamma) * units.length_km, units.time_s)
-    model.planets.require_dates(scales.et(np.array([0.0, _SHORTEST_SPAN])))
-    search = _Search(scales, nhim, tori, budget, model.radii + altitude)
+    ephemeris.require_times(scales.et(np.array([0.0, _SHORTEST_SPAN])))
+    search = _Search(scales, nhim, tori, budget, ephemeris.radii + altitude)
     for effort in _EFFORTS:
         if (orbit := search.run(effort)) is not None:
             return orbit
@@ -118,8 +118,8 @@ class _Search:
     def __init__(self, scales: Scales, nhim: NHIM, tori: np.ndarray, budget_m_s: float, lowest_km: np.ndarray):
         self._scales, self._nhim, self._tori, self._lowest_km = scales, nhim, tori, lowest_km
         self._budget = budget_m_s / (1000 * scales.units[3])
-        self._sky = make_sky(scales, nhim, lowest_km * _ALTITUDE_MARGIN)
-        self._scanner, self._turns = Scanner(self._sky, scales, nhim), np.asarray(nhim.turn_time(tori))
+        self._coarse = CoarseModel(scales, side_of_smaller_primary(nhim.point), lowest_km * _ALTITUDE_MARGIN)
+        self._scanner, self._turns = Scanner(self._coarse, scales, nhim), np.asarray(nhim.turn_time(tori))
         self._ends = Ends(scales, nhim.normal_form, np.column_stack([nhim.planar_action(tori), tori / ACTION_SCALE]))
         self.seen = 0
 
@@ -174,9 +174,8 @@ class _Search:
         return None
 
     def _land(self, legs: Legs, arrival: float, may_burn: bool) -> Nodes | None:
-        nodes = lay_nodes(self._sky, legs, self._turns, arrival)
-        flyer = functools.partial(scout_stms, self._sky)
-        lander = Lander(self._ends, nodes, flyer, self._scanner.inverse, _ROUGH_TOLERANCE)
+        nodes = lay_nodes(self._coarse, legs, self._turns, arrival)
+        lander = Lander(self._ends, nodes, self._coarse.stms, self._scanner.inverse, _ROUGH_TOLERANCE)
         landed = lander.land(nodes)
         if landed is None and may_burn:
             landed = lander.land_with_burns(nodes)

@@ -39,10 +39,10 @@ def ephemeris_orbit(orbit: EphemerisOrbit, ax: Any = None, *, frame: str = "rota
     """
     if frame not in ("rotating", "inertial"):
         raise InputError(f'the frame must be "rotating" or "inertial", not {frame!r}')
-    moon = np.asarray(orbit.model.state_of("moon", orbit.et))
+    moon = np.asarray(orbit.ephemeris.state_of("moon", orbit.et))
     if frame == "rotating":
         space, states = Space(orbit.system, ax, view), np.asarray(orbit.rotating())
-        moon = np.asarray(orbit.model.to_rotating(orbit.system, moon, orbit.et))
+        moon = np.asarray(orbit.ephemeris.to_rotating(orbit.system, moon, orbit.et))
     else:
         space, shift = Space(_GEOCENTRIC, ax, view), 0.5 * np.eye(6)[0]
         states, moon = orbit.states + shift, moon + shift
@@ -82,7 +82,7 @@ def flyby(orbit: EphemerisOrbit, index: int = 0, ax: Any = None, *, view: str | 
     chosen, space = passes[as_count(index, "the fly-by's index", 0, len(passes) - 1)], Space(orbit.system, ax, view)
 
     def rotating(body: str, et: np.ndarray) -> np.ndarray:
-        return np.asarray(orbit.model.to_rotating(orbit.system, orbit.model.state_of(body, et), et))
+        return np.asarray(orbit.ephemeris.to_rotating(orbit.system, orbit.ephemeris.state_of(body, et), et))
 
     states, nearest = np.asarray(orbit.rotating()), np.searchsorted(orbit.et, chosen.moon_et)
     moon = rotating("moon", chosen.moon_et + DAY * np.linspace(-_MOON_DAYS, _MOON_DAYS, 41))
