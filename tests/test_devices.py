@@ -47,7 +47,7 @@ def gpu(monkeypatch):
 
 
 def test_lowers_for_cuda_with_no_callbacks(channels, maps, quasi_halo, request):
-    branch, model = quasi_halo.branch(), r3.Ephemeris()
+    branch, model, perilune = quasi_halo.branch(), r3.Ephemeris(), r3.Section.periapsis(1)
     request.getfixturevalue("gpu")
     points = jax.ShapeDtypeStruct((32, 6), float)
     for function in (
@@ -57,6 +57,9 @@ def test_lowers_for_cuda_with_no_callbacks(channels, maps, quasi_halo, request):
         lambda points: maps[0](points[:, 0], points[:, 1]),
         lambda points: (quasi_halo.states(points[:, 0], points[:, 1]), branch.state(points[:, :2])),
         lambda states: r3.propagate(model, states, 1e5, start_time=1e9),
+        jax.grad(
+            lambda states: r3.propagate(r3.EllipticRTBP(r3.EARTH_MOON, 0.1), states, 1.0, section=perilune).time.sum()
+        ),
     ):
         leaves = jax.jit(lambda points, function=function: jax.tree.leaves(function(points)))
         module = jax.export.export(leaves, platforms=["cuda"])(points).mlir_module()
@@ -104,3 +107,20 @@ def test_new_sizes_and_mass_ratios_compile_nothing(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
         assert "Compiling" in caplog.text
+
+
+def test_a_new_number_of_nodes_or_burns_compiles_nothing(caplog):
+    def close_chain(model, count, burns):
+        times = np.linspace(0, 1, count)
+        nodes = np.asarray(r3.propagate(model, np.tile([0.8, 0, 0, 0, 0.5, 0], (count, 1)), times).state)
+        changes = 1e-4 * np.outer(np.arange(count - 1) < burns, np.ones(3))
+        flight = r3.Chain(model, nodes, times, changes).close().fly()
+        close(flight.delta_v, burns * np.sqrt(3) * 1e-4, 1e-10)
+
+    models = r3.EARTH_MOON, r3.EllipticRTBP(r3.EARTH_MOON, 0.05)
+    for model in models:
+        close_chain(model, 6, 1)
+    with jax.log_compiles():
+        for model in models:
+            close_chain(model, 41, 7)
+    assert "Compiling" not in caplog.text

@@ -1,5 +1,6 @@
 """Multiple shooting for any model, by minimum-norm Newton steps on a block-banded system."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import splu
 
 from ..core.arrays import Tensor
+from ..core.batching import Batched, pointwise
 from ..core.errors import SolveError
 from ..core.programs import Program
 from ..core.progress import progress
@@ -85,10 +87,19 @@ def linearised_condition(condition: Condition | None, time: float, state: Tensor
     return _Linearised(*map(np.asarray, slopes(condition, np.asarray(time), state)))
 
 
-@eqx.filter_jit
-@eqx.filter_vmap
-def _joint_slopes(joint: Joint, state: Array) -> tuple[Array, Array]:
-    return joint(state), jax.jacfwd(joint)(state)
+@functools.cache
+def _joint_kernel(structure: Any, ranks: tuple[int, ...]) -> Batched:
+    def slopes(_: None, state: Array, *arrays: Array) -> tuple[Array, Array]:
+        joint = jax.tree.unflatten(structure, arrays)
+        return joint(state), jax.jacfwd(joint)(state)
+
+    return pointwise(slopes, (1, *ranks), lanes=32)
+
+
+def _joint_slopes(joint: Joint, states: Tensor) -> tuple[Tensor, Tensor]:
+    """In chunks, so that another number of arcs compiles nothing."""
+    arrays, structure = jax.tree.flatten(joint)
+    return _joint_kernel(structure, tuple(array.ndim - 1 for array in arrays))(None, states, *arrays)
 
 
 def node_units(length: float, duration: float) -> Float[np.ndarray, "7"]:
