@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..core.arrays import Tensor, is_traced
 from ..core.batching import on_one_cpu, pointwise
 from ..core.newton import Newton, Root
-from ..core.programs import is_compiling
+from ..core.programs import in_background, is_compiling
 from ..core.progress import progress
 from ..model.rtbp import RTBP
 from .propagation import integrate, propagate_on_host
@@ -69,6 +69,16 @@ class FlightNewton:
                 bar.update(len(parts[-1].value))
         return Root._make(np.concatenate(field).reshape(batch + field[0].shape[1:]) for field in zip(*parts))
 
+    def prepare(self, shared: Any, guess: Float[Tensor, "n"], *items: Tensor) -> None:
+        """Start compiling the programs for concrete arguments of these shapes, which the caller will soon have."""
+        if on_one_cpu():
+            in_background(lambda: self._compile(shared, *(np.asarray(item)[None] for item in (guess, *items))))
+
+    def _compile(self, shared: Any, unknowns: Tensor, *items: Tensor) -> None:
+        starts = self._launches(shared, unknowns, *items)
+        blank = np.zeros((starts.shape[1], _OUTPUTS, starts.shape[2]))
+        self._linearised(shared, unknowns, blank[..., 0], blank, *items)
+
     def equations(self, unknowns: Float[Array, "n"], parameters: tuple[Any, ...]) -> tuple[Array, Array]:
         """With the flow itself. The parameters are `shared` and the items."""
         system, options = self._course(parameters[0])
@@ -106,8 +116,7 @@ class FlightNewton:
             starts = self._launches(shared, unknowns, *own)
             if on_one_cpu() and is_compiling():
                 # The flow's program may not be ready, and the other can compile meanwhile.
-                blank = np.zeros((starts.shape[1], _OUTPUTS, starts.shape[2]))
-                self._linearised(shared, unknowns[:1], blank[..., 0], blank, *(item[:1] for item in own))
+                self._compile(shared, unknowns[:1], *(item[:1] for item in own))
             return self._linearised(shared, unknowns, *_linear_models(system, starts, options), *own)
 
         return self._newton.solve_on_host(linearise, guess, together)

@@ -26,6 +26,7 @@ HELD = dict(zip(("x", "z", "period", "jacobi"), np.eye(8)[[0, 2, 6, 7]]))
 _LEGS = np.array([0.3, -0.7])
 _NEWTON = Newton(tolerance=1e-8, max_iterations=25, max_step=0.2, max_residual=1e-10)
 _DAMPED_STEPS = 12
+_FEW_GUESSES = 4
 _RETURNS = np.arange(1, 9)
 
 
@@ -120,7 +121,9 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     traced = system, states, value
     system, states, value = frozen(*traced)
     starts = states[..., None, :] * (np.arange(6) != 1)
-    halves = propagate_on_host(system, starts, 4 * np.pi, section=Section("y"), crossings=_RETURNS)
+    halves = propagate_on_host(
+        system, starts, 4 * np.pi, section=Section("y"), crossings=_RETURNS, stm=_are_few(system, states)
+    )
     guesses = _with_period(states[..., None, :], 2 * halves.time + 0 * halves.state[..., 0])
     xp = namespace(guesses, value)
 
@@ -148,9 +151,14 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     )[0]
 
 
+def _are_few(system: RTBP, guesses: Tensor) -> bool:
+    """For a few guesses, a matrix that is not needed costs less than compiling the flow without it."""
+    return not is_traced(system, guesses) and guesses[..., 0].size <= _FEW_GUESSES
+
+
 def _laps(system: RTBP, orbit: Unknowns) -> Tensor:
     """How many times the orbit repeats itself in its period."""
-    ends = propagate_on_host(system, orbit[..., None, :6], orbit[..., 6:] / _RETURNS).state
+    ends = propagate_on_host(system, orbit[..., None, :6], orbit[..., 6:] / _RETURNS, stm=_are_few(system, orbit)).state
     closes = abs(ends - orbit[..., None, :6]).max(axis=-1) < 1e-7 * _scale(system, orbit)[..., :1]
     return namespace(closes).where(closes, _RETURNS, 1).max(axis=-1)
 
@@ -218,6 +226,8 @@ def correct_orbit(
         )
         return PeriodicOrbit(system, corrected, periods, start)
     masses = RTBP(system.mu)
+    if not is_traced(masses, states, period, held):
+        _solve.prepare(masses, np.ones(7), np.ones(7), np.ones(8), np.ones(()))
     with np.errstate(invalid="ignore", divide="ignore"):
         if period is None:
             found = _orbit_by_returns(masses, states, hold, held)

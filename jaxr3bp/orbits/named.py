@@ -8,6 +8,7 @@ import numpy as np
 from ..core.arrays import as_number, is_traced
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
+from ..flow.propagation import prepare_flow
 from ..model.libration import libration_point
 from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
@@ -16,6 +17,7 @@ from .growth import Extent, grow
 from .loops import loop_jacobian, own_units, sample_loop
 from .origins import POINTS, Origin, families_at, family_name, find_origin, tracer_for
 from .periodic import PeriodicOrbit, require_one_orbit
+from .selection import prepare_members
 from .tracing import DEFAULT_STEP, reversed_way
 
 
@@ -71,6 +73,7 @@ def periodic_family(
             f"those at {point} are {', '.join(families_at(point))}"
         )
     point = (point or points[0]) if points else None
+    prepare_flow()
     tracer = tracer_for(system, point)
     return Family(**grow(system, point, tracer, find_origin(tracer, point, name), extent))
 
@@ -131,6 +134,7 @@ def periodic_orbit(system: RTBP, kind: str, point: str | None = None, **selectio
         gateway = periodic_orbit(EARTH_MOON, "halo-south", "L2", resonance="9:2")
         ```
     """
+    prepare_members()
     orbit = periodic_family(system, point, kind, through_bodies=True).select(**selection)
     if (
         not is_traced(orbit)

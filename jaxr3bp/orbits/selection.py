@@ -181,6 +181,12 @@ _solve = FlightNewton(
 )
 
 
+def prepare_members() -> None:
+    """Start on the programs of `solve_member`."""
+    sizes: Any = SIZE + 3, SIZE, SIZE, 2, 3, len(Measures._fields), ()
+    _solve.prepare(RTBP(0.5), *map(np.ones, sizes))
+
+
 def solve_member(
     system: RTBP, table: Table, row: Tensor, guess: Float[Tensor, "*batch size"], name: str, target: Tensor
 ) -> Float[Tensor, "*batch size"]:
