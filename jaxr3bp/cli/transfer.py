@@ -1,11 +1,14 @@
 """The `transfer` command."""
 
+import functools
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from ..core.batching import on_one_cpu
 from ..core.errors import InputError, SolveError
+from ..core.programs import beside
 from ..io.export import summarize, write_csv
 from ..io.files import format_json, write_text
 from ..io.oem import write_oem
@@ -139,8 +142,11 @@ def _real_transfer(arguments: Namespace, pipeline: Pipeline) -> None:
             start, target = START if start is None else start, TARGET if target is None else target
         elif None in (start, target):
             start, target = _ends(arguments, pipeline)
+        nhim, compare = pipeline.nhim, functools.partial(_circular_transfer, arguments, pipeline, start, target)
+        # Each of the two leaves a core idle while it compiles. Several devices need their calls in order.
+        comparison = beside(compare) if on_one_cpu() and not arguments.no_comparison else compare
         orbit = ephemeris_transfer(
-            pipeline.nhim,
+            nhim,
             start,
             target,
             epoch=epoch,
@@ -150,7 +156,7 @@ def _real_transfer(arguments: Namespace, pipeline: Pipeline) -> None:
         )
         circular: Trajectory | str | None = None
         try:
-            circular = None if arguments.no_comparison else _circular_transfer(arguments, pipeline, start, target)
+            circular = None if arguments.no_comparison else comparison()
         except (InputError, SolveError) as error:
             note(f"the report has no transfer of the circular problem: {error}")
             circular = str(error)

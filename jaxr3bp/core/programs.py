@@ -3,7 +3,8 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import Any, ClassVar
+from concurrent.futures import Future
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from .shelf import Foreign, Shelf, describe
 # LLVM's levels. The second takes up to twice as long to compile, for code that is at most a tenth faster.
 QUICK, TUNED = 1, 2
 _BACKGROUND = "jaxr3bp compiler"
+
+Result = TypeVar("Result")
 
 
 def chosen_device() -> Any:
@@ -95,6 +98,20 @@ def in_background(work: Callable[[], Any]) -> None:
             work()
 
     threading.Thread(target=attempt, name=_BACKGROUND).start()
+
+
+def beside(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `work` now. The function that this gives waits for its result, or raises what it raised."""
+    future: Future[Result] = Future()
+
+    def attempt() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    in_background(attempt)
+    return future.result
 
 
 def is_compiling() -> bool:
