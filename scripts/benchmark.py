@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Time jaxr3bp, beside heyoka, HITEN and ASSIST. Each measurement runs in a process of its own.
 
-peers      the four parts below, on one core each (the default)
+peers      the five parts below, on one core each (the default)
 flow       everyday integrations against heyoka, at equal error
+forces     thrust with a mass, and the bicircular and elliptic problems, against heyoka at equal error
 form       the Birkhoff Hamiltonian against HITEN
 halos      a halo family against HITEN
 tori       one torus from its neighbour, and a family of 50
@@ -10,7 +11,10 @@ assist     half-year arcs in DE440 against ASSIST at equal error, on one core ea
 ephemeris  cold transfers in DE440 on five dates, and station-keeping on the last
 dopri      the Taylor path against Dopri8 at equal error, on one core
 job        whole transfers, with an empty cache and with a full one
-start      a cold and a repeated transfer against release 7e287a1, which it takes from git
+release    the flow and arcs in DE440 against release ebbc0b2, which it takes from git, on one core each
+first      the first correct_orbit and periodic_orbit against that release, with no cache
+start      a cold and a repeated transfer against that release
+real       a cold transfer in DE440 against that release
 reproduce  the paper's report, with an empty cache
 rates      exact homoclinic solves and SSM evaluations a second
 refine     multiple shooting on 22, 220 and 2200 jumps
@@ -18,6 +22,7 @@ scale      propagation of 10^3 to 10^6 orbits
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -32,8 +37,9 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 WORKERS = ROOT / "scripts" / "benchmarks"
-RELEASE = "7e287a1"
+RELEASE = "ebbc0b2"
 FLOWS = ("states", "stm", "trajectory", "long_orbit", "short_call", "mixed_batch", "poincare")
+FORCES = tuple(force + stm for force in ("thrust", "bicircular", "elliptic") for stm in ("", "_stm"))
 ROUNDS = 6
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
@@ -56,6 +62,15 @@ class Bench:
         wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["peers"]
         subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True, stdout=sys.stderr)
         return str(python)
+
+    @functools.cached_property
+    def release(self) -> Path:
+        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "jaxr3bp"], capture_output=True)
+        if archive.returncode:
+            sys.exit(f"benchmark: this part needs a git clone that holds commit {RELEASE}")
+        (self.scratch / "release").mkdir()
+        subprocess.run(["tar", "-x", "-C", self.scratch / "release"], input=archive.stdout, check=True)
+        return self.scratch / "release"
 
     def start(self, command: list[Any], *, one_core: bool, cache: str = "cache", root: Path = ROOT) -> Any:
         environment = os.environ | {"PYTHONPATH": str(root), "JAXR3BP_CACHE": str(self.scratch / cache)}
@@ -82,8 +97,9 @@ class Bench:
             sys.exit(f"benchmark: {name} failed")
 
         figures = {}
+        python, root = (self.python, self.release) if peer == RELEASE else (self.peers_python(), ROOT)
         with (
-            self.start([self.peers_python(), *theirs], one_core=True) as first,
+            self.start([python, *theirs], one_core=True, root=root) as first,
             self.start([self.python, *ours], one_core=True) as second,
         ):
             for name in names:
@@ -121,10 +137,10 @@ def halos(bench: Bench) -> Figures:
     return bench.duel("hiten", [WORKERS / "peers.py", "halos"], [WORKERS / "ours.py", "halos"], ["halos"])
 
 
-def flow(bench: Bench) -> Figures:
+def flow(bench: Bench, names: Iterable[str] = FLOWS) -> Figures:
     """heyoka goes first. It leaves a long-double reference and its own error, which we then have to match."""
     bench.ours("workload")
-    return bench.duel("heyoka", [WORKERS / "heyoka_flows.py"], [WORKERS / "our_flows.py"], FLOWS)
+    return bench.duel("heyoka", [WORKERS / "heyoka_flows.py"], [WORKERS / "our_flows.py"], names)
 
 
 def tori(bench: Bench) -> Figures:
@@ -165,27 +181,49 @@ def job(bench: Bench) -> Figures:
     }
 
 
-def start(bench: Bench) -> Figures:
-    release = bench.scratch / "release"
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "jaxr3bp"], capture_output=True)
-    if archive.returncode:
-        sys.exit(f"benchmark: the part 'start' needs a git clone that holds commit {RELEASE}")
-    release.mkdir()
-    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+def release(bench: Bench) -> Figures:
+    """heyoka only sets the error that both have to reach."""
+    bench.ours("workload")
+    bench.ours("quiet_arcs")
+    with bench.start([bench.peers_python(), WORKERS / "heyoka_flows.py"], one_core=True) as heyoka:
+        heyoka.communicate("\n".join(FLOWS))
+    flows, arcs = [WORKERS / "our_flows.py"], [WORKERS / "ours.py", "equal_arcs"]
+    return bench.duel(RELEASE, flows, flows, FLOWS) | bench.duel(RELEASE, arcs, arcs, ["ephemeris_arcs"])
+
+
+def against_release(bench: Bench, name: str, turns: int, run: Callable[[str, Path], Figures]) -> Figures:
+    """`run(label, root)` times one tree."""
+    rounds = [(run("then", bench.release), run("now", ROOT)) for _ in range(turns)]
+    theirs, ours = (min(side, key=lambda each: each["wall_s"]) for side in zip(*rounds))
+    return {f"{name}, {RELEASE}": theirs, name: ours | {"ratio": ours["wall_s"] / theirs["wall_s"]}}
+
+
+def first(bench: Bench) -> Figures:
     figures = {}
-    for name, turns in (("cold", 1), ("repeat", 3)):
-        rounds = [
-            (bench.command("transfer", cache="then", root=release), bench.command("transfer", cache="now"))
-            for _ in range(turns)
-        ]
-        theirs, ours = (min(side, key=lambda each: each["wall_s"]) for side in zip(*rounds))
-        figures |= {f"{name}, {RELEASE}": theirs, name: ours | {"ratio": ours["wall_s"] / theirs["wall_s"]}}
+    for name in ("correct_orbit", "periodic_orbit"):
+        command = [bench.python, WORKERS / "ours.py", "first_call", name]
+        figures |= against_release(bench, name, 1, lambda _, root, command=command: bench.run(command, root=root))
     return figures
 
 
+def start(bench: Bench) -> Figures:
+    def transfer(label: str, root: Path) -> Figures:
+        return bench.command("transfer", cache=label, root=root)
+
+    return against_release(bench, "cold", 1, transfer) | against_release(bench, "repeat", 3, transfer)
+
+
+def real(bench: Bench) -> Figures:
+    def transfer(label: str, root: Path) -> Figures:
+        return bench.command("transfer", "--model", "ephemeris", "--epoch", EPOCHS[0], cache=f"real {label}", root=root)
+
+    return against_release(bench, "cold, ephemeris", 1, transfer)
+
+
 PARTS: dict[str, Callable[[Bench], Figures]] = {
-    "peers": lambda bench: flow(bench) | normal_form(bench) | halos(bench) | tori(bench),
+    "peers": lambda bench: flow(bench, FLOWS + FORCES) | normal_form(bench) | halos(bench) | tori(bench),
     "flow": flow,
+    "forces": lambda bench: flow(bench, FORCES),
     "form": normal_form,
     "halos": halos,
     "tori": tori,
@@ -193,7 +231,10 @@ PARTS: dict[str, Callable[[Bench], Figures]] = {
     "ephemeris": ephemeris,
     "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
     "job": job,
+    "release": release,
+    "first": first,
     "start": start,
+    "real": real,
     "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},
     "rates": lambda bench: {"rates": bench.ours("rates")},
     "refine": lambda bench: {"refine": bench.ours("refine")},

@@ -7,26 +7,49 @@ from typing import Any
 import heyoka
 import numpy as np
 from timing import Task, measure, serve
-from workloads import Workload, error, workloads
+from workloads import ECCENTRICITY, EXHAUST_SPEED, SUN_DISTANCE, SUN_MASS, SUN_RATE, THRUST, Workload, error, workloads
 
 
 def equations(work: Workload, number: Any) -> Any:
     """Centred on the smaller primary, as ours are, and with shared terms written once."""
+
+    def constant(value: float) -> Any:
+        return heyoka.expression(number(value))
+
     x, y, z, vx, vy, vz = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
     mu, across = number(work.mu), y**2 + z**2
     mass = heyoka.expression(1 - mu)
     larger = mass * ((x + 1) ** 2 + across) ** -1.5
     pull = larger + heyoka.expression(mu) * (x**2 + across) ** -1.5
-    forces = 2 * vy + x + mass - pull * x - larger, -2 * vx + y - pull * y, -pull * z
-    system = list(zip((x, y, z, vx, vy, vz), (vx, vy, vz, *forces)))
+    across_x, variables = x + mass, [x, y, z, vx, vy, vz]
+    gravity, more = [across_x - pull * x - larger, y - pull * y, -pull * z], []
+    if work.force == "thrust":
+        variables.append(heyoka.expression("m"))
+        push = constant(THRUST) / variables[6] * (vx**2 + vy**2 + vz**2) ** -0.5
+        gravity, more = (
+            [force + push * v for force, v in zip(gravity, (vx, vy, vz))],
+            [constant(-THRUST / EXHAUST_SPEED)],
+        )
+    elif work.force == "bicircular":
+        angle = constant(-SUN_RATE) * heyoka.time
+        sun = constant(SUN_DISTANCE) * heyoka.cos(angle), constant(SUN_DISTANCE) * heyoka.sin(angle)
+        towards = sun[0] - across_x, sun[1] - y, -z
+        tide = constant(SUN_MASS) * sum(each**2 for each in towards) ** -1.5
+        frame = [heyoka.expression(number(SUN_MASS) / number(SUN_DISTANCE) ** 3) * each for each in sun] + [constant(0)]
+        gravity = [force + tide * way - shift for force, way, shift in zip(gravity, towards, frame)]
+    elif work.force == "elliptic":
+        strength = (1 + constant(ECCENTRICITY) * heyoka.cos(heyoka.time)) ** -1
+        gravity = [strength * gravity[0], strength * gravity[1], strength * (gravity[2] + z) - z]
+    system = list(zip(variables, (vx, vy, vz, gravity[0] + 2 * vy, gravity[1] - 2 * vx, gravity[2], *more)))
     return heyoka.var_ode_sys(system, heyoka.var_args.vars) if work.stm else system
 
 
 def shifted(work: Workload, states: np.ndarray, number: Any) -> tuple[np.ndarray, np.ndarray]:
     """The starts as heyoka takes them, and what to add to its results."""
-    states, origin = np.atleast_2d(states).astype(number), np.eye(42 if work.stm else 6)[0] * (1 - number(work.mu))
+    states = np.atleast_2d(states).astype(number)
     if work.stm:
-        states = np.hstack([states, np.tile(np.eye(6).ravel(), (len(states), 1))])
+        states = np.hstack([states, np.tile(np.eye(states.shape[1]).ravel(), (len(states), 1))])
+    origin = np.eye(states.shape[1])[0] * (1 - number(work.mu))
     return states - origin, origin
 
 

@@ -5,7 +5,9 @@ import functools
 import json
 import resource
 import sys
+import time
 import tracemalloc
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -112,6 +114,36 @@ def arcs(allowed_m: float) -> Figures:
     return {"seconds": figures["seconds"], "tolerance": tolerance, "error_m": error, "median_km_from_peer": apart}
 
 
+def equal_arcs(_: str) -> Task:
+    """The same arcs for two trees in turn. The first leaves its error at 1e-10, which the second has to match."""
+    model, table, first = r3.Ephemeris(), np.load("arcs.npy"), not Path("arc-ends.npz").exists()
+
+    def ends(tolerance: float, rows: slice = slice(None)) -> np.ndarray:
+        options = {"start_time": table[rows, 0], "tolerance": tolerance}
+        return np.asarray(r3.propagate(model, table[rows, 1:], ARC_DAYS * 86400, **options).state[:, :3])
+
+    some = slice(None, None, 16)
+    exact = ends(1e-16, some) if first else np.load("arc-ends.npz")["exact"]
+    for tolerance in 10.0 ** -np.arange(10, 15.1, 0.25):
+        error = 1000 * np.linalg.norm(ends(tolerance, some) - exact, axis=1).max()
+        if first:
+            np.savez("arc-ends.npz", exact=exact, error=error)
+        if error <= np.load("arc-ends.npz")["error"]:
+            break
+    return Task(lambda: ends(tolerance), 1, {"tolerance": tolerance, "error_m": error})
+
+
+def first_call(name: str) -> Figures:
+    """After the imports, with no cache."""
+    calls = {
+        "correct_orbit": functools.partial(r3.correct_orbit, r3.EARTH_MOON, [0.8234, 0, 0.0208, 0, 0.1332, 0]),
+        "periodic_orbit": functools.partial(r3.periodic_orbit, r3.EARTH_MOON, "halo-south", "L2", resonance="9:2"),
+    }
+    started = time.perf_counter()
+    period = float(calls[name]().period)
+    return {"wall_s": time.perf_counter() - started, "period": period}
+
+
 def keeping(folder: str) -> Figures:
     orbit = r3.load(f"{folder}/transfer.npz")
     result, figures = measure(lambda: r3.station_keeping(orbit, runs=1000), 1)
@@ -163,12 +195,13 @@ if __name__ == "__main__":
         "quiet_arcs": quiet_arcs,
         "arcs": lambda: arcs(float(sys.argv[2])),
         "keeping": lambda: keeping(sys.argv[2]),
+        "first_call": lambda: first_call(sys.argv[2]),
         "dopri": dopri,
         "rates": rates,
         "refine": refine,
         "scale": lambda: scale(int(sys.argv[2])),
     }
-    if sys.argv[1] == "halos":
-        serve(halos)
+    if duel := {"halos": halos, "equal_arcs": equal_arcs}.get(sys.argv[1]):
+        serve(duel)
     else:
         print(json.dumps(tasks[sys.argv[1]]()))

@@ -8,6 +8,9 @@ from timing import DURATION, EARTH_MOON_MU, MU
 # The long-double reference is slow, so the error of a batch is taken on this many of its orbits.
 CHECKED = 64
 RETROGRADE = np.array([0.8, 0.0, 0.01, 0.0, 0.526, 0.0])
+THRUST, EXHAUST_SPEED, ECCENTRICITY = 0.01, 20.0, 0.0549
+SUN_MASS, SUN_DISTANCE, SUN_RATE = 328900.54, 388.81114, 0.925195985520347
+FORCES = ("thrust", "bicircular", "elliptic")
 
 
 class Workload(NamedTuple):
@@ -17,6 +20,7 @@ class Workload(NamedTuple):
     repeats: int
     stm: bool = False
     crossings: int = 0  # of y = 0, upwards
+    force: str = ""  # one of `FORCES`, or none for the plain RTBP
 
     @property
     def checked(self) -> slice:
@@ -41,7 +45,11 @@ def _earth_orbits(count: int) -> np.ndarray:
 
 def workloads() -> dict[str, Workload]:
     manifold, near_retrograde = np.load("workload.npy"), RETROGRADE + np.outer(np.linspace(0, 0.01, 64), np.eye(6)[4])
+    cloud = RETROGRADE + np.random.default_rng(0).uniform(-0.01, 0.01, (1024, 6))
+    starts = dict.fromkeys(FORCES, cloud) | {"thrust": np.column_stack([cloud, np.ones(len(cloud))])}
     return {
+        **{force: Workload(EARTH_MOON_MU, starts[force], 3.0, 8, force=force) for force in FORCES},
+        **{f"{force}_stm": Workload(EARTH_MOON_MU, starts[force], 3.0, 2, True, force=force) for force in FORCES},
         "trajectory": Workload(EARTH_MOON_MU, RETROGRADE, np.linspace(0, 100, 20_000), 10),
         "long_orbit": Workload(EARTH_MOON_MU, RETROGRADE, 10_000.0, 1),
         "short_call": Workload(EARTH_MOON_MU, RETROGRADE, 3.0, 300),
@@ -54,5 +62,5 @@ def workloads() -> dict[str, Workload]:
 
 def error(found: np.ndarray, reference: np.ndarray) -> float:
     """The root mean square of the differences. Beside an STM, they are relative to each row's largest entry."""
-    scale = np.maximum(abs(reference).max(axis=-1, keepdims=True), 1) if reference.shape[-1] > 6 else 1
+    scale = np.maximum(abs(reference).max(axis=-1, keepdims=True), 1) if reference.shape[-1] > 7 else 1
     return float(np.sqrt((((found - reference) / scale) ** 2).mean()))
