@@ -44,7 +44,7 @@ _solve = FlightNewton("orbit", _NEWTON, _equations, lambda system: (system, {"ma
 
 def _solve_batch(system: RTBP, guess: Unknowns, start: Unknowns, weights: Tensor, target: Tensor) -> Root:
     root = _solve(system, start, guess, weights, target)
-    real = is_orbit(_scale(*frozen(system, root.value)))
+    real: Any = is_orbit(_scale(*frozen(system, root.value)))
     return root._replace(value=nan_unless(real[..., None], root.value), converged=real)
 
 

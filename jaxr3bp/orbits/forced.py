@@ -52,7 +52,7 @@ class _Field(eqx.Module):
         whole = self.dynamics.field(t, state)
         if self.mu is None or self.share is None:
             return whole
-        return self.share * whole + (1 - self.share) * vector_field(self.mu, state)
+        return jnp.asarray(self.share * whole + (1 - self.share) * vector_field(self.mu, state))
 
 
 def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
