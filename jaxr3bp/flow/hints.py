@@ -52,6 +52,9 @@ def one_native_function(function: Callable[..., Any]) -> Callable[..., Any]:
     def hinted(*arrays: jax.Array) -> Any:
         jaxpr, shapes = traced(*(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
         setter = _metadata_setter() if platform() == "cpu" else None
+        if setter is not None:
+            # XLA would move a constant into the call, and leave its argument unused.
+            arrays = jax.lax.optimization_barrier(arrays)
         with contextlib.nullcontext() if setter is None else setter(**_ONE_NATIVE_FUNCTION):
             results = jaxpr_as_fun(jaxpr)(*arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
