@@ -57,7 +57,6 @@ def test_a_pseudo_orbits_jumps_are_its_chains_gaps(pseudo, nhim):
     close(flight.end_actions(nhim), [pseudo.start_action, pseudo.end_action], 1e-8)
 
 
-@pytest.mark.slow
 def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
     chain = pseudo.chain()
     better = optimised(chain, 300)
@@ -65,7 +64,6 @@ def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
     assert_no_gaps(better.close())
 
 
-@pytest.mark.slow
 def test_a_loss_raises_the_lowest_fly_by(pseudo):
     chain, lowest = pseudo.chain(), pseudo.closest[1]
     closed = optimised(chain, 350, 1.035 * lowest, burning=1.0).close()
@@ -85,7 +83,6 @@ def test_a_loss_raises_the_lowest_fly_by(pseudo):
     assert min(passes) > 1.02 * lowest and closed.fly().delta_v * r3.SUN_EARTH.units.speed_m_s < 40
 
 
-@pytest.mark.slow
 def test_every_measure_has_its_derivative():
     """Along one direction through the nodes, the times, the burns and the mass ratio."""
     orbit = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "trajectory.npz")

@@ -74,7 +74,6 @@ def test_a_homoclinic_is_an_orbit(channels, nhim):
     close(ends.action, [5.0, found.new_action], 1e-5)
 
 
-@pytest.mark.slow
 def test_derivatives_in_both_modes_and_nan_outside(channels):
     def image(point):
         return jnp.stack(channels[0].transition(*point))
@@ -146,7 +145,6 @@ def test_heteroclinics():
         r3.find_channels(first, r3.NHIM(second.normal_form, jacobi=3.00087))
 
 
-@pytest.mark.slow
 def test_closest_approach_and_transversality_have_derivatives(channels):
     def measures(point):
         found = channels[0].solve(*point)
@@ -259,7 +257,6 @@ def test_commands_without_a_solver_say_so(command, capsys):
 
 
 @ROUGH
-@pytest.mark.slow
 def test_a_channel_is_a_traced_argument(small):
     """Stacked with another energy's, and differentiated in the arrays of its NHIM."""
 

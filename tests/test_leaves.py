@@ -348,7 +348,7 @@ CASES = [
     *(scattering_map, map_samples, plan, trajectory),
 ]
 # More methods of the same modules, which take long to compile.
-SLOW_CASES = [
+FURTHER_CASES = [
     nhim_flights,
     numerical_flights,
     periodic_orbit_stability,
@@ -441,7 +441,7 @@ def faults(case):
         yield from leaf_faults(case, label, slopes, sizes, functools.partial(moved, label, change))
 
 
-@pytest.mark.parametrize("case", [*CASES, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES)])
+@pytest.mark.parametrize("case", [*CASES, *FURTHER_CASES])
 def test_each_slope_is_right_or_nan(case):
     found = list(faults(case()))
     assert not found, "\n".join(found)
@@ -457,10 +457,10 @@ NOT_WALKED = {
 
 def test_the_walk_has_every_public_module_and_method():
     public = [cls for name in r3.__all__ if inspect.isclass(cls := getattr(r3, name)) and issubclass(cls, eqx.Module)]
-    quick, slow = ([case() for case in cases] for cases in (CASES, SLOW_CASES))
+    first, further = ([case() for case in cases] for cases in (CASES, FURTHER_CASES))
     for cls in set(public) - {r3.Frame}:  # which has no leaves
-        assert any(isinstance(case.module, cls) for case in quick), cls
-        walked = {name for case in quick + slow if isinstance(case.module, cls) for name in case.calls}
+        assert any(isinstance(case.module, cls) for case in first), cls
+        walked = {name for case in first + further if isinstance(case.module, cls) for name in case.calls}
         left = dict(members(cls)).keys() - walked - set(" ".join(NOT_WALKED.values()).split())
         assert not left, (cls, left)
 

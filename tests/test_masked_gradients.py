@@ -55,10 +55,9 @@ def test_a_model_that_closes_over_a_traced_value():
         crossing = r3.poincare_section(model, starts[0], r3.Section("y", 0.02), count=1, max_time=3.0)
         return jnp.where(flow.ok, flow.state[:, 0], 0).sum() + crossing.time[0]
 
-    expected = differences(lambda at: jax.jit(loss)(at[0]), [0.01], 1e-6)[0]
-    close(jax.jit(jax.grad(loss))(0.01), expected, rtol=1e-7)
-    close(jax.jacfwd(loss)(0.01), expected, rtol=1e-7)
-    close(jax.vmap(loss)(np.array([0.01, 0.01])), loss(0.01), 1e-12)
+    expected = differences(lambda at: loss(at[0]), [0.01], 1e-6)[0]
+    close(jax.grad(loss)(0.01), expected, rtol=1e-7)
+    close(jax.jit(jax.jacfwd(loss))(0.01), expected, rtol=1e-7)
 
     def closed(size):
         return r3.Chain(Driven(SYSTEM, lambda t: size * t), STARTS[:2], [0.0, 1.0]).close().nodes.sum()

@@ -145,7 +145,6 @@ def every_method(nhim):
 
 
 @pytest.mark.filterwarnings("ignore:the order-8 normal form")
-@pytest.mark.slow
 def test_the_nhim_is_a_traced_argument():
     nhim = r3.load(ROOT / "tests" / "fixtures" / "format-1" / "nhim.npz")
     lower, higher = (r3.NHIM(nhim.normal_form, jacobi=nhim.jacobi + step) for step in (-1e-8, 1e-8))
