@@ -34,6 +34,7 @@ _CURVES = Records(0.0, _RECORD, _COUNT, 0, _MOON_TERMS), Records(0.0, _RECORD, _
 _OPTIONS: dict[str, Any] = {"order": 10, "tolerance": 2e-7}
 # A chunk waits for its slowest orbit, so those that go on are packed anew after this many steps.
 _STEPS_AT_ONCE = 24
+_MOST_PAUSES = 500  # an orbit that needs more has stalled, and is lost
 # The longest that an orbit may spend near the libration point, and on each pass by the Earth.
 _LONGEST_STAY, _LONGEST_PASS = 13.0, 2.0
 
@@ -165,7 +166,9 @@ class CoarseModel(eqx.Module):
         def onward(rows: np.ndarray, longest: float, direction: int) -> np.ndarray:
             """To the next edge of a zone. It gives the rows that got there."""
             section, ends, arrived = Section(_between_zones, direction=direction), times + longest, [rows[:0]]
-            while len(rows):
+            for _ in range(_MOST_PAUSES):
+                if not len(rows):
+                    break
                 flow: Any = self.fly(
                     states[rows], times[rows], ends[rows], section=section, pause=_STEPS_AT_ONCE, repeated=True
                 )
