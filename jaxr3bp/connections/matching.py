@@ -22,9 +22,8 @@ from ..core.arrays import Tensor, absolute, is_traced, namespace
 from ..core.batching import pointwise
 from ..core.errors import InputError
 from ..core.newton import Newton, jvp_of_moving
-from ..flow.dynamics import split
 from ..flow.flight_newton import FlightNewton, Fly
-from ..flow.kernels import choose_method
+from ..flow.kernels import method_asked
 from ..flow.propagation import Flow, propagate_on_host
 from ..flow.section import Section
 from ..model.rtbp import RTBP
@@ -107,17 +106,14 @@ class Route(eqx.Module):
         if solver is None:
             return self
         # `Taylor()` is the default by another name, and shares its programs.
-        is_default = len({choose_method(split(self.unstable.system, None), each)[0] for each in (solver, None)}) == 1
+        is_default = method_asked(solver) == method_asked(None)
         return dataclasses.replace(self, solver=None if is_default else solver)
 
     def course(self) -> tuple[RTBP, dict[str, Any]]:
         """The system, and the options of `propagate` for the legs."""
-        system = self.unstable.system
         options: dict[str, Any] = {"section": self.section, "crossings": self.crossings, "solver": self.solver}
-        options |= (
-            _TAYLOR_OPTIONS if choose_method(split(system, None), self.solver)[0].solver is None else _DIFFRAX_OPTIONS
-        )
-        return system, options
+        options |= _TAYLOR_OPTIONS if method_asked(self.solver).solver is None else _DIFFRAX_OPTIONS
+        return self.unstable.system, options
 
     def fly(self, states: Float[Tensor, "*batch 6"], time_sign: Tensor) -> Flow:
         """From one of the manifolds to the section."""

@@ -40,17 +40,23 @@ class Method(NamedTuple):
         return Columns(columns.state, columns.start and self.field.is_timed, arrays)
 
 
+def method_asked(solver: Any) -> Method:
+    """What `solver=` asks for, before any field is known."""
+    if solver is None:
+        return Method()
+    import diffrax  # slow to import, and the Taylor method does without it
+
+    from .taylor.solver import Taylor
+
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(f"solver must be an adaptive diffrax solver, such as diffrax.Dopri8(), not {solver!r}")
+    return Method(order=solver.degree) if isinstance(solver, Taylor) else Method(solver)
+
+
 def choose_method(dynamics: Dynamics, solver: Any) -> tuple[Method, Dynamics]:
     """The method, and the dynamics with all the arrays that it reads."""
-    if solver is not None:
-        import diffrax  # slow to import, and the Taylor method does without it
-
-        from .taylor.solver import Taylor
-
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            raise InputError(f"solver must be an adaptive diffrax solver, such as diffrax.Dopri8(), not {solver!r}")
-        if not isinstance(solver, Taylor):
-            return Method(solver), dynamics
+    if (method := method_asked(solver)).solver is not None:
+        return method, dynamics
     try:
         field, extended = taylor_field(dynamics)
     except Unsupported as cause:
@@ -58,7 +64,7 @@ def choose_method(dynamics: Dynamics, solver: Any) -> tuple[Method, Dynamics]:
             raise refusal(_subject(dynamics), cause) from None
         _warn(dynamics, cause)
         return Method(_dopri8()), dynamics
-    return Method(field=field, order=DEFAULT_ORDER if solver is None else solver.degree), extended
+    return method._replace(field=field), extended
 
 
 def _subject(dynamics: Dynamics) -> str:
