@@ -41,6 +41,10 @@ def require_plain_rtbp(model: Any, user: str) -> RTBP:
     return model
 
 
+def plain_rtbps_in(model: Any) -> list[RTBP]:
+    return [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+
+
 def name_of(model: Any) -> str:
     """That of the user's own function or class, also from a wrapper of ours, which has a `model_name`."""
     return str(getattr(model, "model_name", getattr(model, "__name__", type(model).__name__)))
@@ -88,7 +92,7 @@ def squared_distances(model: Model, t: Any, state: Any) -> Float[Array, "bodies"
 
 def origin_of(model: Model) -> Float[Array, ""]:
     """The x from which the Taylor method measures. From an RTBP's smaller primary, it saves digits near that body."""
-    inner = [leaf for leaf in jax.tree.leaves(owner_of_bodies(model), is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    inner = plain_rtbps_in(owner_of_bodies(model))
     return jnp.asarray(1 - inner[0].mu if len(inner) == 1 else 0.0)
 
 

@@ -15,7 +15,7 @@ from ..core.failures import nan_unless
 from ..core.newton import Newton
 from ..flow.dynamics import Dynamics, rates_of, split
 from ..flow.propagation import propagate_on_host
-from ..model.protocol import Model, is_plain_rtbp, name_of
+from ..model.protocol import Model, name_of, plain_rtbps_in
 from ..model.rtbp import RTBP, vector_field
 from .nearness import Unknowns, is_orbit, keeps_height, own_units
 from .periodic import FARTHEST_CORRECTION
@@ -173,7 +173,7 @@ def _repeats(model: Model, field: _Field, nodes: Tensor, starts: Tensor, periods
 
 def correct_forced(model: Model, guesses: Unknowns, start: Tensor) -> Float[Tensor, "*batch 6"]:
     """The state at `start` of the orbit near each guess of (state, period), or NaN."""
-    inner = [leaf for leaf in jax.tree.leaves(model, is_leaf=is_plain_rtbp) if is_plain_rtbp(leaf)]
+    inner = plain_rtbps_in(model)
     dynamics = split(model, None)
     field, states, starts, periods = frozen(
         _Field(dynamics, inner[0].mu if inner else None), guesses[..., :6], start + 0 * guesses[..., 6], guesses[..., 6]
