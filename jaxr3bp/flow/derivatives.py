@@ -106,7 +106,7 @@ class _Gauge(NamedTuple):
 
 
 def _gauge_slopes(dynamics: Dynamics, d_dynamics: Dynamics, moving: Columns, job: Job, d_job: Job, end: Any) -> _Gauge:
-    if "gauge" not in dynamics.traced.parts:
+    if not dynamics.traced.has_gauge:
         axis = Settings(*jnp.moveaxis(job.settings, -1, 0)).axis
         return _Gauge((jnp.arange(dynamics.traced.width) == axis[..., None]).astype(float), np.zeros(()), np.zeros(()))
 

@@ -227,7 +227,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
     point = _Point(jnp.asarray(job.state), jnp.eye(width, width + len(inputs) if columns.state else 0))
     stride, controller_state = controller.init(term, zero, duration, point, None, None, stepper.func, error_order)
     stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, point.state)
-    begun, plane = (duration, job.start, _FIRST_STRIDES * stride), "gauge" not in dynamics.traced.parts
+    begun, plane = (duration, job.start, _FIRST_STRIDES * stride), not dynamics.traced.has_gauge
     side = starting_side(gauges.value.section, gauges.rate.section, *begun, float(plane)) * (settings.crossings > 0)
     # Even a duration of zero takes its step, which gives the derivative in the duration.
     status = judge(

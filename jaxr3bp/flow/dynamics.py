@@ -37,7 +37,7 @@ class Dynamics(NamedTuple):
 
     def gauge(self, t: Tensor, state: Tensor, later: Tensor | float, axis: Tensor) -> Float[Array, ""]:
         """What a section holds at its value: its function, or else the coordinate on this axis."""
-        if "gauge" in self.traced.parts:
+        if self.traced.has_gauge:
             return self.traced.part("gauge", self.arrays, t, later, state)
         return jnp.where(jnp.arange(len(state)) == axis, state, 0.0).sum()
 

@@ -68,7 +68,7 @@ def choose_method(dynamics: Dynamics, solver: Any) -> tuple[Method, Dynamics]:
 
 
 def _subject(dynamics: Dynamics) -> str:
-    return dynamics.traced.name + " with its section" * ("gauge" in dynamics.traced.parts)
+    return dynamics.traced.name + " with its section" * dynamics.traced.has_gauge
 
 
 def refusal(subject: str, cause: Unsupported) -> InputError:

@@ -43,6 +43,11 @@ class Traced:
     def width(self) -> int:
         return len(self.error_units)
 
+    @property
+    def has_gauge(self) -> bool:
+        """Whether its section is a function, and not a plane."""
+        return "gauge" in self.parts
+
     @functools.cached_property
     def _alone(self) -> dict[str, Jaxpr]:
         # The field keeps what it does for its effect alone, such as a print.
