@@ -97,7 +97,7 @@ def _at_each_end(function: Callable[..., Any], signature: str, dynamics: Dynamic
     return jnp.vectorize(one, signature=f"(),(n),()->{signature}")(job.start, end.state, end.time)
 
 
-class _Gauge(NamedTuple):
+class _GaugeSlopes(NamedTuple):
     """How the section's function changes at the end of each orbit."""
 
     by_state: Float[Array, "*batch width"]
@@ -105,10 +105,14 @@ class _Gauge(NamedTuple):
     change: Float[Tensor, "*batch"]  # with the start time and the parameters
 
 
-def _gauge_slopes(dynamics: Dynamics, d_dynamics: Dynamics, moving: Columns, job: Job, d_job: Job, end: Any) -> _Gauge:
+def _gauge_slopes(
+    dynamics: Dynamics, d_dynamics: Dynamics, moving: Columns, job: Job, d_job: Job, end: Any
+) -> _GaugeSlopes:
     if not dynamics.traced.has_gauge:
         axis = Settings(*jnp.moveaxis(job.settings, -1, 0)).axis
-        return _Gauge((jnp.arange(dynamics.traced.width) == axis[..., None]).astype(float), np.zeros(()), np.zeros(()))
+        return _GaugeSlopes(
+            (jnp.arange(dynamics.traced.width) == axis[..., None]).astype(float), np.zeros(()), np.zeros(())
+        )
 
     def slopes(dynamics: Dynamics, start: Array, state: Array, time: Array) -> tuple[Array, Array]:
         inputs, rebuild = parameters(dynamics, start, moving)
@@ -122,11 +126,11 @@ def _gauge_slopes(dynamics: Dynamics, d_dynamics: Dynamics, moving: Columns, job
     by_state, by_inputs = _at_each_end(slopes, "(n),(m)", dynamics, job, end)
     by_inputs = jnp.where((end.status == Status.DONE.value)[..., None], by_inputs, 0.0)
     d_inputs = _input_change(moving, d_dynamics, d_job, end.time.shape)[..., dynamics.traced.width :]
-    return _Gauge(by_state, by_inputs[..., 0], _apply(by_inputs, d_inputs))
+    return _GaugeSlopes(by_state, by_inputs[..., 0], _apply(by_inputs, d_inputs))
 
 
 def _delay(
-    job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inputs: Array, gauge: _Gauge
+    job: Job, d_job: Job, end: Any, field: Array, used: np.ndarray, d_inputs: Array, gauge: _GaugeSlopes
 ) -> Float[Array, "*batch"]:
     """The change in the time of the end: on the section, on a body's surface, or at the given duration."""
     settings = Settings(*jnp.moveaxis(job.settings, -1, 0))

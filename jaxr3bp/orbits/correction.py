@@ -17,7 +17,7 @@ from ..flow.section import Section
 from ..model.protocol import Model, is_plain_rtbp
 from ..model.rtbp import RTBP
 from .forced import correct_forced
-from .nearness import Unknowns, is_orbit, keeps_height, own_units
+from .nearness import Unknowns, is_orbit, keeps_height, orbit_units
 from .periodic import FARTHEST_CORRECTION, PeriodicOrbit, as_orbit
 
 # What a solve can hold: a row of weights on (state, period, Jacobi constant).
@@ -49,7 +49,7 @@ def _solve_batch(system: RTBP, guess: Unknowns, start: Unknowns, weights: Tensor
 
 
 def _scale(system: RTBP, unknowns: Unknowns) -> Unknowns:
-    return own_units(system.vector_field(unknowns[..., :6]), unknowns[..., 6])
+    return orbit_units(system.vector_field(unknowns[..., :6]), unknowns[..., 6])
 
 
 def _closure(system: RTBP, unknowns: Unknowns) -> tuple[Float[Tensor, "*batch 6"], Float[Tensor, "*batch 7 7"]]:

@@ -17,7 +17,7 @@ from ..flow.dynamics import Dynamics, rates_of, split
 from ..flow.propagation import propagate_on_host
 from ..model.protocol import Model, name_of, plain_rtbps_in
 from ..model.rtbp import RTBP, vector_field
-from .nearness import Unknowns, is_orbit, keeps_height, own_units
+from .nearness import Unknowns, is_orbit, keeps_height, orbit_units
 from .periodic import FARTHEST_CORRECTION
 
 _ARCS = 15  # odd, so that no node stands where the two flights of a guess meet
@@ -76,7 +76,7 @@ def _solve(field: _Field, nodes: Float[Array, "arcs 6"], guess: Array, start: Ar
 def _is_near(field: _Field, guess: Array, nodes: Array, start: Array, period: Array, reach: Any) -> Bool[Array, ""]:
     """The guards of the RTBP. `reach` is in the orbit's own units."""
     # A forced orbit may pause at its start, so the fastest node tells it from an equilibrium.
-    units = own_units(jax.vmap(field)(start + period * _SHARES, nodes), jnp.full(_ARCS, period))
+    units = orbit_units(jax.vmap(field)(start + period * _SHARES, nodes), jnp.full(_ARCS, period))
     size, moved = abs(nodes - nodes[0]).max(), nodes[0] - guess
     # A guess at rest stands for an equilibrium, and the orbit that replaces one may lie a few of its own sizes away.
     replaces = (lengths(guess[3:]) < _AT_REST * units[0, 0]) & (
@@ -113,7 +113,7 @@ def _follow(field: _Field, nodes: Array, guess: Array, start: Array, period: Arr
 
     last = jax.lax.while_loop(going, advance, _Path(nodes, share, jnp.array(_FIRST_STRIDE), jnp.array(0)))
     # A halo may sink into the plane by strides that are each too small to notice.
-    high = keeps_height(guess, last.nodes[0], own_units(field(start, last.nodes[0]), period))
+    high = keeps_height(guess, last.nodes[0], orbit_units(field(start, last.nodes[0]), period))
     return jnp.where((last.share == 1) & high, last.nodes, jnp.nan)
 
 

@@ -13,7 +13,7 @@ _SHORTEST_PERIOD = 1e-3
 _LEAST_HEIGHT = 0.02  # in the orbit's own units: a lower guess may be meant as planar
 
 
-def own_units(rates: Float[Tensor, "*batch 6"], period: Float[Tensor, "*batch"]) -> Unknowns:
+def orbit_units(rates: Float[Tensor, "*batch 6"], period: Float[Tensor, "*batch"]) -> Unknowns:
     """For the state, the orbit's radius in phase space, from the field on it. Then its period."""
     xp, period = namespace(rates, period), period[..., None]
     speed = xp.linalg.norm(rates, axis=-1, keepdims=True)
