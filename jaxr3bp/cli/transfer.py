@@ -142,7 +142,8 @@ def _real_transfer(arguments: Namespace, pipeline: Pipeline) -> None:
             start, target = START if start is None else start, TARGET if target is None else target
         elif None in (start, target):
             start, target = _ends(arguments, pipeline)
-        nhim, compare = pipeline.nhim, functools.partial(_circular_transfer, arguments, pipeline, start, target)
+        nhim = pipeline.nhim  # before the other thread would build it too
+        compare = functools.partial(_circular_transfer, arguments, pipeline, start, target)
         # Each of the two leaves a core idle while it compiles. Several devices need their calls in order.
         comparison = beside(compare) if on_one_cpu() and not arguments.no_comparison else compare
         orbit = ephemeris_transfer(

@@ -145,9 +145,8 @@ def _short_program(mu: float, units: Units | None, impact_state: bool, tolerance
     method, dynamics = kernels.choose_method(split(system, None), None)
     assert method.field is not None
     job = Job(zero, zero, zero, level, _stopping_radii(system.radii), settings)
-    return taylor_kernel(method.field, method.order, Columns()).narrow, kernels.taylor_inputs(
-        method.field, dynamics, job
-    )[-1]
+    *_, packed = kernels.taylor_inputs(method.field, dynamics, job)
+    return taylor_kernel(method.field, method.order, Columns()).narrow, packed
 
 
 def _stopping_radii(radii: Tensor) -> Tensor:
@@ -237,9 +236,8 @@ def _settings(
                 warnings.warn("crossings has no effect without a section", stacklevel=5)
         return np.zeros(()), np.array([-1.0, 0.0, 0.0, 0.0, 0.0, *limits])
     count = as_float(crossings, "crossings")
-    if not (type(crossings) is int and crossings > 0 or is_traced(count)) and not np.all(
-        (count >= 1) & (count % 1 == 0)
-    ):
+    is_count = type(crossings) is int and crossings > 0  # the usual case, which spares NumPy's time
+    if not (is_count or is_traced(count) or np.all((count >= 1) & (count % 1 == 0))):
         raise InputError(f"crossings must be whole numbers from 1 up, not {crossings}")
     settings = Settings(section.axis, section.direction, *section.x_range, count, *limits)  # type: ignore[call-arg]
     xp = namespace(settings)

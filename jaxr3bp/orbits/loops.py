@@ -24,8 +24,8 @@ _IS_POSITION = np.arange(SIZE) % 6 < 3
 _MIRROR = np.array([1, -1, 1, -1, 1, -1])
 MAX_STEPS = 2000
 _ITERATIONS = 10
-# In the loop's own units. After a step this short, the error is at rounding level.
 _STALLED_GAP = 1e5  # in units of the rounding error
+# In the loop's own units. After a step this short, the error is at rounding level.
 _LAST_STEP = 1e-9
 # Where all multipliers are near 1, the tangent turns so fast that one from a longer step loses the family.
 _SAME_TANGENT = 1e-8
