@@ -73,10 +73,10 @@ class Pipeline:
 
     @cached_property
     def solver(self) -> Any:
-        """The value for a `solver=` argument: None is the tuned Taylor path."""
+        """The value for a `solver=` argument: None is the Taylor method."""
         if self._solver_name == "taylor":
             return None
-        import diffrax  # slow to import, and the tuned path does without it
+        import diffrax  # slow to import, and the Taylor method does without it
 
         return diffrax.Dopri8()
 

@@ -111,7 +111,7 @@ class Channel(eqx.Module):
 
     @property
     def solver(self) -> Any:
-        """The diffrax solver of its Newton solves, or None for the tuned Taylor path."""
+        """The diffrax solver of its Newton solves, or None for the Taylor method."""
         return self.route.solver
 
     def with_solver(self, solver: Any) -> "Channel":
@@ -250,7 +250,7 @@ def find_channels(
         nhim: The tori that the orbits leave.
         destination: The tori at the other point, at the same energy.
         crossings: How often a heteroclinic crosses x = 1 - mu. It is odd, and at most 15.
-        solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`, in place of the tuned Taylor path. The search
+        solver: An adaptive diffrax solver, such as `diffrax.Dopri8()`, in place of the Taylor method. The search
             uses it, and so does everything that is later done with the channels. Its steps have a tolerance
             of 1e-12. `save` does not store it.
 

@@ -65,7 +65,7 @@ def make_route(
 ) -> Route:
     """A homoclinic route, or a heteroclinic one that crosses x = 1 - mu `crossings` times.
 
-    `solver` is an adaptive diffrax solver for its legs, in place of the tuned Taylor path.
+    `solver` is an adaptive diffrax solver for its legs, in place of the Taylor method.
     """
     if destination is None:
         destination, each_side, section = origin, 1, homoclinic_section(origin.system, origin.point)

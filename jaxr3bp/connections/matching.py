@@ -57,7 +57,7 @@ class Route(eqx.Module):
     section: Section
     crossings: Float[Tensor, "2"]  # of the unstable leg, and of the stable one
     max_time: Float[Tensor, ""]  # for each leg
-    solver: Any = eqx.field(static=True, default=None)  # None for the tuned Taylor path
+    solver: Any = eqx.field(static=True, default=None)  # None for the Taylor method
 
     @staticmethod
     def between(

@@ -62,7 +62,7 @@ def ephemeris_transfer(
     """An orbit in the real solar system that spends a whole turn on one torus, and ends with a whole turn on another.
 
     The Moon's pull during a few fly-bys of the Earth does the work. The search chooses the start phases, tries the
-    fewest jumps first, and widens by itself. It takes a few minutes.
+    fewest jumps first, and widens by itself. It takes a minute or more.
 
     Args:
         nhim: The tori of Sun–Earth L1 or L2 at one energy.

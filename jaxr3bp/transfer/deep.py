@@ -205,7 +205,7 @@ def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM, solver: Any = None
     Args:
         transfer: A true orbit or a pseudo-orbit of a plain transfer: no via, burns, landing or end phase.
         beam: The orbits that are kept at each jump, from 1 to 1000. The time grows in proportion.
-        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+        solver: An adaptive diffrax solver for every integration, in place of the Taylor method.
 
     Returns:
         The best true orbit found. It may be `transfer` itself, refined if it was a pseudo-orbit.

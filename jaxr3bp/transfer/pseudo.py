@@ -26,7 +26,7 @@ def pseudo_orbit(plan: Plan, *, solver: Any = None) -> Trajectory:
 
     Args:
         plan: From `plan_transfer` or `optimize_plan`.
-        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+        solver: An adaptive diffrax solver for every integration, in place of the Taylor method.
 
     Returns:
         A `Trajectory` in the problem's units, with small jumps between its segments. `refine` removes them.

@@ -45,7 +45,7 @@ def refine(source: Plan | Trajectory, *, replan: bool = True, solver: Any = None
         source: A plan or its pseudo-orbit. A deep transfer is a true orbit already, and is returned as it is.
         replan: Plan again, with a margin, if the orbit misses the goal. A warning says if that drops controls
             that you had tuned. With False the goal is not checked, but the orbit must still clear the bodies.
-        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+        solver: An adaptive diffrax solver for every integration, in place of the Taylor method.
 
     Returns:
         The true orbit, as a `Trajectory` in the problem's units.
@@ -196,7 +196,7 @@ def delta_v_curve(plan: Plan | Trajectory, budgets: Iterable[float], *, solver: 
         plan: A plan or its `Trajectory`. If that is a true orbit, such as a deep one, no budget that can pay for it
             gets a slower orbit.
         budgets: In the problem's unit of speed: divide m/s by `system.units.speed_m_s`.
-        solver: An adaptive diffrax solver for every integration, in place of the tuned Taylor path.
+        solver: An adaptive diffrax solver for every integration, in place of the Taylor method.
 
     Returns:
         A `Trajectory` for each budget, in the order given.
