@@ -203,6 +203,11 @@ def solve_match(route: Route, guess: Tensor, weights: Tensor, targets: Tensor, *
     return Match(root.value, ends, state, leg_times, time[..., 0], closest, root.jacobian, root.converged)
 
 
+def prepare_matches(route: Route, weights: Tensor) -> None:
+    """Start on the programs of `solve_match`."""
+    _solve.prepare(route, route.origin, weights, np.zeros(len(weights)))
+
+
 def _jacobian(route: Route, unknowns: Float[Array, "unknowns"]) -> Float[Array, "5 unknowns"]:
     no_conditions = np.zeros((0, route.size + 2)), np.zeros(0)
     return jax.jacfwd(lambda at: _solve.equations(at, (route, *no_conditions))[0])(unknowns)

@@ -9,7 +9,7 @@ from ..core.arrays import Tensor, wrap
 from ..core.errors import AccuracyWarning, InputError
 from ..flow.job import Status
 from ..orbits.manifold import LocalManifold
-from .matching import Match, Route, join, solve_match
+from .matching import Match, Route, join, prepare_matches, solve_match
 
 _SCAN_POINTS = 2048
 # Neighbours further apart than this, in local units, lie on either side of a jump in the curve.
@@ -25,6 +25,7 @@ _OFF_PLANE = 1e-12
 
 def planar_matches(route: Route, density: float = 1.0) -> Match:
     """Every transversal planar connection on the route, by rising flight time. A warning names any that is lost."""
+    prepare_matches(route, route.source_conditions())
     phases = np.linspace(0, 2 * np.pi, round(density * _SCAN_POINTS) + 1)
     found, lost = _solve_crossings(route, phases, phases, looks=0)
     found = distinct(found)

@@ -15,6 +15,8 @@ from .shelf import Foreign, Shelf, describe
 # LLVM's levels. The second takes up to twice as long to compile, for code that is at most a tenth faster.
 QUICK, TUNED = 1, 2
 _BACKGROUND = "jaxr3bp compiler"
+# XLA's older emitters compile a small program in half the time. Later versions have dropped them.
+_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 Result = TypeVar("Result")
 
@@ -73,7 +75,7 @@ class Program:
             program.__name__ = name
             return jax.jit(program).lower(*shapes)
 
-        tuning = {"xla_backend_optimization_level": self._effort, "xla_cpu_prefer_vector_width": 512}
+        tuning = {"xla_backend_optimization_level": self._effort, "xla_cpu_prefer_vector_width": 512} | _EMITTERS
         options: Any = tuning if device.platform == "cpu" else None
         if Program.shelf is not None and self._name is not None:
             with contextlib.suppress(Foreign):
