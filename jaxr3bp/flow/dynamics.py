@@ -76,7 +76,9 @@ _fields = pointwise(Dynamics.field, (0, 1), lanes=32)
 
 
 def rates_of(
-    model: Model, args: Any, times: Float[Tensor, "*batch"], states: Float[Tensor, "*batch 6"]
-) -> Float[Tensor, "*batch 6"]:
+    model: Model, args: Any, times: Float[Tensor, "*batch"], states: Float[Tensor, "*batch width"]
+) -> Float[Tensor, "*batch width"]:
     """The model's field at each time and state."""
-    return model.vector_field(states) if is_plain_rtbp(model) else _fields(split(model, args), times, states)
+    if is_plain_rtbp(model):
+        return model.vector_field(states)
+    return _fields(split(model, args, width=states.shape[-1]), times, states)

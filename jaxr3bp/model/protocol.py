@@ -116,6 +116,10 @@ class PointMasses(eqx.Module):
         return _separations(self.model, t, state)
 
 
+def without_surfaces(model: Model) -> Model:
+    return RTBP(model.mu) if is_plain_rtbp(model) else PointMasses(model)
+
+
 def rate_after(model: Model, t: Any, later: Any, state: Any, args: Any) -> Any:
     """The field at the time `t` + `later`. The plain ephemeris takes the two apart, so that no digit is lost."""
     return model.rate(t, later, state) if type(model) is Ephemeris else model(t + later, state, args)
