@@ -11,15 +11,15 @@ from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
 from .flow.section import Section
-from .io.ephemeris_reader import read_ephemeris
+from .io.ephemeris.oem import write_oem
+from .io.ephemeris.reader import read_ephemeris
+from .io.ephemeris.spk import write_spk
+from .io.ephemeris.track import Track
 from .io.export import summarize, write_csv
-from .io.jpl import Catalogue, read_catalogue
-from .io.maps import read_samples
-from .io.oem import write_oem
 from .io.program_cache import use_cache
-from .io.spk import write_spk
-from .io.storage import load, save
-from .io.track import Track
+from .io.stored.storage import load, save
+from .io.tables.jpl import Catalogue, read_catalogue
+from .io.tables.maps import read_samples
 from .mission.carry import to_ephemeris
 from .mission.keeping import StationKeeping, station_keeping
 from .mission.orbit import EphemerisOrbit

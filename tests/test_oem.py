@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from support import ROOT, close, scipy_flow
 
 import jaxr3bp as r3
-from jaxr3bp.io.oem_message import Segment, format_message
+from jaxr3bp.io.ephemeris.oem_message import Segment, format_message
 from jaxr3bp.model.dates import format_dates, parse_date
 from jaxr3bp.model.sky import orientation
 from jaxr3bp.paper.transfer_report import describe_problem

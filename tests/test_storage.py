@@ -11,8 +11,8 @@ import pytest
 from support import PAPER_MU, ROOT, close
 
 import jaxr3bp as r3
-from jaxr3bp.io import kinds
 from jaxr3bp.io.cache import cached
+from jaxr3bp.io.stored import kinds
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 

@@ -7,7 +7,7 @@ import pytest
 from support import close
 
 import jaxr3bp as r3
-from jaxr3bp.io.maps import read_points
+from jaxr3bp.io.tables.maps import read_points
 
 TABLE = "I,phi,I_new,phi_new\n1.5,0.25,1.75,4.0\n2.0,-1e-3,2.125,3.5\n"
 VALUES = [[1.5, 2.0], [0.25, -1e-3], [1.75, 2.125], [4.0, 3.5]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..io.files import format_json, write_text
-from ..io.jpl import read_catalogue
+from ..io.tables.jpl import read_catalogue
 from ..orbits.periodic import PeriodicOrbit
 from .pipeline import Pipeline, chosen_system, note
 

@@ -9,8 +9,8 @@ import numpy as np
 from ..core.errors import InputError
 from ..io.export import write_orbit_csv
 from ..io.files import format_json, write_text
-from ..io.jpl import Catalogue
-from ..io.storage import save
+from ..io.stored.storage import save
+from ..io.tables.jpl import Catalogue
 from ..orbits.family import Family
 from ..orbits.named import periodic_family
 from ..orbits.periodic import PeriodicOrbit

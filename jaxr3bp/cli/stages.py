@@ -9,8 +9,8 @@ from ..connections.geometry import find_connections
 from ..core.arrays import to_host, within
 from ..core.errors import InputError
 from ..io.files import format_json
-from ..io.maps import read_points
-from ..io.tables import format_csv
+from ..io.tables.maps import read_points
+from ..io.tables.reader import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian
 from ..tori.nhim import OutOfReach
 from .output import output_folder

@@ -14,7 +14,7 @@ from ..connections.jumps import homoclinic_section, require_odd
 from ..core.errors import InputError
 from ..io.export import write_csv
 from ..io.files import format_json, write_text
-from ..io.storage import load, save
+from ..io.stored.storage import load, save
 from ..model.rtbp import RTBP
 from ..orbits.gauged import Target, first_orbit_with
 from ..orbits.periodic import PeriodicOrbit, as_orbit

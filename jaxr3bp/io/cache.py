@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from ..core.errors import AccuracyWarning, InputError
 from ..core.shelf import code_version, touch
 from .files import write_text
-from .storage import load, save
+from .stored.storage import load, save
 
 Result = TypeVar("Result")
 _PACKAGE = Path(__file__).parents[1]

@@ -13,9 +13,9 @@ from ..model.rtbp import RTBP
 from ..model.sky import describe_model
 from ..orbits.periodic import PeriodicOrbit
 from ..transfer.trajectory import Trajectory
-from .ephemeris_export import check_rows, summarize_orbit
+from .ephemeris.export import check_rows, summarize_orbit
 from .files import PathLike, write_text
-from .tables import format_csv
+from .tables.reader import format_csv
 
 _FEWEST_ORBIT_ROWS = 201
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..io.ephemeris_export import describe_forces
+from ..io.ephemeris.export import describe_forces
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost

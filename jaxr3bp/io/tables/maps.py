@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError
-from ..scattering.samples import MapSamples
-from ..tori.nhim import ACTION_SCALE
+from ...core.errors import InputError
+from ...scattering.samples import MapSamples
+from ...tori.nhim import ACTION_SCALE
+from ..files import PathLike
 from .cells import parse_number, read_text
-from .files import PathLike
 from .headings import Column, Heading
-from .tables import NoHeader, Table, parse_bare_table, parse_table, warn
+from .reader import NoHeader, Table, parse_bare_table, parse_table, warn
 
 # A name that starts with J is the unscaled action, I / 1000.
 _ACTION = Column(("I", "action"), fallbacks=("J_v",))

@@ -6,13 +6,13 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from ..core.arrays import as_count
-from ..core.errors import InputError
-from ..core.version import VERSION
-from ..mission.orbit import EphemerisOrbit
-from ..model.planets import BODY_NUMBERS
-from .ephemeris_export import describe_forces, segments_of
-from .files import PathLike, atomic_file
+from ...core.arrays import as_count
+from ...core.errors import InputError
+from ...core.version import VERSION
+from ...mission.orbit import EphemerisOrbit
+from ...model.planets import BODY_NUMBERS
+from ..files import PathLike, atomic_file
+from .export import describe_forces, segments_of
 from .oem_message import Segment, printable
 from .spice import spice_alone
 

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from ..core.errors import InputError
-from ..core.extras import ephemeris_extra
-from ..model.planets import BODY_NUMBERS
+from ...core.errors import InputError
+from ...core.extras import ephemeris_extra
+from ...model.planets import BODY_NUMBERS
 
 _PLANETS = ("mercury", "venus", "earth", "mars", "jupiter", "saturn", "uranus", "neptune", "pluto")
 _NUMBERS = {

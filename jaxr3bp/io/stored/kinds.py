@@ -11,33 +11,33 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..connections.channel import Channel
-from ..connections.connecting import ConnectingOrbit
-from ..connections.jumps import make_route
-from ..core.errors import InputError
-from ..mission.keeping import StationKeeping
-from ..mission.orbit import EphemerisOrbit
-from ..model.dates import DAY
-from ..model.ephemeris import DE440_GM, Ephemeris
-from ..model.planets import Link, Planets
-from ..model.problem import NUMERICAL, Problem
-from ..model.rtbp import RTBP, Units
-from ..normal_form.birkhoff import MAX_ORDER, BirkhoffHamiltonian, NormalForm
-from ..normal_form.resonant import ResonantNormalForm
-from ..orbits.periodic import PeriodicOrbit
-from ..planning.goal import Goal
-from ..planning.plan import Controls, Plan
-from ..scattering.samples import MapSamples
-from ..scattering.ssm import AnnulusSeries, ScatteringMap
-from ..tori.family import MOST_HARMONICS, TorusFamily
-from ..tori.level import FittedLevel
-from ..tori.nhim import NHIM
-from ..tori.numerical import NumericalNHIM
-from ..tori.surface import MOST_SAMPLES
-from ..tori.torus import Torus
-from ..transfer.trajectory import Trajectory
+from ...connections.channel import Channel
+from ...connections.connecting import ConnectingOrbit
+from ...connections.jumps import make_route
+from ...core.errors import InputError
+from ...mission.keeping import StationKeeping
+from ...mission.orbit import EphemerisOrbit
+from ...model.dates import DAY
+from ...model.ephemeris import DE440_GM, Ephemeris
+from ...model.planets import Link, Planets
+from ...model.problem import NUMERICAL, Problem
+from ...model.rtbp import RTBP, Units
+from ...normal_form.birkhoff import MAX_ORDER, BirkhoffHamiltonian, NormalForm
+from ...normal_form.resonant import ResonantNormalForm
+from ...orbits.periodic import PeriodicOrbit
+from ...planning.goal import Goal
+from ...planning.plan import Controls, Plan
+from ...scattering.samples import MapSamples
+from ...scattering.ssm import AnnulusSeries, ScatteringMap
+from ...tori.family import MOST_HARMONICS, TorusFamily
+from ...tori.level import FittedLevel
+from ...tori.nhim import NHIM
+from ...tori.numerical import NumericalNHIM
+from ...tori.surface import MOST_SAMPLES
+from ...tori.torus import Torus
+from ...transfer.trajectory import Trajectory
+from ..ephemeris.export import check_rows
 from . import consistency
-from .ephemeris_export import check_rows
 from .fields import (
     ANY,
     ASCENDING,

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError
-from ..model.date_text import MONTHS, day_number, split_julian_date
-from ..model.dates import DAY, to_et
-from ..model.systems import AU_KM
-from .cells import Line, parse_number, split_lines
+from ...core.errors import InputError
+from ...model.date_text import MONTHS, day_number, split_julian_date
+from ...model.dates import DAY, to_et
+from ...model.systems import AU_KM
+from ..tables.cells import Line, parse_number, split_lines
 from .spice import body_number
 from .track import Rows, centre_of, from_ecliptic, without_repeats
 

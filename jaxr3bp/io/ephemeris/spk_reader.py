@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError
-from ..model.coverage import Coverage
-from ..model.ephemeris import Ephemeris
-from .files import PathLike
+from ...core.errors import InputError
+from ...model.coverage import Coverage
+from ...model.ephemeris import Ephemeris
+from ..files import PathLike
 from .spice import body_number, spice_alone
 from .track import CENTRES, Rows, Track, centre_of, from_ecliptic, joined
 

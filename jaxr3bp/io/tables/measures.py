@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import Literal, NamedTuple
 
-from ..model.rtbp import SECONDS_PER_YEAR
+from ...model.rtbp import SECONDS_PER_YEAR
 
 Quantity = Literal["number", "angle", "length", "speed", "time"]
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError
-from ..model.dates import format_dates, last_leap_second, parse_date
+from ...core.errors import InputError
+from ...model.dates import format_dates, last_leap_second, parse_date
 
 DEGREE = 7
 # Lagrange's method takes this many rows, and so does Orekit for Hermite's.

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.version import VERSION
-from ..mission.keeping import StationKeeping
-from ..mission.orbit import EphemerisOrbit
-from ..model.ephemeris import Ephemeris
-from ..model.problem import NUMERICAL
+from ...core.errors import InputError
+from ...core.version import VERSION
+from ...mission.keeping import StationKeeping
+from ...mission.orbit import EphemerisOrbit
+from ...model.ephemeris import Ephemeris
+from ...model.problem import NUMERICAL
+from ..files import PathLike, atomic_file, read_bytes
 from .archive import Archive, Damage
 from .consistency import PROBLEM_KEYS
 from .fields import Many, Place, Reader, Record, Whole
-from .files import PathLike, atomic_file, read_bytes
 from .kinds import KINDS, RESULTS, describe
 
 FORMAT = "jaxr3bp"

@@ -9,8 +9,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..core.errors import InputError
-from .files import PathLike, read_bytes
+from ...core.errors import InputError
+from ..files import PathLike, read_bytes
 
 MAX_BYTES = 2**28
 ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # how a zip, an old workbook and a gzip begin

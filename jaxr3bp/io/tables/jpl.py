@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import absolute
-from ..core.errors import InputError
-from ..flow.section import COORDINATES
-from ..model.rtbp import RTBP, Units
-from ..model.systems import SYSTEMS, system_with_mass_ratio
-from ..orbits.correction import correct_orbit
-from ..orbits.periodic import PeriodicOrbit, as_orbit
+from ...core.arrays import absolute
+from ...core.errors import InputError
+from ...flow.section import COORDINATES
+from ...model.rtbp import RTBP, Units
+from ...model.systems import SYSTEMS, system_with_mass_ratio
+from ...orbits.correction import correct_orbit
+from ...orbits.periodic import PeriodicOrbit, as_orbit
+from ..files import PathLike, write_text
 from .cells import parse_number, read_text
-from .files import PathLike, write_text
 from .headings import Column, find_headings
+from .reader import Table, format_csv, parse_table, warn
 from .rows import Row
-from .tables import Table, format_csv, parse_table, warn
 
 _POSITIONS = [Column((axis, f"{axis}0"), "length", (f"r{axis}", f"r{axis}0", f"pos_{axis}")) for axis in "xyz"]
 _VELOCITIES = [

@@ -7,10 +7,10 @@ import erfa
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.arrays import lengths
-from ..core.errors import InputError
-from ..model.ephemeris import Ephemeris
-from ..model.planets import BODY_NUMBERS, SOLAR_SYSTEM_BARYCENTRE
+from ...core.arrays import lengths
+from ...core.errors import InputError
+from ...model.ephemeris import Ephemeris
+from ...model.planets import BODY_NUMBERS, SOLAR_SYSTEM_BARYCENTRE
 
 # By NAIF number. Mercury and Venus have no moons, and those of Mars move it by 0.2 m.
 CENTRES = {number: name for name, number in BODY_NUMBERS.items()} | {199: "mercury", 299: "venus", 499: "mars"}

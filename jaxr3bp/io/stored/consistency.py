@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from ..connections.channel import Channel
-from ..connections.connecting import ConnectingOrbit
-from ..mission.keeping import StationKeeping
-from ..mission.orbit import EphemerisOrbit
-from ..model.ephemeris import DE440_GM, Ephemeris
-from ..model.libration import libration_point
-from ..model.planets import Planets
-from ..model.rotating import real_pair
-from ..normal_form.birkhoff import NormalForm
-from ..normal_form.resonant import ResonantNormalForm
-from ..planning.plan import Plan
-from ..scattering.ssm import AnnulusSeries, ScatteringMap
-from ..tori.family import TorusFamily
-from ..tori.nhim import NHIM
-from ..tori.numerical import NumericalNHIM
-from ..tori.torus import Torus
-from ..transfer.trajectory import Trajectory
+from ...connections.channel import Channel
+from ...connections.connecting import ConnectingOrbit
+from ...mission.keeping import StationKeeping
+from ...mission.orbit import EphemerisOrbit
+from ...model.ephemeris import DE440_GM, Ephemeris
+from ...model.libration import libration_point
+from ...model.planets import Planets
+from ...model.rotating import real_pair
+from ...normal_form.birkhoff import NormalForm
+from ...normal_form.resonant import ResonantNormalForm
+from ...planning.plan import Plan
+from ...scattering.ssm import AnnulusSeries, ScatteringMap
+from ...tori.family import TorusFamily
+from ...tori.nhim import NHIM
+from ...tori.numerical import NumericalNHIM
+from ...tori.torus import Torus
+from ...transfer.trajectory import Trajectory
+from ..ephemeris.export import check_rows
 from .archive import Damage
-from .ephemeris_export import check_rows
 
 # What the results of one file have in common.
 PROBLEM_KEYS = ("mu", "point", "jacobi", "order")

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from ..core.errors import InputError
-from ..flow.propagation import propagate_on_host
-from ..mission.orbit import EphemerisOrbit
-from ..model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
-from ..model.rtbp import RTBP, Units
-from ..model.sky import describe_model, orientation
-from ..transfer.trajectory import Trajectory
-from .ephemeris_export import describe_forces, segments_of
-from .files import PathLike, write_text
+from ...core.errors import InputError
+from ...flow.propagation import propagate_on_host
+from ...mission.orbit import EphemerisOrbit
+from ...model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
+from ...model.rtbp import RTBP, Units
+from ...model.sky import describe_model, orientation
+from ...transfer.trajectory import Trajectory
+from ..files import PathLike, write_text
+from .export import describe_forces, segments_of
 from .oem_message import FEWEST_ROWS, Segment, check_form, format_message
 
 # Dates are written to the microsecond, whose rounding would spoil the interpolation of rows closer than this.

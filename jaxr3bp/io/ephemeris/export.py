@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import lengths
-from ..core.concrete import require_concrete
-from ..core.errors import InputError
-from ..mission.orbit import EphemerisOrbit
-from ..model.dates import DAY, format_dates
-from ..model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
-from ..model.protocol import Model
+from ...core.arrays import lengths
+from ...core.concrete import require_concrete
+from ...core.errors import InputError
+from ...mission.orbit import EphemerisOrbit
+from ...model.dates import DAY, format_dates
+from ...model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
+from ...model.protocol import Model
 from .oem_message import Segment
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 from .archive import Archive, Damage, Layout
 
 

@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from ..core.concrete import require_concrete
-from ..core.errors import InputError
-from ..model.dates import Dates, as_et
-from ..model.ephemeris import Ephemeris
-from .cells import ARCHIVES, Text, read_text
-from .files import PathLike
+from ...core.concrete import require_concrete
+from ...core.errors import InputError
+from ...model.dates import Dates, as_et
+from ...model.ephemeris import Ephemeris
+from ..files import PathLike
+from ..tables.cells import ARCHIVES, Text, read_text
 from .horizons import is_horizons, read_horizons
 from .oem_reader import is_oem, read_oem
 from .spk_reader import is_spice_file, read_spk

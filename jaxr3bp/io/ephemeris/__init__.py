@@ -1,0 +1,1 @@
+"""Ephemeris files: OEM, SPK and Horizons."""

@@ -1,0 +1,1 @@
+"""Tables of numbers: maps, points, and JPL's catalogue."""
