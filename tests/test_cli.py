@@ -12,8 +12,8 @@ import jaxr3bp as r3
 from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.cli.main import main
 from jaxr3bp.cli.pipeline import Pipeline
-from jaxr3bp.paper.transfer_report import transfer_report
 from jaxr3bp.planning import greedy
+from jaxr3bp.reports.transfer import transfer_report
 
 SPEED = r3.SUN_EARTH.units.speed_m_s
 

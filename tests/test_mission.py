@@ -11,7 +11,7 @@ from support import DAY, PAPER_JACOBI, ROOT, assert_real_orbit, close, jpl_state
 import jaxr3bp as r3
 from jaxr3bp.cli.main import main
 from jaxr3bp.mission import transfer as search
-from jaxr3bp.paper.mission_report import mission_report
+from jaxr3bp.reports.mission import mission_report
 
 MODEL, SLOW = r3.Ephemeris(), pytest.mark.slow
 EPOCH = "JD 2462460.7"

@@ -16,7 +16,7 @@ import jaxr3bp as r3
 from jaxr3bp.io.ephemeris.oem_message import Segment, format_message
 from jaxr3bp.model.dates import format_dates, parse_date
 from jaxr3bp.model.sky import orientation
-from jaxr3bp.paper.transfer_report import describe_problem
+from jaxr3bp.reports.transfer import describe_problem
 
 # ERFA says this of every date in UTC that its table of leap seconds cannot foresee.
 pytestmark = pytest.mark.filterwarnings("ignore:.*dubious year")

@@ -51,6 +51,7 @@ LAYERS = [
     "mission",
     "io",
     "plot",
+    "reports",
     "paper",
     "cli",
 ]

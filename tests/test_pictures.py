@@ -10,10 +10,10 @@ from support import ROOT, close, jacobi, scipy_flow
 
 import jaxr3bp as r3
 from jaxr3bp.model.systems import MARS_PHOBOS, SUN_EARTH_JPL
-from jaxr3bp.paper.orbit_report import orbit_report
 from jaxr3bp.plot.periodic import manifold_tubes, periodic_orbit, stability
 from jaxr3bp.plot.sections import poincare_map
 from jaxr3bp.plot.zero_velocity import zero_velocity_curves
+from jaxr3bp.reports.orbit import orbit_report
 
 SYSTEM, MU = r3.EARTH_MOON, r3.EARTH_MOON.mu
 LYAPUNOV = r3.PeriodicOrbit(

@@ -83,7 +83,7 @@ def deliver(
     arguments: Namespace, orbit: EphemerisOrbit, title: str, name: str, circular: Trajectory | str | None = None
 ) -> dict[str, Any]:
     """Write the files into `--out`, and give the summary. `name` is that of the stored result."""
-    from ..paper.mission_report import mission_report  # matplotlib is slow to import
+    from ..reports.mission import mission_report  # matplotlib is slow to import
 
     folder, summary, keeping = arguments.out, summarize(orbit), None
     write_csv(folder / "states.csv", orbit)

@@ -42,7 +42,7 @@ def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
     if arguments.out is None:
         found = _selected(arguments, pipeline)[1]
     else:
-        from ..paper.orbit_report import orbit_report  # matplotlib is slow to import
+        from ..reports.orbit import orbit_report  # matplotlib is slow to import
 
         with output_folder(arguments.out):
             members, found = _selected(arguments, pipeline)

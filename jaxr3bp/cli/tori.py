@@ -77,7 +77,7 @@ def _figures(torus: Torus) -> dict[str, Any]:
 
 
 def connect_files(arguments: Namespace, _: Pipeline) -> None:
-    from ..paper.connection_report import connection_report  # matplotlib is slow to import
+    from ..reports.connections import connection_report  # matplotlib is slow to import
 
     origin, destination = (
         _stored(path, chosen_system(arguments)) for path in (arguments.origin, arguments.destination)

@@ -88,7 +88,7 @@ def transfer(arguments: Namespace, pipeline: Pipeline) -> None:
                 {"budget_m_s": budget} | {key: figures[key] for key in keys}
                 for budget, figures in zip(arguments.delta_v_curve, map(summarize, curve))
             ]
-        from ..paper.transfer_report import transfer_report  # matplotlib is slow to import
+        from ..reports.transfer import transfer_report  # matplotlib is slow to import
 
         with ThreadPoolExecutor(1) as packer:
             # Compression needs no Python, so it goes on beside the drawing.

@@ -18,7 +18,8 @@ from ..core.progress import progress
 from ..io.files import PathLike, atomic_file, write_text
 from ..model.problem import is_papers
 from ..planning.drift import drift_orbit
-from ..plot.page import Page
+from ..reports.page import Page
+from ..reports.transfer import add_transfer_figures, describe_problem
 from ..scattering.dynamics import resonances, resonant_orbits
 from ..scattering.interpolation import HALF_CIRCLE, newton_series
 from ..scattering.kam import InvariantCurve, kam_curve
@@ -27,7 +28,6 @@ from ..scattering.ssm import ScatteringMap
 from .comparison import compare, format_interval
 from .published import CITATION
 from .study import Study, bare_map
-from .transfer_report import add_transfer_figures, describe_problem
 
 
 def reproduce(

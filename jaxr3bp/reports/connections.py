@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from ..connections.connecting import ConnectingOrbit
 from ..model.rtbp import RTBP
 from ..model.sky import describe_model
-from ..plot.page import Curve, Page
 from ..plot.style import channel_colour
 from ..plot.surfaces import connecting_orbits
+from .page import Curve, Page
 
 
 def connection_report(system: RTBP, orbits: Sequence[ConnectingOrbit], title: str) -> str:

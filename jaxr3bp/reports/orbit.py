@@ -10,9 +10,9 @@ from ..model.rtbp import RTBP, Units
 from ..model.sky import describe_model
 from ..orbits.family import Family
 from ..orbits.periodic import PeriodicOrbit
-from ..plot.page import Curve, Page
 from ..plot.periodic import is_planar, one_turn, periodic_orbit, stability
 from ..plot.style import BLUE, ORANGE
+from .page import Curve, Page
 
 
 class _Row(NamedTuple):

@@ -6,10 +6,10 @@ from ..io.ephemeris.export import describe_forces
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
-from ..plot.page import Curve, Page
 from ..plot.style import BLUE
 from ..plot.transfers import action_history, trajectory
 from ..transfer.trajectory import Trajectory
+from .page import Curve, Page
 
 
 def mission_report(
