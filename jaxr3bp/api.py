@@ -4,6 +4,7 @@ from .connections.channel import Channel, Connection, find_channels
 from .connections.connecting import ConnectingOrbit, connect
 from .connections.geometry import connection_curves, find_connections, last_homoclinic_action
 from .core.batching import use_devices
+from .core.cache.switch import use_cache
 from .core.errors import AccuracyWarning, InputError, SolveError
 from .core.progress import show_progress
 from .flow.chain import Chain, Flight
@@ -16,7 +17,6 @@ from .io.ephemeris.reader import read_ephemeris
 from .io.ephemeris.spk import write_spk
 from .io.ephemeris.track import Track
 from .io.export import summarize, write_csv
-from .io.program_cache import use_cache
 from .io.stored.storage import load, save
 from .io.tables.jpl import Catalogue, read_catalogue
 from .io.tables.maps import read_samples

@@ -19,15 +19,15 @@ from support import close
 import jaxr3bp as r3
 from jaxr3bp.cli.arguments import build_parser
 from jaxr3bp.core.batching import pointwise
-from jaxr3bp.core.programs import Program
+from jaxr3bp.core.cache.folder import CacheFolder
+from jaxr3bp.core.cache.programs import Program
+from jaxr3bp.core.cache.switch import default_directory
 from jaxr3bp.core.progress import progress
-from jaxr3bp.core.shelf import Shelf
-from jaxr3bp.io.program_cache import default_directory
 
 
 @pytest.fixture
-def shelf(tmp_path, monkeypatch):
-    monkeypatch.setattr(Program, "shelf", Shelf(tmp_path, 1e9))
+def store(tmp_path, monkeypatch):
+    monkeypatch.setattr(Program, "store", CacheFolder(tmp_path, 1e9))
     return tmp_path / "executables"
 
 
@@ -35,12 +35,12 @@ def counted(function, traces):
     return Program(lambda *arguments: traces.append(1) or function(*arguments), "test")
 
 
-def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(shelf):
+def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(store):
     traces = []
     for _ in range(2):
         close(counted(jnp.sin, traces)(np.ones(3)), np.sin(np.ones(3)), 1e-15)
     assert len(traces) == 1
-    for path in shelf.iterdir():
+    for path in store.iterdir():
         path.write_bytes(path.read_bytes()[:-9])
     for _ in range(2):
         close(counted(jnp.sin, traces)(np.ones(3)), np.sin(np.ones(3)), 1e-15)
@@ -48,7 +48,7 @@ def test_a_stored_program_is_not_traced_again_unless_it_is_damaged(shelf):
 
 
 @pytest.mark.parametrize("module, name", [(pickle, "loads"), (serialize_executable, "deserialize_and_load")])
-def test_a_whole_entry_that_cannot_be_loaded_is_compiled_again(shelf, monkeypatch, module, name):
+def test_a_whole_entry_that_cannot_be_loaded_is_compiled_again(store, monkeypatch, module, name):
     counted(jnp.sin, [])(1.0)
     monkeypatch.setattr(module, name, lambda *_: 1 / 0)
     close(counted(jnp.sin, [])(1.0), np.sin(1.0), 1e-15)
@@ -61,25 +61,25 @@ def test_threads_share_one_program():
     assert len(double._block._executables) == 1
 
 
-def test_a_new_version_gets_its_own_program(shelf, monkeypatch):
+def test_a_new_version_gets_its_own_program(store, monkeypatch):
     counted(jnp.sin, [])(1.0)
-    monkeypatch.setattr("jaxr3bp.core.shelf.code_version", lambda: "another")
+    monkeypatch.setattr("jaxr3bp.core.cache.folder.code_version", lambda: "another")
     close(counted(jnp.cos, [])(1.0), np.cos(1.0), 1e-15)
 
 
-def test_a_users_own_class_is_never_stored(shelf):
+def test_a_users_own_class_is_never_stored(store):
     class Own(eqx.Module):
         value: np.ndarray
 
     counted(lambda own: own.value, [])(Own(np.ones(2)))
-    assert not shelf.exists()
+    assert not store.exists()
 
 
 def test_a_stored_program_may_call_lapack_in_a_new_process(tmp_path):
     script = f"""
 import jaxr3bp, jax.numpy as jnp, numpy as np
-from jaxr3bp.core.programs import Program
-from jaxr3bp.io.program_cache import use_cache
+from jaxr3bp.core.cache.programs import Program
+from jaxr3bp.core.cache.switch import use_cache
 use_cache({str(tmp_path)!r})
 print(Program(lambda matrix: print("traced") or jnp.linalg.inv(matrix), "inverse")(4 * np.eye(2))[0, 0])
 """
@@ -95,7 +95,7 @@ def test_the_oldest_entries_make_way_and_other_files_stay(tmp_path):
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(bytes(1000))
         os.utime(path, (age, age))
-    Shelf(tmp_path, 2500).trim()
+    CacheFolder(tmp_path, 2500).trim()
     assert [path.exists() for path in paths] == [True] * 4 + [False, True, True]
 
 
@@ -103,8 +103,8 @@ def test_the_limit_counts_every_file_that_the_cache_writes():
     Program(jnp.tan, "limit")(np.ones(3))
     for folder in ("programs", "executables"):
         # Listed first, since another worker may add a file, or rename its draft, meanwhile.
-        written = set((Program.shelf.directory / folder).glob("[!.]*"))
-        assert not [path for path in written - set(Program.shelf.own_files(folder)) if path.exists()]
+        written = set((Program.store.directory / folder).glob("[!.]*"))
+        assert not [path for path in written - set(Program.store.own_files(folder)) if path.exists()]
     assert written
 
 
@@ -142,7 +142,7 @@ def test_a_folder_that_cannot_be_used_only_costs_time():
     script = """
 import os, warnings, jax, jaxr3bp, numpy as np
 from jaxr3bp.cli.main import main
-from jaxr3bp.core.programs import Program
+from jaxr3bp.core.cache.programs import Program
 def work(name):
     assert Program(lambda x: 2 * x, name)(np.ones(3))[0] == jax.jit(lambda x: 2 * x)(np.ones(3))[0] == 2
     assert main(["normal-form", "--order", "4"]) == 0

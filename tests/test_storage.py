@@ -11,7 +11,7 @@ import pytest
 from support import PAPER_MU, ROOT, close
 
 import jaxr3bp as r3
-from jaxr3bp.io.cache import cached
+from jaxr3bp.core.cache.results import Storage, cached
 from jaxr3bp.io.stored import kinds
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
@@ -97,13 +97,19 @@ def test_cache_is_keyed_and_rebuilt(tmp_path, monkeypatch):
     calls = []
 
     def fetch(order, directory=tmp_path):
-        return cached(directory, "form", order, lambda: calls.append(order) or r3.NormalForm(r3.SUN_EARTH, order=order))
+        return cached(
+            directory,
+            Storage(r3.save, r3.load),
+            "form",
+            order,
+            lambda: calls.append(order) or r3.NormalForm(r3.SUN_EARTH, order=order),
+        )
 
     assert [fetch(3).order, fetch(3).order, fetch(4).order] == [3, 3, 4] and calls == [3, 4]
     for path in tmp_path.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:100])
     fetch(3), fetch(3), fetch(3, None)
-    monkeypatch.setattr("jaxr3bp.io.cache.code_version", lambda: "another")
+    monkeypatch.setattr("jaxr3bp.core.cache.results.code_version", lambda: "another")
     fetch(3)
     assert calls == [3, 4, 3, 3, 3]
 

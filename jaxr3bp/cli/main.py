@@ -43,7 +43,7 @@ def run_and_exit() -> NoReturn:
         # Its matrices are small, and idle BLAS threads would spin on the cores that compile and fly.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
-    programs = sys.modules.get("jaxr3bp.core.programs")
+    programs = sys.modules.get("jaxr3bp.core.cache.programs")
     if programs is not None and programs.is_compiling():
         sys.stdout.flush()
         sys.stderr.flush()

@@ -4,13 +4,14 @@ import argparse
 import sys
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from ..connections.channel import Channel, find_channels
+from ..core.cache.results import Storage, cached
 from ..core.errors import AccuracyWarning, InputError, SolveError
-from ..io.cache import cached
+from ..io.stored.storage import load, save
 from ..model.libration import libration_point
 from ..model.problem import JACOBI
 from ..model.rtbp import RTBP
@@ -56,7 +57,7 @@ def given_jacobi(arguments: argparse.Namespace, system: RTBP) -> float | None:
 
 class Pipeline:
     def __init__(self, arguments: argparse.Namespace, cache: Path | None):
-        self._arguments, self._cache = arguments, cache
+        self._arguments, self._cached = arguments, partial(cached, cache, Storage(save, load))
         self.system = chosen_system(arguments) or SUN_EARTH
         if arguments.command == "normal-form" and (
             arguments.jacobi is not None or arguments.jacobi_convention != "jpl"
@@ -109,8 +110,7 @@ class Pipeline:
         else:
             kind, options = NHIM, {"order": arguments.order}  # type: ignore[assignment]
         inputs = float(self.system.mu), self.system.units, point, jacobi, convention, options
-        return cached(
-            self._cache,
+        return self._cached(
             "nhim",
             inputs,
             lambda: kind(self.system, point, jacobi=jacobi, convention=convention, **options),
@@ -130,7 +130,7 @@ class Pipeline:
     @cached_property
     def channels(self) -> list[Channel]:
         inputs = self._tori_key, self.system.units, self._solver_name
-        found = cached(self._cache, "channels", inputs, lambda: find_channels(self.nhim, solver=self.solver))
+        found = self._cached("channels", inputs, lambda: find_channels(self.nhim, solver=self.solver))
         if not found:
             limit = libration_point(self.system, self.nhim.point).jacobi
             raise InputError(
@@ -151,10 +151,10 @@ class Pipeline:
     def plan(self, **request: Any) -> Plan:
         """`plan_transfer` on the tori and their maps."""
         inputs, maps = (self._tori_key, self.system.units, self._solver_name, request), self.maps
-        return cached(self._cache, "plan", inputs, lambda: plan_transfer(self.nhim, maps, **request))
+        return self._cached("plan", inputs, lambda: plan_transfer(self.nhim, maps, **request))
 
     def _stored_maps(self, start_work: Callable[[], None]) -> list[ScatteringMap]:
-        return cached(self._cache, "maps", (self._tori_key, self._solver_name), lambda: self._fit_maps(start_work))
+        return self._cached("maps", (self._tori_key, self._solver_name), lambda: self._fit_maps(start_work))
 
     def _fit_maps(self, start_work: Callable[[], None]) -> list[ScatteringMap]:
         channels, maps = self.channels, []

@@ -9,9 +9,9 @@ import jax
 
 from ..core.arrays import as_count
 from ..core.batching import use_devices
+from ..core.cache.switch import compilation_cache, default_directory
 from ..core.progress import show_progress
 from ..flow.propagation import prepare_flow
-from ..io.program_cache import compilation_cache, default_directory
 
 _MAX_CPU_DEVICES = 256
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.batching import on_one_cpu
+from ..core.cache.programs import beside
 from ..core.errors import InputError, SolveError
-from ..core.programs import beside
 from ..io.ephemeris.oem import write_oem
 from ..io.ephemeris.oem_message import check_form
 from ..io.export import summarize, write_csv

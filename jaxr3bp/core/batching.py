@@ -16,8 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .arrays import Tensor, is_traced, namespace
+from .cache.programs import Program, chosen_device, default_device
 from .errors import InputError
-from .programs import Program, chosen_device, default_device
 from .progress import progress
 
 MAX_POINTS = 10**8

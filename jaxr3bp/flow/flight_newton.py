@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, is_traced
 from ..core.batching import on_one_cpu, pointwise
+from ..core.cache.programs import in_background, is_compiling
 from ..core.newton import Newton, Root
-from ..core.programs import in_background, is_compiling
 from ..core.progress import progress
 from ..model.rtbp import RTBP
 from .propagation import integrate, propagate_on_host

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, as_count, as_float, as_number, is_float64, is_traced, namespace, to_device
 from ..core.batching import on_one_cpu
+from ..core.cache.programs import in_background
 from ..core.errors import InputError
-from ..core.programs import in_background
 from ..model.protocol import Model, is_plain_rtbp, radii_of, require_times
 from ..model.rtbp import RTBP, Units
 from . import kernels

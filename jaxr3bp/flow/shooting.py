@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 
 from ..core.arrays import Tensor
 from ..core.batching import Batched, pointwise
+from ..core.cache.programs import Program
 from ..core.errors import SolveError
-from ..core.programs import Program
 from ..core.progress import progress
 from ..model.protocol import Model, is_plain_rtbp
 from .dynamics import rates_of

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core import programs
 from ..core.arrays import Tensor, namespace, within
+from ..core.cache import programs
 from ..core.slopes import unknown_slopes
 from ..scattering.samples import Details
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series

@@ -13,10 +13,10 @@ from numpy.polynomial import chebyshev
 
 from ..connections.channel import Channel
 from ..core.arrays import Tensor, as_count, as_number, namespace, within, wrap
+from ..core.cache.programs import Program
 from ..core.concrete import require_concrete
 from ..core.descent import descend
 from ..core.errors import InputError, SolveError
-from ..core.programs import Program
 from ..core.progress import progress
 from .samples import MapSamples, sample_map
 from .ssm import AnnulusSeries, ScatteringMap, apply_series

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor
+from ..core.cache.programs import Program
 from ..core.errors import InputError, SolveError
-from ..core.programs import Program
 from ..flow.propagation import propagate_on_host
 from . import fourier
 from .surface import Surface

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Tensor, scalar, to_host, within
+from ..core.cache.programs import in_background
 from ..core.errors import AccuracyWarning, SolveError
-from ..core.programs import in_background
 from ..core.progress import progress
 from ..flow.rows import chain_arcs
 from ..flow.shooting import Nodes, linearised_condition, shoot

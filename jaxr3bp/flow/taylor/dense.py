@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.arrays import Tensor, choose, is_traced, namespace
-from ...core.programs import Program
+from ...core.cache.programs import Program
 from ..job import Outcome, Settings, Status
 from .loop import SETTINGS, START, Loop
 

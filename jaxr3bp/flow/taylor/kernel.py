@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ...core.arrays import Tensor, is_traced, namespace, to_device
 from ...core.batching import Batched, on_one_cpu, platform
+from ...core.cache.programs import QUICK, TUNED, Program
 from ...core.errors import InputError
-from ...core.programs import QUICK, TUNED, Program
 from ..dynamics import Columns
 from ..hints import one_native_function
 from ..job import Outcome

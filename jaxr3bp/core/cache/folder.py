@@ -32,7 +32,7 @@ _DIGEST_BYTES = 32
 def code_version() -> str:
     """A digest of the source itself, so that an edited checkout never reads stale results."""
     digest = hashlib.sha256(f"{jax.__version__} {np.__version__}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
 
@@ -67,14 +67,14 @@ def describe(node: Any) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Shelf:
+class CacheFolder:
     """JAX's own cache saves compiling a program. This also saves tracing it, which takes longer than a warm job."""
 
     directory: Path
     max_bytes: float
 
     def fetch(self, description: str, device: Any, lower: Callable[[str], Lowered], options: Any) -> Compiled:
-        """The program with this description: from the shelf if it is there and sound, and else compiled and stored.
+        """The program with this description: from the folder if it is there and sound, and else compiled and stored.
 
         A label for each version of the source points to the machine code, which is filed by its own text. So a program
         that an upgrade leaves unchanged is traced again, but not compiled again.

@@ -6,19 +6,22 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from ..core.errors import AccuracyWarning, InputError
-from ..core.shelf import code_version, touch
-from .files import write_text
-from .stored.storage import load, save
+from ..errors import AccuracyWarning, InputError
+from .folder import code_version, touch
 
 Result = TypeVar("Result")
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _WARNINGS = {category.__name__: category for category in (AccuracyWarning, UserWarning)}
 
 
-def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[], Result]) -> Result:
+class Storage(NamedTuple):
+    save: Callable[[Path, Any], None]
+    load: Callable[[Path], Any]
+
+
+def cached(directory: Path | None, storage: Storage, name: str, inputs: Any, compute: Callable[[], Result]) -> Result:
     """The stored result for these inputs. One that is missing or damaged is computed again.
 
     Each of the library's warnings in the computation is stored beside the result, and given again with it.
@@ -30,7 +33,7 @@ def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[],
     remarks_path = path.with_suffix(".json")
     with contextlib.suppress(InputError, OSError, ValueError, TypeError, KeyError):
         stored = [(text, _WARNINGS[kind]) for kind, text in json.loads(remarks_path.read_bytes())]
-        result = load(path)
+        result = storage.load(path)
         touch(path)
         touch(remarks_path)
         for text, category in stored:
@@ -41,8 +44,9 @@ def cached(directory: Path | None, name: str, inputs: Any, compute: Callable[[],
     # A cache that cannot be written only costs time.
     with contextlib.suppress(OSError, InputError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_text(remarks_path, json.dumps(remarks))
-        save(path, result)
+        # Half a file is no JSON, and so counts as missing.
+        remarks_path.write_text(json.dumps(remarks))
+        storage.save(path, result)
     return result
 
 

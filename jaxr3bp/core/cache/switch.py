@@ -14,10 +14,10 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache as jax_cache
 
-from ..core.arrays import as_number
-from ..core.errors import InputError
-from ..core.programs import Program
-from ..core.shelf import Shelf
+from ..arrays import as_number
+from ..errors import InputError
+from .folder import CacheFolder
+from .programs import Program
 
 _DEFAULT_MB = 1000
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
@@ -59,7 +59,7 @@ def use_cache(directory: str | os.PathLike[str] | None = None, *, max_mb: float 
     return folder
 
 
-def _turn_on(folder: Path, max_mb: float | None) -> Shelf | None:
+def _turn_on(folder: Path, max_mb: float | None) -> CacheFolder | None:
     if max_mb is None:
         try:
             max_mb = float(os.environ.get("JAXR3BP_CACHE_MB") or _DEFAULT_MB)
@@ -67,27 +67,27 @@ def _turn_on(folder: Path, max_mb: float | None) -> Shelf | None:
             raise InputError("JAXR3BP_CACHE_MB must be a number of megabytes") from None
     if as_number(max_mb, "the cache's limit") <= 0:
         raise InputError(f"the cache's limit must be positive, not {max_mb} MB")
-    chosen, before = jax.config.values["jax_compilation_cache_dir"], Program.shelf
+    chosen, before = jax.config.values["jax_compilation_cache_dir"], Program.store
     is_ours = not chosen or (before is not None and chosen == str(before.directory / "programs"))
     # The process may change its working folder later.
     absolute = folder.absolute()
     fault = "there is no such home folder" if str(folder).startswith("~") else _why_unwritable(absolute / "programs")
-    shelf = Shelf(absolute, 1e6 * max_mb) if not fault or _is_readable(absolute / "programs") else None
+    store = CacheFolder(absolute, 1e6 * max_mb) if not fault or _is_readable(absolute / "programs") else None
     if fault:
-        outcome = "nothing new is kept" if shelf else "it is not used"
+        outcome = "nothing new is kept" if store else "it is not used"
         warnings.warn(f"cannot write the cache {folder}: {fault}. So {outcome}, which only costs time", stacklevel=3)
-    programs = str(shelf.directory / "programs") if shelf else None
+    programs = str(store.directory / "programs") if store else None
     if is_ours and chosen != programs:
         jax.config.update("jax_compilation_cache_dir", programs)
         # JAX would warn of each program that it fails to store.
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf if shelf and fault else 0.05)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf if store and fault else 0.05)
         # JAX looks for its cache once, at its first compilation.
         jax_cache.reset_cache()
-    if shelf:
-        _delete_damaged_programs(shelf)
-        shelf.trim()
-    Program.shelf = shelf
-    return shelf
+    if store:
+        _delete_damaged_programs(store)
+        store.trim()
+    Program.store = store
+    return store
 
 
 def _why_unwritable(folder: Path) -> str | None:
@@ -104,16 +104,16 @@ def _is_readable(folder: Path) -> bool:
     return os.path.isdir(os.path.join(folder, os.curdir))
 
 
-def _delete_damaged_programs(shelf: Shelf) -> None:
+def _delete_damaged_programs(store: CacheFolder) -> None:
     """JAX writes its entries in place and never replaces one, so one that was cut short would warn in every run.
 
     A file holds the time of the last change that was checked, so that each entry is unpacked only once.
     """
-    record, checked = shelf.directory / "programs" / ".checked", 0
+    record, checked = store.directory / "programs" / ".checked", 0
     with contextlib.suppress(OSError, ValueError):
         checked = int(record.read_text())
     latest = checked
-    for path in shelf.own_files("programs"):
+    for path in store.own_files("programs"):
         with contextlib.suppress(OSError):
             if path.name.endswith("-cache") and (changed := path.stat().st_ctime_ns) > checked:
                 if _is_whole(path):
@@ -144,7 +144,7 @@ def compilation_cache(directory: Path | None) -> Iterator[Path | None]:
 
     If JAX cannot load an entry that is whole, it does not say which, so all of its entries are then deleted.
     """
-    damaged, show, before = [], warnings.showwarning, Program.shelf
+    damaged, show, before = [], warnings.showwarning, Program.store
 
     def notice(message: Any, *details: Any, **more: Any) -> None:
         if "persistent compilation cache" in str(message):
@@ -152,14 +152,14 @@ def compilation_cache(directory: Path | None) -> Iterator[Path | None]:
         else:
             show(message, *details, **more)
 
-    shelf = None if directory is None else _turn_on(directory, None)
-    warnings.showwarning = notice if shelf else show
+    store = None if directory is None else _turn_on(directory, None)
+    warnings.showwarning = notice if store else show
     try:
-        yield shelf.directory if shelf else None
+        yield store.directory if store else None
     finally:
-        warnings.showwarning, Program.shelf = show, before
-        if shelf:
-            for path in shelf.own_files("programs") if damaged else ():
+        warnings.showwarning, Program.store = show, before
+        if store:
+            for path in store.own_files("programs") if damaged else ():
                 with contextlib.suppress(OSError):
                     path.unlink()
-            shelf.trim()
+            store.trim()

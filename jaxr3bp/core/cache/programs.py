@@ -9,8 +9,8 @@ from typing import Any, ClassVar, TypeVar
 import jax
 import numpy as np
 
-from .arrays import is_traced
-from .shelf import Foreign, Shelf, describe
+from ..arrays import is_traced
+from .folder import CacheFolder, Foreign, describe
 
 # LLVM's levels. The second takes up to twice as long to compile, for code that is at most a tenth faster.
 QUICK, TUNED = 1, 2
@@ -37,7 +37,7 @@ class Program:
     One with a `name` is kept in the cache under it, so the name must tell it from every other program.
     """
 
-    shelf: ClassVar[Shelf | None] = None
+    store: ClassVar[CacheFolder | None] = None
 
     def __init__(self, function: Callable[..., Any], name: str | None = None, *, effort: int = QUICK):
         self._function, self._name, self._effort = function, name, effort
@@ -77,10 +77,10 @@ class Program:
 
         tuning = {"xla_backend_optimization_level": self._effort, "xla_cpu_prefer_vector_width": 512} | _EMITTERS
         options: Any = tuning if device.platform == "cpu" else None
-        if Program.shelf is not None and self._name is not None:
+        if Program.store is not None and self._name is not None:
             with contextlib.suppress(Foreign):
                 description = f"{self._name} {describe(jax.tree.unflatten(structure, shapes))}"
-                return Program.shelf.fetch(description, device, lower, options)
+                return Program.store.fetch(description, device, lower, options)
         return lower("program").compile(options)
 
 
