@@ -11,9 +11,9 @@ from support import PAPER_JACOBI, PAPER_MU, close, field, jacobi
 
 import jaxr3bp as r3
 from jaxr3bp.paper.comparison import judge
-from jaxr3bp.paper.published import VALUES
 from jaxr3bp.paper.reasons import known_reasons
 from jaxr3bp.paper.study import bare_map
+from jaxr3bp.reports.published import VALUES
 from jaxr3bp.scattering.interpolation import HALF_CIRCLE, newton_series
 
 PATH = {"Dijkstra transfer: turns": 40, "Dijkstra transfer: jumps": 14}

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..model.problem import is_papers
+from ..reports.published import ORDER, VALUES
 from .measurements import measure
-from .published import ORDER, VALUES
 from .reasons import Reason, known_reasons
 from .study import Study
 

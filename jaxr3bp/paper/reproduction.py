@@ -19,6 +19,7 @@ from ..io.files import PathLike, atomic_file, write_text
 from ..model.problem import is_papers
 from ..planning.drift import drift_orbit
 from ..reports.page import Page
+from ..reports.published import CITATION
 from ..reports.transfer import add_transfer_figures, describe_problem
 from ..scattering.dynamics import resonances, resonant_orbits
 from ..scattering.interpolation import HALF_CIRCLE, newton_series
@@ -26,7 +27,6 @@ from ..scattering.kam import InvariantCurve, kam_curve
 from ..scattering.samples import Details, sample_map
 from ..scattering.ssm import ScatteringMap
 from .comparison import compare, format_interval
-from .published import CITATION
 from .study import Study, bare_map
 
 

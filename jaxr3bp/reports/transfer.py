@@ -6,12 +6,12 @@ from .. import plot
 from ..io.export import summarize
 from ..model.problem import NUMERICAL, START, TARGET, is_papers
 from ..model.sky import describe_model
-from ..paper.published import CITATION, VALUES
 from ..plot.style import BLUE, GREY, ORANGE
 from ..plot.transfers import end_loops
 from ..tori.inner import TorusLevel
 from ..transfer.trajectory import Trajectory
 from .page import Curve, Page
+from .published import CITATION, VALUES
 
 
 def describe_problem(nhim: TorusLevel) -> str:
