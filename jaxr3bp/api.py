@@ -7,7 +7,6 @@ from .core.batching import use_devices
 from .core.cache.switch import use_cache
 from .core.errors import AccuracyWarning, InputError, SolveError
 from .core.progress import show_progress
-from .flow.chain import Chain, Flight
 from .flow.job import Status
 from .flow.poincare import poincare_section
 from .flow.propagation import Flow, propagate
@@ -69,6 +68,9 @@ from .scattering.kam import kam_curve
 from .scattering.samples import MapSamples, sample_map
 from .scattering.ssm import ScatteringMap
 from .scattering.theorem import check_theorem
+from .shooting.chain import Chain
+from .shooting.flight import Flight
+from .shooting.optimum import Optimum
 from .tori.family import TorusFamily, invariant_torus, torus_family
 from .tori.nhim import NHIM
 from .tori.numerical import NumericalNHIM
@@ -104,6 +106,7 @@ __all__ = [
     "NHIM",
     "NormalForm",
     "NumericalNHIM",
+    "Optimum",
     "Path",
     "PeriodicOrbit",
     "Plan",

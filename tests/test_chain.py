@@ -20,26 +20,20 @@ def pseudo(nhim, maps):
 
 
 def moved(chain, change):
-    nodes, times, burns = change
-    return r3.Chain(chain.model, chain.nodes + LENGTH * nodes, chain.times + TIME * times, LENGTH * burns)
+    return r3.Chain(chain.model, chain.nodes + LENGTH * change[0], chain.times + TIME * change[1])
 
 
 @eqx.filter_jit
-def slopes(change, chain, floor, burning):
-    def loss(change):
-        flight = moved(chain, [*change[:2], burning * change[2]]).fly()
-        misses = (flight.gaps**2).sum() + (jnp.maximum(floor - flight.closest[:, 1], 0) ** 2).sum()
-        return misses / LENGTH**2 + 1e-3 * (change[2] ** 2).sum()
-
-    return jax.grad(loss)(change)
+def slopes(change, chain):
+    return jax.grad(lambda change: (moved(chain, change).fly().gaps ** 2).sum() / LENGTH**2)(change)
 
 
-def optimised(chain, steps, floor=0.0, burning=0.0):
+def optimised(chain, steps):
     optimizer = optax.lbfgs(optax.linear_schedule(0.1, 1.0, 10), memory_size=30, linesearch=None)
-    change = [0 * chain.nodes, 0 * chain.times, 0 * chain.burns]
+    change = [0 * chain.nodes, 0 * chain.times]
     state, update = optimizer.init(change), jax.jit(optimizer.update)
     for _ in range(steps):
-        updates, state = update(slopes(change, chain, np.array(floor), np.array(burning)), state, change)
+        updates, state = update(slopes(change, chain), state, change)
         change = jax.tree.map(np.add, change, updates)
     return moved(chain, change)
 
@@ -64,9 +58,25 @@ def test_optax_shrinks_the_real_gaps_and_newton_closes_them(pseudo):
     assert_no_gaps(better.close())
 
 
-def test_a_loss_raises_the_lowest_fly_by(pseudo):
-    chain, lowest = pseudo.chain(), pseudo.closest[1]
-    closed = optimised(chain, 350, 1.035 * lowest, burning=1.0).close()
+def raised(pseudo, **options):
+    floor = 1.027 * pseudo.closest[1]
+    return pseudo.chain().optimize(
+        lambda flight: flight.delta_v, at_least=lambda flight: flight.closest[:, 1] - floor, **options
+    )
+
+
+def test_between_fixed_ends_only_the_tiny_burns_that_are_needed_are_left(pseudo):
+    chain = pseudo.chain()
+    with pytest.warns(r3.AccuracyWarning, match="had not converged"):
+        best = raised(pseudo, first=chain.nodes[0], last=chain.nodes[-1], max_iterations=15)
+    assert_no_gaps(best.chain)
+    assert best.cost < pseudo.delta_v / 2 and best.chain.burns.any(axis=1).mean() < 0.1
+
+
+def test_the_optimiser_raises_the_lowest_fly_by_for_nothing(pseudo):
+    best, floor = raised(pseudo), 1.027 * pseudo.closest[1]
+    closed = best.chain
+    assert best.status == "optimal" and not closed.burns.any()
     assert_no_gaps(closed)
     passes = []
     for arc in np.argsort(closed.fly().closest[:, 1])[:5]:
@@ -80,7 +90,7 @@ def test_a_loss_raises_the_lowest_fly_by(pseudo):
             events=lambda _, y: (y[:3] - [1 - PAPER_MU, 0, 0]) @ y[3:],
         )
         passes += [np.linalg.norm(orbit.y_events[0][:, :3] - [1 - PAPER_MU, 0, 0], axis=1).min()]
-    assert min(passes) > 1.02 * lowest and closed.fly().delta_v * r3.SUN_EARTH.units.speed_m_s < 40
+    assert min(passes) > floor * (1 - 1e-9)
 
 
 def test_every_measure_has_its_derivative():

@@ -21,6 +21,7 @@ from jaxr3bp.scattering.dynamics import Resonance, ResonantOrbit
 from jaxr3bp.scattering.interpolation import DividedDifferences
 from jaxr3bp.scattering.kam import InvariantCurve
 from jaxr3bp.scattering.theorem import TheoremCheck
+from jaxr3bp.shooting.optimum import Multipliers
 from jaxr3bp.tori.inner import TorusPoint
 
 # Users receive these, though `jaxr3bp` does not export them.
@@ -34,6 +35,7 @@ RESULTS = [
     InvariantCurve,
     LibrationPoint,
     Location,
+    Multipliers,
     Point,
     Resonance,
     ResonantOrbit,

@@ -91,7 +91,7 @@ def test_each_limit_of_the_search_holds_on_the_final_transfer(real_transfer, pol
     (seeker, nodes), orbit = polished[-1], real_transfer
     polar = orbit.coordinates(orbit.end_turns())
     largest = float(np.abs([polar.q, polar.p]).max())
-    monkeypatch.setattr(search, "_MOST_HYPERBOLIC", 1.1 * largest)
+    monkeypatch.setattr(search, "MOST_HYPERBOLIC", 1.1 * largest)
     assert seeker._keeps_limits(orbit)
     for owner, name, tighter in [
         (seeker, "_budget", -1e-9),
@@ -101,7 +101,7 @@ def test_each_limit_of_the_search_holds_on_the_final_transfer(real_transfer, pol
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, tighter)
             assert not seeker._keeps_limits(orbit), name
-    monkeypatch.setattr(search, "_MOST_HYPERBOLIC", 0.9 * largest)
+    monkeypatch.setattr(search, "MOST_HYPERBOLIC", 0.9 * largest)
     assert seeker._polish(nodes) is None
 
 

@@ -29,7 +29,7 @@ iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan 
 periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate pseudo_orbit read_catalogue
 read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress station_keeping summarize
 system_from_gm to_ephemeris to_momenta to_velocities torus_family twist use_cache use_devices write_csv write_oem
-write_spk
+write_spk Optimum
 """
 PLOTS = """
 actions_by_date ephemeris_orbit flyby keeping_cost centre_manifold connecting_orbits torus
@@ -41,6 +41,7 @@ LAYERS = [
     "core",
     "model",
     "flow",
+    "shooting",
     "normal_form",
     "orbits",
     "tori",
@@ -49,6 +50,7 @@ LAYERS = [
     "planning",
     "transfer",
     "mission",
+    "targeting",
     "io",
     "plot",
     "reports",

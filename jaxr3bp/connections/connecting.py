@@ -13,12 +13,13 @@ from ..core.concrete import require_concrete
 from ..core.errors import AccuracyWarning, InputError, SolveError
 from ..core.progress import progress
 from ..core.slopes import unknown_slopes
-from ..flow.rows import Arcs, chain_arcs, rows_along, shooting_rows
 from ..flow.section import Section
-from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..orbits.manifold import LocalManifold
 from ..orbits.periodic import PeriodicOrbit, require_one_orbit
+from ..shooting.closing import close_gaps
+from ..shooting.patches import Patches
+from ..shooting.samples import Arcs, chain_arcs, rows_along, shooting_rows
 from ..tori.series_branch import torus_branch, torus_terms
 from ..tori.torus import Torus, local_length
 from .jumps import MAX_CROSSINGS
@@ -197,7 +198,7 @@ def _refined(system: RTBP, route: Route, match: Any) -> ConnectingOrbit:
     legs = Arcs(match.ends, np.array([0.0, end]), np.array([0.0, middle, end]), np.zeros(2, dtype=int))
     guess, length = rows_along(masses, legs), float(route.unstable.length)
     nodes = shooting_rows(masses, guess.times, guess.states, length)
-    chain = shoot(masses, Nodes(guess.states[nodes], np.diff(guess.times[nodes])), length=length)
+    chain = close_gaps(masses, Patches(guess.states[nodes], np.diff(guess.times[nodes])), length=length)
     if (moved := abs(chain.states - guess.states[nodes])[[0, -1]].max()) > _FARTHEST * length:
         raise SolveError(f"shooting moved its ends by {moved:.1e}, off their manifolds")
     rows = rows_along(masses, chain_arcs(chain))

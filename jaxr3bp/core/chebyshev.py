@@ -68,7 +68,7 @@ def _differentiated(series: list[Tensor]) -> list[Tensor]:
 
 
 def _change(tangent: Array, *inputs: Array, derivative: int, **parameters: Any) -> Array:
-    return chebyshev_p.bind(*inputs, derivative=derivative + 1, **parameters) * tangent[..., None, None]
+    return chebyshev_p.bind(*inputs, derivative=derivative + 1, **parameters) * jnp.asarray(tangent)[..., None, None]
 
 
 def _batched(inputs: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..connections.connecting import ConnectingOrbit
 from ..core.arrays import Tensor
-from ..flow.rows import MAX_ROW_SPACING, Arcs, rows_along
+from ..shooting.samples import MAX_ROW_SPACING, Arcs, rows_along
 from ..flow.section import COORDINATES
 from ..mission.orbit import EphemerisOrbit
 from ..model.rtbp import RTBP

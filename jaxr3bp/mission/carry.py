@@ -12,15 +12,15 @@ from ..core.arrays import Tensor, as_number, finite, lengths
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
-from ..flow.chain import Chain
 from ..model.dates import Date, parse_date
 from ..model.ephemeris import Ephemeris, ephemeris_of
 from ..model.frames import Frame, convert
 from ..model.protocol import Model
-from ..model.rotating import real_pair, rotating_frame
+from ..model.rotating import real_pair, require_pair_in, rotating_frame
 from ..model.rtbp import RTBP
 from ..orbits.course import hill_radius
 from ..orbits.periodic import PeriodicOrbit, require_one_orbit
+from ..shooting.chain import Chain
 from ..tori.inner import TorusLevel
 from ..tori.nhim import NHIM
 from ..tori.torus import Torus
@@ -77,9 +77,7 @@ def to_ephemeris(
     """
     require_concrete("to_ephemeris", orbit, model)
     pattern, model, start = _pattern(orbit, action, phases), Ephemeris() if model is None else model, parse_date(epoch)
-    pair = real_pair(pattern.system)
-    if {"sun-earth": "sun", "earth-moon": "moon"}[pair] not in ephemeris_of(model).bodies:
-        raise InputError(f"the model must be an Ephemeris with both bodies of {pair}")
+    require_pair_in(ephemeris_of(model), pattern.system)
     if (laps := as_number(revolutions, "revolutions")) <= 0:
         raise InputError(f"revolutions must be positive, not {revolutions}")
     transition = _Transition(model, pattern, laps)
@@ -231,7 +229,7 @@ def _node_angles(pattern: _Pattern, laps: float) -> Float[np.ndarray, "nodes"]:
 
 def _pulsating_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
     """An orbit that both bodies shape swells with their distance, and keeps step with their turning."""
-    dates = _dates_at(ephemeris_of(model), system, start, angles)
+    dates = dates_at(ephemeris_of(model), system, start, angles)
     return Chain(model, ephemeris_of(model).from_rotating(system, nodes, dates), dates, tolerance=TOLERANCE)
 
 
@@ -246,7 +244,7 @@ def _rigid_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, n
     return Chain(model, frame.origin + inertial.reshape(-1, 6), dates, tolerance=TOLERANCE)
 
 
-def _dates_at(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray) -> Float[np.ndarray, "nodes"]:
+def dates_at(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray) -> Float[np.ndarray, "nodes"]:
     """When the real bodies have turned by these angles."""
     assert system.units is not None
     unit = system.units.time_s

@@ -37,6 +37,10 @@ class Chart(NamedTuple):
             to_linear @ np.asarray(frame.matrix) * scales.units, np.asarray(barycentre - form.origin) @ to_linear.T
         )
 
+    def of_geocentric(self, scales: Scales, times: Float[np.ndarray, "*batch"]) -> "Chart":
+        """The same, for states of the ephemeris."""
+        return Chart(self.matrix / scales.units, self._linear(scales.local(np.zeros(6), times)))
+
     def states(self, linear: Float[np.ndarray, "*batch 6"]) -> Float[np.ndarray, "*batch 6"]:
         return np.linalg.solve(self.matrix, (linear - self.shift)[..., None])[..., 0]
 

@@ -31,7 +31,7 @@ _RECORD = 0.14
 _MOON_TERMS, _SUN_TERMS = 9, 6
 _COUNT = round(HORIZON / _RECORD)
 _CURVES = Records(0.0, _RECORD, _COUNT, 0, _MOON_TERMS), Records(0.0, _RECORD, _COUNT, _COUNT, _SUN_TERMS)
-_OPTIONS: dict[str, Any] = {"order": 10, "tolerance": 2e-7}
+OPTIONS: dict[str, Any] = {"order": 10, "tolerance": 2e-7}
 # A chunk waits for its slowest orbit, so those that go on are packed anew after this many steps.
 _STEPS_AT_ONCE = 24
 _MOST_PAUSES = 500  # an orbit that needs more has stalled, and is lost
@@ -147,7 +147,7 @@ class CoarseModel(eqx.Module):
 
     def fly(self, states: np.ndarray, starts: np.ndarray, ends: np.ndarray, **options: Any) -> Flow:
         """Forwards only."""
-        return propagate_on_host(self, states, np.maximum(ends - starts, 0), start_time=starts, **options, **_OPTIONS)
+        return propagate_on_host(self, states, np.maximum(ends - starts, 0), start_time=starts, **options, **OPTIONS)
 
     def states(self, states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return np.asarray(self.fly(states, starts, ends).state)

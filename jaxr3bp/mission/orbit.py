@@ -9,14 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, is_traced, lengths, namespace, to_device, to_host, within
 from ..core.errors import InputError, SolveError
-from ..flow.chain import Chain
 from ..flow.propagation import Flow, propagate_on_host
-from ..flow.rows import Rows, with_middles
 from ..model.dates import DAY, Dates, as_et, as_seconds
 from ..model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
 from ..model.protocol import Model
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
 from ..normal_form.birkhoff import Polar
+from ..shooting.chain import Chain
+from ..shooting.samples import Rows, with_middles
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
 

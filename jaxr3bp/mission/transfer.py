@@ -9,25 +9,23 @@ from ..core.arrays import as_number, within
 from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
-from ..flow.chain import Chain
 from ..model.dates import Date, format_date, parse_date
 from ..model.ephemeris import Ephemeris, ephemeris_of
 from ..model.libration import side_of_smaller_primary
 from ..model.protocol import Model
 from ..model.rotating import real_pair
+from ..shooting.chain import Chain
+from ..shooting.patches import Patches
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
 from .coarse import CoarseModel, Scales
-from .landing import Ends, Lander, Nodes, burn_freedom, lay_nodes
-from .orbit import TOLERANCE, EphemerisOrbit, fly, rows_of
-from .returns import ON_TORUS, Legs, Returns, Scanner
+from .landing import MOST_HYPERBOLIC, EndTori, delta_v, in_coarse_model, in_whole_model, lay_nodes
+from .orbit import TOLERANCE, EphemerisOrbit, rows_of
+from .returns import Legs, Returns, Scanner
 
 # The Moon's inclined orbit gives every orbit some vertical motion, so a smaller action has no steady mean.
 _LEAST_ACTION = 0.01
-_ROUGH_TOLERANCE, _FINE_TOLERANCE = 1e-7, 1e-11
 _ACTION_TOLERANCE = 0.005
-# Of |q| and |p| on the first and the last turn. It leaves the targeting room to move what the scan found.
-_MOST_HYPERBOLIC = 2 * ON_TORUS
 _TURN_CHECKS = 361
 _BESIDE_BURN = 1.0  # in seconds: a burn may end the first turn or begin the last, and is part of neither
 _SHORTEST_SPAN = 20.0  # in time units: the kernel must reach this far, or the search has no room
@@ -120,7 +118,7 @@ class _Search:
         self._budget = budget_m_s / (1000 * scales.units[3])
         self._coarse = CoarseModel(scales, side_of_smaller_primary(nhim.point), lowest_km * _ALTITUDE_MARGIN)
         self._scanner, self._turns = Scanner(self._coarse, scales, nhim), np.asarray(nhim.turn_time(tori))
-        self._ends = Ends(scales, nhim.normal_form, np.column_stack([nhim.planar_action(tori), tori / ACTION_SCALE]))
+        self._ends = EndTori(scales, nhim.normal_form, np.column_stack([nhim.planar_action(tori), tori / ACTION_SCALE]))
         self.seen = 0
 
     def run(self, effort: _Effort) -> EphemerisOrbit | None:
@@ -173,31 +171,17 @@ class _Search:
                 return orbit
         return None
 
-    def _land(self, legs: Legs, arrival: float, may_burn: bool) -> Nodes | None:
-        nodes = lay_nodes(self._coarse, legs, self._turns, arrival)
-        lander = Lander(self._ends, nodes, self._coarse.stms, self._scanner.inverse, _ROUGH_TOLERANCE)
-        landed = lander.land(nodes)
-        if landed is None and may_burn:
-            landed = lander.land_with_burns(nodes)
-        if landed is None or landed.delta_v > self._budget:
-            return None
-        return landed if lander.hyperbolic_parts(landed).max() < _MOST_HYPERBOLIC else None
+    def _land(self, legs: Legs, arrival: float, may_burn: bool) -> Patches | None:
+        guess = lay_nodes(self._coarse, legs, self._turns, arrival)
+        found = in_coarse_model(self._ends, self._coarse, self._scanner.inverse, guess, may_burn)
+        return found if found is not None and delta_v(found) <= self._budget else None
 
-    def _polish(self, nodes: Nodes) -> EphemerisOrbit | None:
+    def _polish(self, nodes: Patches) -> EphemerisOrbit | None:
         """The same orbit in the whole model, if it keeps all that was promised."""
         scales, nhim = self._scales, self._nhim
-
-        def flyer(states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            flow = fly(scales.model, scales.geocentric(states, starts), scales.et(starts), scales.et(ends), stm=True)
-            stms = np.asarray(flow.stm) * scales.units / scales.units[:, None]
-            return scales.local(np.asarray(flow.state), ends), stms
-
-        lander = Lander(self._ends, nodes, flyer, nhim.normal_form.inverse, _FINE_TOLERANCE)
-        landed = lander.land(nodes, burn_freedom(nodes) if nodes.delta_v else None)
-        if landed is None:
+        if (found := in_whole_model(self._ends, nodes)) is None:
             return None
-        states, burns = scales.geocentric(landed.states, landed.times), landed.burns * scales.units[3:]
-        chain = Chain(scales.model, states, scales.et(landed.times), burns, tolerance=TOLERANCE)
+        chain = Chain(scales.model, found.states, found.times, found.vectors[1:], tolerance=TOLERANCE)
         orbit = EphemerisOrbit(scales.model, nhim.system, *rows_of(chain), nhim, self._tori)
         return orbit if self._keeps_limits(orbit) else None
 
@@ -212,6 +196,6 @@ class _Search:
             orbit.delta_v_m_s <= self._budget * 1000 * self._scales.units[3]
             and (np.diff(between_turns) > 0).all()
             and (np.asarray(orbit.chain().fly().closest) >= self._lowest_km).all()
-            and (np.abs([polar.q, polar.p]) < _MOST_HYPERBOLIC).all()
+            and (np.abs([polar.q, polar.p]) < MOST_HYPERBOLIC).all()
             and (np.abs(means / self._ends.actions - 1) < _ACTION_TOLERANCE).all()
         )

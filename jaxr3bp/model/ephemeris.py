@@ -226,14 +226,20 @@ class Ephemeris(eqx.Module):
         return dates
 
 
-def ephemeris_of(model: Any) -> Ephemeris:
-    """The model itself, or the one `Ephemeris` inside a model that adds a force to it."""
-
+def _ephemerides_in(model: Any) -> list[Ephemeris]:
     def is_ephemeris(node: Any) -> bool:
         return isinstance(node, Ephemeris)
 
-    found = list(filter(is_ephemeris, jax.tree.leaves(model, is_leaf=is_ephemeris)))
-    if len(found) != 1:
+    return list(filter(is_ephemeris, jax.tree.leaves(model, is_leaf=is_ephemeris)))
+
+
+def has_ephemeris(model: Any) -> bool:
+    return bool(_ephemerides_in(model))
+
+
+def ephemeris_of(model: Any) -> Ephemeris:
+    """The model itself, or the one `Ephemeris` inside a model that adds a force to it."""
+    if len(found := _ephemerides_in(model)) != 1:
         raise InputError(
             f"the model must be an Ephemeris, or an Equinox module that holds one, and {type(model).__name__} "
             f"holds {len(found) or 'none'}"

@@ -1,6 +1,6 @@
 """The rotating frames of the real Sun and Earth, and of the real Earth and Moon."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +23,14 @@ def real_pair(system: RTBP) -> str:
             return name
     which = "a system without units" if units is None else f"the system {units.name}"
     raise InputError(f"there is no ephemeris for {which}: use sun-earth or earth-moon, or stay in the circular problem")
+
+
+def require_pair_in(ephemeris: Any, system: RTBP) -> str:
+    """`real_pair`, if the ephemeris has the pull of both."""
+    pair = real_pair(system)
+    if {"sun-earth": "sun", "earth-moon": "moon"}[pair] not in ephemeris.bodies:
+        raise InputError(f"the model must be an Ephemeris with both bodies of {pair}")
+    return pair
 
 
 class RotatingFrame(NamedTuple):

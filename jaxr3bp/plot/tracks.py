@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..flow.propagation import propagate_on_host
-from ..flow.rows import Rows, with_middles
 from ..model.rtbp import RTBP
+from ..shooting.samples import Rows, with_middles
 
 _FIRST_SAMPLES = 64
 _HALVINGS = 14

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import Tensor, lengths
-from ..flow.shooting import Condition
 from ..orbits.manifold import EndCondition, LocalManifold
+from ..shooting.conditions import Condition
 
 
 class _OnTorus(eqx.Module):

@@ -18,8 +18,6 @@ from ..core.arrays import Tensor, as_count, scalar
 from ..core.errors import InputError, SolveError
 from ..core.progress import progress
 from ..flow.propagation import propagate_on_host
-from ..flow.rows import chain_arcs
-from ..flow.shooting import Nodes, shoot
 from ..model.rtbp import RTBP
 from ..normal_form.birkhoff import NormalForm, Polar
 from ..orbits.manifold import LocalManifold
@@ -27,6 +25,10 @@ from ..planning.cells import Cells, time_to_goal
 from ..planning.moves import Moves
 from ..planning.path import Controls
 from ..planning.plan import Plan
+from ..shooting.closing import close_gaps
+from ..shooting.newton import SparseNewton
+from ..shooting.patches import Patches
+from ..shooting.samples import chain_arcs
 from ..tori.inner import TorusLevel
 from ..tori.nhim import ACTION_SCALE
 from .boundary import arriving, leaving
@@ -42,14 +44,14 @@ _FREE_PHASES = 32
 _NODE_SPACING = 0.35
 # The search needs only a rough orbit and rough tori. The winner is then solved in full.
 _ROUGH_ORDER = 8
-_ROUGH_TOLERANCE = 1e-5
+_ROUGH = SparseNewton(tolerance=1e-5, accepted=1e-5, max_iterations=12)
 
 
 class _Orbit(NamedTuple):
     """A true orbit that ends at (action, phase) on Σ. `passages` holds a node for the start of each jump."""
 
     word: tuple[tuple[int, int], ...]
-    chain: Nodes
+    chain: Patches
     passages: tuple[int, ...]
     action: float | Tensor
     phase: float | Tensor
@@ -161,7 +163,7 @@ class _Search:
         )
         times = np.concatenate([old_times[kept], parent.time + waits * turn.time, before, after])
         try:
-            chain = self.shoot(Nodes(nodes, np.diff(times)), parent.start_phase, self.rough_ends, _ROUGH_TOLERANCE)
+            chain = self.shoot(Patches(nodes, np.diff(times)), parent.start_phase, self.rough_ends, _ROUGH)
         except SolveError:
             return None
         # A correction this large has slid onto an orbit with another word.
@@ -172,21 +174,21 @@ class _Search:
         word = (*parent.word, (int(turns), int(index)))
         return _Orbit(word, chain, passages, ACTION_SCALE * end.vertical_action, end.vertical_phase, parent.start_phase)
 
-    def shoot(self, chain: Nodes, start_phase: float, ends: _Ends, tolerance: float | None = None) -> Nodes:
+    def shoot(self, chain: Patches, start_phase: float, ends: _Ends, newton: SparseNewton) -> Patches:
         first = leaving(ends.unstable, float(self.plan.controls.start_action), start_phase)
-        return shoot(
+        return close_gaps(
             self.system,
             chain,
             first=first,
             last=arriving(ends.stable),
             length=float(self.nhim.gamma),
-            rough=tolerance,
+            newton=newton,
             solver=self.solver,
         )
 
     def finish(self, orbit: _Orbit) -> Trajectory | None:
         try:
-            arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.ends))
+            arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.ends, SparseNewton()))
         except SolveError:
             return None
         word = tuple((turns, self.plan.maps[index].channel or 0) for turns, index in orbit.word)
@@ -229,7 +231,7 @@ def _fastest(search: _Search, phases: list[float], best: Trajectory, beam: int) 
     action = float(search.plan.controls.start_action)
     states = np.asarray(search.nhim.state(action, 0.0, np.array(phases)))
     orbits = [
-        _Orbit((), Nodes(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
+        _Orbit((), Patches(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
     ]
     with progress("deep search", unit="jump") as bar:
         while orbits:

@@ -10,10 +10,10 @@ from ..connections.jumps import COLUMNS, SOURCE, UNKNOWNS, Jump, disc_point, fol
 from ..connections.matching import Match, Route, solve_match
 from ..core.arrays import Tensor, to_host, wrap
 from ..core.errors import SolveError
-from ..flow.rows import Arcs
 from ..planning.burn_model import kick, neutral_direction
 from ..planning.plan import Plan
 from ..scattering.ssm import ScatteringMap, apply_batch
+from ..shooting.samples import Arcs
 from ..tori.inner import TorusLevel
 from .trajectory import Trajectory, tabulate
 

@@ -14,8 +14,6 @@ from ..core.arrays import Tensor, scalar, to_host, within
 from ..core.cache.programs import in_background
 from ..core.errors import AccuracyWarning, SolveError
 from ..core.progress import progress
-from ..flow.rows import chain_arcs
-from ..flow.shooting import Nodes, linearised_condition, shoot
 from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from ..planning.burn_model import kick, neutral_direction
@@ -25,6 +23,10 @@ from ..planning.plan import Plan
 from ..planning.request import plan_again
 from ..planning.word_program import follow, make_program, pad_controls
 from ..scattering.ssm import ScatteringMap
+from ..shooting.closing import close_gaps
+from ..shooting.conditions import linearised_condition
+from ..shooting.patches import Patches
+from ..shooting.samples import chain_arcs
 from ..tori.inner import TorusLevel
 from .boundary import arriving, leaving
 from .pseudo import pseudo_orbit
@@ -155,10 +157,10 @@ def _correct(guess: Trajectory, solver: Any) -> Trajectory:
     unstable, stable, lands = nhim.branch(), nhim.branch(stable=True), goal.land
     last = arriving(stable, on_sigma=not controls.burn_size[-1], action=goal.target if lands else None)
 
-    def solve(hold_phase: bool) -> Nodes:
-        chain = shoot(
+    def solve(hold_phase: bool) -> Patches:
+        chain = close_gaps(
             system,
-            Nodes(guess.states[rows], np.diff(guess.times[rows])),
+            Patches(guess.states[rows], np.diff(guess.times[rows])),
             first=leaving(unstable, controls.start_action, controls.start_phase if hold_phase else None),
             last=last,
             joint=burns,

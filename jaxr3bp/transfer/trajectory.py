@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int
 from ..core.arrays import Tensor, absolute, is_traced, lengths, namespace, wrap
 from ..core.errors import InputError, SolveError
 from ..core.slopes import unknown_slopes
-from ..flow.chain import Chain
-from ..flow.rows import Arcs, rows_along, shooting_rows
 from ..model.libration import libration_point
 from ..model.rtbp import RTBP
 from ..normal_form.lie import linear_change
 from ..planning.plan import Plan
+from ..shooting.chain import Chain
+from ..shooting.samples import Arcs, rows_along, shooting_rows
 from ..tori.inner import TorusPoint
 
 # The action is read only where q and p are this small.

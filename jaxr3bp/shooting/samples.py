@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..core.arrays import Tensor
+from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
-from .propagation import propagate_on_host
-from .shooting import Nodes
+from .patches import Patches
 
 MAX_ROW_SPACING = 0.05
 # Rows are also this close in the angle seen from the nearer primary, so that fly-bys draw smoothly.
@@ -29,7 +29,7 @@ class Arcs(NamedTuple):
     segment: Int[np.ndarray, "arcs"]
 
 
-def chain_arcs(chain: Nodes) -> Arcs:
+def chain_arcs(chain: Patches) -> Arcs:
     edges = chain.times
     return Arcs(chain.states[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
 

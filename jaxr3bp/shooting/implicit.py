@@ -1,0 +1,130 @@
+"""Derivatives of what the host solves: by the implicit function theorem, and for a least cost by its multipliers.
+
+They need the values themselves, so they work under `grad`, `jvp` and the Jacobians, but not under `jit` or `vmap`.
+They are of first order, and their own slopes are NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import Tensor, is_traced
+from ..core.errors import InputError
+from ..core.slopes import unknown_slopes
+from ..flow.dynamics import split
+from .metric import Metric
+from .newton import LeastNorm, Stride
+from .optimiser import Solution
+from .patches import Patches, PerUnknown
+from .problem import Linearisation, ShootingProblem
+
+Tree = TypeVar("Tree")
+# How a step this short would turn, as its point moves, is below any derivative's rounding.
+_SHORT_STEP = 1e-9
+
+
+def concrete(task: str, tree: Tree) -> Tree:
+    """With the value of each leaf that is being differentiated."""
+
+    def value(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        if (known := leaf.to_concrete_value()) is None:
+            raise InputError(f"{task} needs concrete values: it can be differentiated, but not under jit or vmap")
+        return np.asarray(known)
+
+    return jax.tree.map(value, tree) if is_traced(tree) else tree
+
+
+def require_open(task: str, model: Any, args: Any, width: int) -> None:
+    if is_traced(split(*concrete(task, (model, args)), width=width)):
+        raise InputError(f"{task} cannot reach a traced value that the model closes over: make it a field, or an arg")
+
+
+def with_open_closure(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """With any traced value that a plain function closes over as a leaf."""
+    if isinstance(function, eqx.Module):
+        return function
+    converted = eqx.filter_closure_convert(function, *example)
+    return converted if is_traced(converted) else function
+
+
+@jax.custom_jvp
+def _with_slope(value: Tensor, moving: Array) -> Array:
+    """`value`, with the first derivative of `moving`."""
+    return jnp.asarray(value)
+
+
+@_with_slope.defjvp
+def _with_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _with_slope(*primals), tangents[1] * unknown_slopes(jnp.ones(()), primals[1])
+
+
+def least_cost(problem: ShootingProblem, solution: Solution) -> Any:
+    """The slope of the least cost is that of the Lagrangian. A point that is not optimal has none."""
+    if not is_traced(problem, solution.patches):
+        return np.float64(solution.cost)
+    if not solution.is_optimal:
+        return unknown_slopes(jnp.asarray(solution.cost), (problem, solution.patches))
+    equalities, inequalities, cost = problem.values(solution.patches)
+    return _with_slope(
+        np.asarray(solution.cost), cost + solution.equalities @ equalities - solution.inequalities @ inequalities
+    )
+
+
+def _root(system: LeastNorm, value: Float[np.ndarray, "n"], residual: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The root `value` of equations whose Jacobian is the system's, moving as their `residual` there does."""
+
+    def on_host(linear: Callable[[np.ndarray], np.ndarray], vector: Array) -> Array:
+        shape = jax.ShapeDtypeStruct(vector.shape, float)
+        return jax.pure_callback(lambda known: linear(np.asarray(known)), shape, vector, vmap_method="sequential")
+
+    return value - jax.lax.custom_linear_solve(
+        lambda vector: on_host(system.matrix.dot, vector),
+        _with_slope(np.zeros(len(value)), residual),
+        lambda _, vector: on_host(system.solve, vector),
+        symmetric=True,
+    )
+
+
+def following(
+    problem: ShootingProblem,
+    guess: Patches,
+    units: PerUnknown,
+    metric: Metric,
+    strides: list[Stride],
+    found: Linearisation,
+    ridge: float,
+) -> Patches:
+    """What Newton's method `found`, with its slopes in the first three arguments.
+
+    With fewer equations than unknowns the result depends on the way to it, so each step is a root of its own.
+    """
+    free, now = metric.free, guess
+    last = LeastNorm(found, metric, ridge)
+    row_units = jnp.append(units.states[1:], last.row_units[units.states[1:].size :])
+
+    def moved(patches: Patches, step: Tensor) -> Patches:
+        return patches.moved(units.flat() * jnp.zeros(len(metric.flat)).at[free].set(step))
+
+    def traced(system: LeastNorm, step: np.ndarray, patches: Patches) -> Array:
+        def equalities(change: Tensor) -> Array:
+            return problem.values(moved(patches, change))[0] / row_units
+
+        zero, (change, multipliers) = np.zeros(len(free)), np.split(step, [len(free)])
+        if not step.any():
+            return _root(system, step, jnp.append(zero, equalities(zero)))[: len(free)]
+        values, along = jax.jvp(equalities, (zero,), (change,))
+        across = jax.vjp(equalities, zero)[1](multipliers)[0]
+        return _root(system, step, jnp.append(across, values + along))[: len(free)]
+
+    for system, step, fraction in strides:
+        if system.size(step) > _SHORT_STEP:
+            now = moved(now, fraction * traced(system, step, now))
+    now = moved(now, traced(last, np.zeros(last.matrix.shape[0]), now))
+    return jax.tree.map(lambda value, moving: _with_slope(np.asarray(value), jnp.asarray(moving)), found.patches, now)
