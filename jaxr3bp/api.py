@@ -71,6 +71,9 @@ from .scattering.theorem import check_theorem
 from .shooting.chain import Chain
 from .shooting.flight import Flight
 from .shooting.optimum import Optimum
+from .targeting.engine import Engine
+from .targeting.request import optimal_transfer
+from .targeting.result import OptimalTransfer
 from .tori.family import TorusFamily, invariant_torus, torus_family
 from .tori.nhim import NHIM
 from .tori.numerical import NumericalNHIM
@@ -92,6 +95,7 @@ __all__ = [
     "Controls",
     "EARTH_MOON",
     "EllipticRTBP",
+    "Engine",
     "Ephemeris",
     "EphemerisOrbit",
     "Family",
@@ -106,6 +110,7 @@ __all__ = [
     "NHIM",
     "NormalForm",
     "NumericalNHIM",
+    "OptimalTransfer",
     "Optimum",
     "Path",
     "PeriodicOrbit",
@@ -153,6 +158,7 @@ __all__ = [
     "last_homoclinic_action",
     "libration_point",
     "load",
+    "optimal_transfer",
     "optimize_plan",
     "parse_date",
     "periodic_family",

@@ -449,7 +449,8 @@ def test_each_slope_is_right_or_nan(case):
 
 # What the manual lists, and the walk leaves out.
 NOT_WALKED = {
-    "they search, build or count": "bifurcation close select branch manifold chain with_solver with_controls flybys",
+    "they have tests of their own": "close optimize",
+    "they search, build or count": "bifurcation select branch manifold chain with_solver with_controls flybys",
     "they are flags, constants or parts": "converged clears_bodies radii span ephemeris",
     "they take no traced orbit, and raise": "end_actions",
 }
@@ -458,7 +459,8 @@ NOT_WALKED = {
 def test_the_walk_has_every_public_module_and_method():
     public = [cls for name in r3.__all__ if inspect.isclass(cls := getattr(r3, name)) and issubclass(cls, eqx.Module)]
     first, further = ([case() for case in cases] for cases in (CASES, FURTHER_CASES))
-    for cls in set(public) - {r3.Frame}:  # which has no leaves
+    # A frame has no leaves. The others have no method that takes a tracer: the optimiser's tests hold their slopes.
+    for cls in set(public) - {r3.Frame, r3.Engine, r3.Optimum, r3.OptimalTransfer}:
         assert any(isinstance(case.module, cls) for case in first), cls
         walked = {name for case in first + further if isinstance(case.module, cls) for name in case.calls}
         left = dict(members(cls)).keys() - walked - set(" ".join(NOT_WALKED.values()).split())
