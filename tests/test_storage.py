@@ -79,7 +79,7 @@ def test_bad_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(r3.InputError, match=message):
             r3.load(path)
-    newer = json.dumps({"format": "jaxr3bp", "version": 3})
+    newer = json.dumps({"format": "jaxr3bp", "version": 4})
     for arrays, message in (({"x": np.ones(3)}, "not a jaxr3bp"), ({"metadata": newer}, "version 3.*upgrade")):
         np.savez(path, **arrays)
         with pytest.raises(r3.InputError, match=message):

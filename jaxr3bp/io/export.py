@@ -6,25 +6,29 @@ import numpy as np
 
 from ..connections.connecting import ConnectingOrbit
 from ..core.arrays import Tensor
-from ..shooting.samples import MAX_ROW_SPACING, Arcs, rows_along
 from ..flow.section import COORDINATES
 from ..mission.orbit import EphemerisOrbit
+from ..model.ephemeris import has_ephemeris
 from ..model.rtbp import RTBP
 from ..model.sky import describe_model
 from ..orbits.periodic import PeriodicOrbit
+from ..shooting.samples import MAX_ROW_SPACING, Arcs, rows_along
+from ..targeting.result import OptimalTransfer
+from ..targeting.rows import transfer_rows
 from ..transfer.trajectory import Trajectory
 from .ephemeris.export import check_rows, summarize_orbit
 from .files import PathLike, write_text
 from .tables.reader import format_csv
+from .transfer_summary import summarize_transfer
 
 _FEWEST_ORBIT_ROWS = 201
 
 
-def summarize(trajectory: Trajectory | EphemerisOrbit) -> dict[str, Any]:
+def summarize(trajectory: Trajectory | EphemerisOrbit | OptimalTransfer) -> dict[str, Any]:
     """The figures of a transfer, or of an orbit in the real solar system, which is flown again to measure its gaps.
 
     Args:
-        trajectory: A `Trajectory` or an `EphemerisOrbit`.
+        trajectory: A `Trajectory`, an `EphemerisOrbit` or an `OptimalTransfer`.
 
     Returns:
         Plain values for JSON, with the units in their keys, which docs/file-formats.md lists. A figure that does
@@ -35,6 +39,8 @@ def summarize(trajectory: Trajectory | EphemerisOrbit) -> dict[str, Any]:
     """
     if isinstance(trajectory, EphemerisOrbit):
         return summarize_orbit(trajectory)
+    if isinstance(trajectory, OptimalTransfer):
+        return summarize_transfer(trajectory)
     plan, units = trajectory.plan, trajectory.plan.nhim.system.units
     problem = plan.nhim.problem
 
@@ -74,13 +80,14 @@ def summarize(trajectory: Trajectory | EphemerisOrbit) -> dict[str, Any]:
     }
 
 
-def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | EphemerisOrbit) -> None:
+def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | EphemerisOrbit | OptimalTransfer) -> None:
     """Write the columns segment, t, x, y, z, vx, vy, vz, in full precision.
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
         trajectory: A `Trajectory` or a `ConnectingOrbit`, in the units of its problem. Or an `EphemerisOrbit`, which
-            has `et` for t: seconds of TDB past J2000, with geocentric ICRF states in km and km/s.
+            has `et` for t: seconds of TDB past J2000, with geocentric ICRF states in km and km/s. Or an
+            `OptimalTransfer` in either, which with an engine also has its mass m and its thrust ux, uy, uz.
 
     Raises:
         InputError: If the rows of an `EphemerisOrbit` are not valid.
@@ -89,6 +96,10 @@ def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | Ephemer
     if isinstance(trajectory, EphemerisOrbit):
         check_rows(trajectory)
         _write_rows(path, trajectory.segment, trajectory.et, trajectory.states, clock="et")
+    elif isinstance(trajectory, OptimalTransfer):
+        rows, clock = transfer_rows(trajectory), "et" if has_ephemeris(trajectory.model) else "t"
+        engine = dict(zip(("m", "ux", "uy", "uz"), (rows.masses, *rows.thrust.T)))
+        _write_rows(path, *rows[:3], clock, **engine if trajectory.statement.is_steered else {})
     elif isinstance(trajectory, ConnectingOrbit):
         _write_rows(path, np.zeros(len(trajectory.times), dtype=int), trajectory.times, trajectory.states)
     else:
@@ -103,5 +114,7 @@ def write_orbit_csv(path: PathLike, orbit: PeriodicOrbit) -> None:
     _write_rows(path, rows.segment, rows.times, rows.states)
 
 
-def _write_rows(path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray, clock: str = "t") -> None:
-    write_text(path, format_csv({"segment": segment, clock: times, **dict(zip(COORDINATES, states.T))}))
+def _write_rows(
+    path: PathLike, segment: np.ndarray, times: np.ndarray, states: np.ndarray, clock: str = "t", **more: np.ndarray
+) -> None:
+    write_text(path, format_csv({"segment": segment, clock: times, **dict(zip(COORDINATES, states.T)), **more}))

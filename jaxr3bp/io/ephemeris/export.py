@@ -12,6 +12,8 @@ from ...mission.orbit import EphemerisOrbit
 from ...model.dates import DAY, format_dates
 from ...model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
 from ...model.protocol import Model
+from ...targeting.result import OptimalTransfer
+from ...targeting.rows import in_smooth_pieces
 from .oem_message import Segment
 
 
@@ -30,7 +32,7 @@ def check_rows(orbit: EphemerisOrbit) -> None:
         raise InputError(f"the orbit's et must rise, and repeat only at a burn: see row {wrong[0] + 2}")
 
 
-def segments_of(orbit: EphemerisOrbit) -> list[Segment]:
+def _segments_of(orbit: EphemerisOrbit) -> list[Segment]:
     check_rows(orbit)
     cuts = np.flatnonzero(np.diff(orbit.segment)) + 1
     parts = (np.split(np.asarray(part, dtype=float), cuts) for part in (orbit.et, orbit.states))
@@ -51,6 +53,20 @@ def describe_forces(whole: Model) -> list[str]:
         f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with no shadow." if pressure else "No radiation pressure.",
         *[f"The user's model {type(whole).__name__} adds forces of its own."] * (type(whole) is not Ephemeris),
     ]
+
+
+def segments_and_comments(orbit: EphemerisOrbit | OptimalTransfer) -> tuple[list[Segment], list[str]]:
+    """All that an ephemeris file holds."""
+    if isinstance(orbit, EphemerisOrbit):
+        return _segments_of(orbit), describe_forces(orbit.model)
+    segments, comments = _segments_of(in_smooth_pieces(orbit)), describe_forces(orbit.model)
+    thrust, speed = orbit.statement.thrust, orbit.statement.exhaust_speed
+    if thrust is not None and speed is not None:
+        comments.append(
+            f"An engine pushes with up to {1000 * float(thrust)!r} m/s^2 at the start mass, and an exhaust speed of "
+            f"{float(speed)!r} km/s. Its thrust is constant in each segment."
+        )
+    return segments, comments
 
 
 def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:

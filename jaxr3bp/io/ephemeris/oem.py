@@ -12,9 +12,10 @@ from ...mission.orbit import EphemerisOrbit
 from ...model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
 from ...model.rtbp import RTBP, Units
 from ...model.sky import describe_model, orientation
+from ...targeting.result import OptimalTransfer
 from ...transfer.trajectory import Trajectory
 from ..files import PathLike, write_text
-from .export import describe_forces, segments_of
+from .export import segments_and_comments
 from .oem_message import FEWEST_ROWS, Segment, check_form, format_message
 
 # Dates are written to the microsecond, whose rounding would spoil the interpolation of rows closer than this.
@@ -24,7 +25,11 @@ _Rows = tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]
 
 
 def write_oem(
-    path: PathLike, trajectory: Trajectory | EphemerisOrbit, *, epoch: Date | None = None, form: str = "standard"
+    path: PathLike,
+    trajectory: Trajectory | EphemerisOrbit | OptimalTransfer,
+    *,
+    epoch: Date | None = None,
+    form: str = "standard",
 ) -> None:
     """Write a CCSDS Orbit Ephemeris Message in km and km/s. Each segment is a block with the same rows.
 
@@ -33,7 +38,8 @@ def write_oem(
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        trajectory: A transfer whose system has `Units`, or an `EphemerisOrbit`.
+        trajectory: A `Trajectory` whose system has `Units`, an `EphemerisOrbit`, or an `OptimalTransfer` in the
+            ephemeris, which is written as one.
         epoch: The date of t = 0, as `parse_date` takes it, by default 2030-01-01. The primaries of a named
             system then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
         form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
@@ -44,7 +50,7 @@ def write_oem(
             an epoch, or a file for GMAT would reach outside 1972 to February 2100.
         OSError: If the file cannot be written.
     """
-    if not isinstance(trajectory, EphemerisOrbit):
+    if not isinstance(trajectory, EphemerisOrbit | OptimalTransfer):
         write_text(path, _circular_message(trajectory, DEFAULT_EPOCH if epoch is None else epoch, form))
     elif epoch is None:
         write_text(path, _ephemeris_message(trajectory, form))
@@ -52,8 +58,8 @@ def write_oem(
         raise InputError("an EphemerisOrbit has its own dates: leave epoch out, or compute the orbit for that epoch")
 
 
-def _ephemeris_message(orbit: EphemerisOrbit, form: str) -> str:
-    segments, comments, frame = segments_of(orbit), describe_forces(orbit.model), "ICRF"
+def _ephemeris_message(orbit: EphemerisOrbit | OptimalTransfer, form: str) -> str:
+    (segments, comments), frame = segments_and_comments(orbit), "ICRF"
     if form == "gmat":
         frame = "EME2000"
         comments.append("The axes are the ICRF's, called EME2000 for GMAT. The frame bias of 23 mas is not applied.")

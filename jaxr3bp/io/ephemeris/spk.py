@@ -11,8 +11,9 @@ from ...core.errors import InputError
 from ...core.version import VERSION
 from ...mission.orbit import EphemerisOrbit
 from ...model.planets import BODY_NUMBERS
+from ...targeting.result import OptimalTransfer
 from ..files import PathLike, atomic_file
-from .export import describe_forces, segments_of
+from .export import segments_and_comments
 from .oem_message import Segment, printable
 from .spice import spice_alone
 
@@ -20,7 +21,7 @@ DEGREE = 11
 _WINDOW = (DEGREE + 1) // 2  # each row gives a value and a slope
 
 
-def write_spk(path: PathLike, orbit: EphemerisOrbit, *, body: int = -999) -> None:
+def write_spk(path: PathLike, orbit: EphemerisOrbit | OptimalTransfer, *, body: int = -999) -> None:
     """Write a SPICE kernel of the orbit about the Earth (399), in J2000, which is SPICE's name for the ICRF.
 
     Each segment of the orbit is one of type 13 with the same rows, which SPICE interpolates by Hermite's method.
@@ -28,7 +29,7 @@ def write_spk(path: PathLike, orbit: EphemerisOrbit, *, body: int = -999) -> Non
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        orbit: From `to_ephemeris` or `ephemeris_transfer`.
+        orbit: From `to_ephemeris` or `ephemeris_transfer`, or an `OptimalTransfer` in the ephemeris.
         body: The craft's NAIF number, which is negative.
 
     Raises:
@@ -36,13 +37,14 @@ def write_spk(path: PathLike, orbit: EphemerisOrbit, *, body: int = -999) -> Non
             problem, or a segment has too few rows to interpolate.
         OSError: If the file cannot be written.
     """
-    if not isinstance(orbit, EphemerisOrbit):
+    if not isinstance(orbit, EphemerisOrbit | OptimalTransfer):
         raise InputError(f"write_spk takes an EphemerisOrbit, not a {type(orbit).__name__}: use to_ephemeris first")
-    number, segments = as_count(body, "body, the NAIF number of a craft,", -(2**31), -1), segments_of(orbit)
+    number = as_count(body, "body, the NAIF number of a craft,", -(2**31), -1)
+    segments, forces = segments_and_comments(orbit)
     for index, segment in enumerate(segments):
         if len(segment.et) < _WINDOW:
             raise InputError(f"an SPK segment needs {_WINDOW} rows or more, and segment {index} has {len(segment.et)}")
-    comments = [f"Written by jaxr3bp {VERSION}.", *describe_forces(orbit.model)]
+    comments = [f"Written by jaxr3bp {VERSION}.", *forces]
     lines = [line for comment in comments for line in textwrap.wrap(printable(comment), 78)]
     # SPICE makes its own file, and takes only a short name for it.
     with atomic_file(path) as stream, tempfile.TemporaryDirectory() as folder, spice_alone() as spice:

@@ -17,6 +17,9 @@ from ...normal_form.birkhoff import NormalForm
 from ...normal_form.resonant import ResonantNormalForm
 from ...planning.plan import Plan
 from ...scattering.ssm import AnnulusSeries, ScatteringMap
+from ...targeting.ends import InRotatingFrame, OnOrbit, OnSchedule
+from ...targeting.result import OptimalTransfer
+from ...targeting.statement import Statement
 from ...tori.family import TorusFamily
 from ...tori.nhim import NHIM
 from ...tori.numerical import NumericalNHIM
@@ -135,3 +138,26 @@ def check_keeping(runs: StationKeeping) -> None:
     _require(len(runs.lost), "there are no runs")
     _require((np.isnan(runs.delta_v_m_s) == runs.lost).all(), "the cost must be NaN for the lost runs, and no others")
     _require(np.isfinite(runs.deviation_km)[~runs.lost].all(), "a run that was not lost must have a deviation")
+
+
+def check_orbit_end(end: OnOrbit) -> None:
+    _require(np.ndim(end.orbit.period) == 0 and np.isfinite(end.orbit.state).all(), "an end must be one whole orbit")
+
+
+def check_statement(statement: Statement) -> None:
+    _require(statement.times[0] <= statement.times[1], "the times must not fall")
+    _require((statement.thrust is None) == (statement.exhaust_speed is None), "an engine needs both of its numbers")
+    _require(statement.is_steered or not statement.least_time, "least time needs an engine")
+    for end, _ in statement.ends:
+        is_real = isinstance(end, InRotatingFrame | OnSchedule)
+        _require(not is_real or isinstance(statement.model, Ephemeris), "an end with real dates needs an ephemeris")
+
+
+def check_optimal_transfer(transfer: OptimalTransfer) -> None:
+    statement, patches = transfer.statement, transfer.patches
+    arcs, width = len(patches.durations), 6 + statement.is_steered
+    _require(arcs and patches.states.shape == (arcs + 1, width), f"each arc needs two nodes of {width} numbers")
+    _require(transfer.costates.shape == (arcs, width), "the costates must fit the arcs")
+    phases = statement.start.phase_count + statement.target.phase_count
+    _require(len(patches.parameters) == phases, f"its ends need {phases} phases")
+    _require(patches.start == statement.start_time, "it must begin at its start time")

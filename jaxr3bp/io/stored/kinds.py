@@ -6,6 +6,7 @@ Its `version` is the new FORMAT_VERSION, so that an older release asks for an up
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ...core.errors import InputError
 from ...mission.keeping import StationKeeping
 from ...mission.orbit import EphemerisOrbit
 from ...model.dates import DAY
-from ...model.ephemeris import DE440_GM, Ephemeris
+from ...model.ephemeris import DE440_GM, Ephemeris, has_ephemeris
 from ...model.planets import Link, Planets
 from ...model.problem import NUMERICAL, Problem
 from ...model.rtbp import RTBP, Units
@@ -29,6 +30,10 @@ from ...planning.goal import Goal
 from ...planning.plan import Controls, Plan
 from ...scattering.samples import MapSamples
 from ...scattering.ssm import AnnulusSeries, ScatteringMap
+from ...shooting.patches import Patches
+from ...targeting.ends import AtState, InRotatingFrame, OnOrbit, OnSchedule, OnTorus
+from ...targeting.result import OptimalTransfer
+from ...targeting.statement import Statement
 from ...tori.family import MOST_HARMONICS, TorusFamily
 from ...tori.level import FittedLevel
 from ...tori.nhim import NHIM
@@ -85,16 +90,29 @@ def _route(channel: Channel, reader: Reader) -> dict[str, Any]:
     return {"route": reader.rebuild(key, lambda: make_route(channel.nhim, channel.destination, channel.crossings))}
 
 
+def _with_own_planets(result: Any, where: Callable[[Any], Any], et: Any) -> Any:
+    """With only the planets' records that it needs: kilobytes, of a kernel's hundred megabytes."""
+    if type(model := where(result)) is not Ephemeris:
+        raise InputError(f"cannot store an orbit in a {type(model).__name__}: only the plain Ephemeris is stored")
+    model.planets.require_dates(et)
+    planets = model.planets.cut(float(et[0]) - _MARGIN_S, float(et[-1]) + _MARGIN_S)
+    return eqx.tree_at(lambda each: where(each).planets, result, planets)
+
+
 def _with_own_dates(orbit: EphemerisOrbit) -> EphemerisOrbit:
-    """The orbit with only the planets' records that it needs: kilobytes, of a kernel's hundred megabytes."""
     check_rows(orbit)
-    if type(orbit.model) is not Ephemeris:
-        raise InputError(f"cannot store an orbit in a {type(orbit.model).__name__}: only the plain Ephemeris is stored")
-    orbit.model.planets.require_dates(orbit.et)
-    planets = orbit.model.planets.cut(float(orbit.et[0]) - _MARGIN_S, float(orbit.et[-1]) + _MARGIN_S)
-    return eqx.tree_at(lambda each: each.model.planets, orbit, planets)
+    return _with_own_planets(orbit, lambda each: each.model, orbit.et)
 
 
+def _with_possible_dates(statement: Statement) -> Statement:
+    if not has_ephemeris(statement.model):
+        return statement
+    return _with_own_planets(
+        statement, lambda each: each.model, statement.start_time + np.array([0, statement.times[1]])
+    )
+
+
+_END = Record("state_end", "orbit_end", "torus_end", "scheduled_end", "rotating_end")
 RESULTS = {
     "normal_form": Kind(
         NormalForm,
@@ -287,8 +305,62 @@ RESULTS = {
         consistency.check_normal_form,
         version=2,
     ),
+    "optimal_transfer": Kind(
+        OptimalTransfer,
+        {
+            "statement": Record("transfer_statement"),
+            "patches": Record("patches"),
+            "costates": Array("arcs width"),
+            "cost": Array("", NOT_NEGATIVE),
+            "violation": Array("", NOT_NEGATIVE),
+            "closest": Array("2", NOT_NEGATIVE),
+            "system": Maybe(Record("system")),
+            "mass_kg": Maybe(Array("", POSITIVE)),
+            "status": Text("optimal", "feasible"),
+            "others": Many(Record("optimal_transfer")),
+        },
+        consistency.check_optimal_transfer,
+        version=3,
+    ),
 }
 PARTS = {
+    "transfer_statement": Kind(
+        Statement,
+        {
+            "model": Record("system", "ephemeris"),
+            "start": _END,
+            "target": _END,
+            "start_time": Array(""),
+            "floors": Array("2", NOT_NEGATIVE),
+            "thrust": Maybe(Array("", POSITIVE)),
+            "exhaust_speed": Maybe(Array("", POSITIVE)),
+            "times": Pair(Number(NOT_NEGATIVE), Number(POSITIVE)),
+            "is_timed": Flag(),
+            "least_time": Flag(),
+        },
+        consistency.check_statement,
+        trim=_with_possible_dates,
+        version=3,
+    ),
+    "patches": Kind(
+        Patches,
+        {
+            "states": Array("nodes width"),
+            "durations": Array("arcs", POSITIVE),
+            "start": Array(""),
+            "controls": Array("nodes 4"),
+            "parameters": Array("phases"),
+        },
+        build=Patches,
+        version=3,
+    ),
+    "state_end": Kind(AtState, {"state": Array("6")}, version=3),
+    "orbit_end": Kind(OnOrbit, {"orbit": Record("periodic_orbit")}, consistency.check_orbit_end, version=3),
+    "torus_end": Kind(OnTorus, {"torus": Record("torus")}, version=3),
+    "scheduled_end": Kind(OnSchedule, {"orbit": Record("ephemeris_orbit")}, version=3),
+    "rotating_end": Kind(
+        InRotatingFrame, {"end": Record("state_end", "orbit_end", "torus_end"), "system": Record("system")}, version=3
+    ),
     "system": Kind(RTBP, {"mu": Array("", _MASS_RATIO), "units": Maybe(Record("units"))}),
     "units": Kind(
         Units,
@@ -382,6 +454,8 @@ def describe(result: Any) -> dict[str, Any]:
     """Those of PROBLEM_KEYS that apply to a result."""
     if isinstance(result, StationKeeping):
         return {}
+    if isinstance(result, OptimalTransfer):
+        return {} if result.system is None else {"mu": float(result.system.mu)}
     if isinstance(result, EphemerisOrbit) and result.nhim is not None:
         return describe(result.nhim)
     if isinstance(result, TorusFamily):

@@ -11,8 +11,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.version import VERSION
 from ...mission.keeping import StationKeeping
-from ...mission.orbit import EphemerisOrbit
-from ...model.ephemeris import Ephemeris
+from ...model.ephemeris import Ephemeris, has_ephemeris
 from ...model.problem import NUMERICAL
 from ..files import PathLike, atomic_file, read_bytes
 from .archive import Archive, Damage
@@ -21,7 +20,7 @@ from .fields import Many, Place, Reader, Record, Whole
 from .kinds import KINDS, RESULTS, describe
 
 FORMAT = "jaxr3bp"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**31
 
 CONVENTIONS = {
@@ -67,8 +66,8 @@ def save(path: PathLike, result: Any) -> None:
     Args:
         path: The file to write. An interrupted write leaves the old file whole.
         result: A `NormalForm`, `ResonantNormalForm`, `NHIM`, `NumericalNHIM`, `PeriodicOrbit`, `Torus`, `TorusFamily`,
-            `Channel`, `ConnectingOrbit`, `MapSamples`, `ScatteringMap`, `Plan`, `Trajectory`, `EphemerisOrbit` or
-            `StationKeeping`, or a list of them.
+            `Channel`, `ConnectingOrbit`, `MapSamples`, `ScatteringMap`, `Plan`, `Trajectory`, `EphemerisOrbit`,
+            `StationKeeping` or `OptimalTransfer`, or a list of them.
 
     Raises:
         InputError: For any other object, a result of your own model, results of different problems, over 2 GiB of
@@ -92,8 +91,10 @@ def save(path: PathLike, result: Any) -> None:
         raise InputError(f"cannot store this result: {error}") from None
     # The oldest version that has these kinds, so that earlier releases open all that they can.
     version = max((KINDS[_KIND_NAMES[type(item)]].version for item in _items(result)), default=1)
-    version = 2 if problem["order"] == NUMERICAL else version
-    real = any(isinstance(item, EphemerisOrbit | StationKeeping) for item in _items(result))
+    version = max(version, 2) if problem["order"] == NUMERICAL else version
+    real = any(
+        isinstance(item, StationKeeping) or has_ephemeris(getattr(item, "model", None)) for item in _items(result)
+    )
     metadata = {
         "format": FORMAT,
         "version": version,
