@@ -29,10 +29,11 @@ iterate_map kam_curve last_homoclinic_action libration_point load optimize_plan 
 periodic_orbit phase_shift phase_shift_bounds plan_transfer plot poincare_section propagate pseudo_orbit read_catalogue
 read_ephemeris read_samples refine resonances resonant_orbits sample_map save show_progress station_keeping summarize
 system_from_gm to_ephemeris to_momenta to_velocities torus_family twist use_cache use_devices write_csv write_oem
-write_spk Optimum
+write_spk Engine OptimalTransfer Optimum optimal_transfer
 """
 PLOTS = """
 actions_by_date ephemeris_orbit flyby keeping_cost centre_manifold connecting_orbits torus
+controls optimal_transfer primer
 action_gain action_history connection_curves connection_ends connections delta_v_curve drift_orbit family fourier_decay
 height image_curves inner_shift invariant_curves manifold_tubes omega orbits phase_portrait phase_shift plan_path
 poincare_map segments stability tori trajectory twist zero_velocity_curves

@@ -50,6 +50,17 @@ def date(text: str) -> str:
     return text
 
 
+def place(text: str) -> Path | list[float]:
+    """Six numbers, or else a file."""
+    try:
+        state = numbers(text)
+    except ValueError:
+        return path(text)
+    if len(state) != 6:
+        raise argparse.ArgumentTypeError(f"must be a file or six numbers, not {len(state)}")
+    return state
+
+
 def phase(text: str) -> float | None:
     return None if text.lower() == "free" else number(text)
 
@@ -105,7 +116,7 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _model_flags(parser: argparse.ArgumentParser) -> Any:
+def _model_flags(parser: argparse.ArgumentParser, *, keeping: bool = True) -> Any:
     group = parser.add_argument_group("the real solar system")
     group.add_argument("--model", type=str.lower, choices=["circular", "ephemeris"], default="circular")
     group.add_argument(
@@ -123,6 +134,9 @@ def _model_flags(parser: argparse.ArgumentParser) -> Any:
         "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
     )
     group.add_argument("--radiation-pressure", type=number, metavar="M_PER_S2", help="sunlight's push at 1 AU")
+    if not keeping:
+        parser.set_defaults(station_keeping=None, errors=None)
+        return group
     group.add_argument("--station-keeping", type=int, metavar="RUNS", help="also fly it this many times, with errors")
     group.add_argument(
         "--errors", type=numbers, metavar="KM,M_PER_S,PERCENT", help="of navigation and of burns; default 1,0.01,1"
@@ -189,6 +203,29 @@ def _torus_commands(commands: Any) -> None:
     connect.add_argument("--max-time", type=number, metavar="T", help="from either end to the middle crossing")
     connect.add_argument("--resolution", type=int, default=48, metavar="N", help="of the search; default 48")
     connect.add_argument("--through-bodies", action="store_true", help="keep orbits that pass through a body")
+
+
+def _optimize_command(commands: Any) -> None:
+    summary, default = "find the cheapest transfer between two orbits or states", "the files', or sun-earth"
+    parser = _command(commands, "optimize", summary, problem=False, default=default)
+    ends = "from 'orbit --out' or 'torus --out', or six numbers with commas"
+    parser.add_argument("--start", type=place, required=True, metavar="A", help=f"a file {ends}")
+    parser.add_argument("--end", dest="target", type=place, required=True, metavar="B", help="the same")
+    parser.add_argument("--out", type=path, required=True, metavar="DIR")
+    time = parser.add_mutually_exclusive_group(required=True)
+    time.add_argument("--time", type=numbers, metavar="T[,MAX]", help="the time of flight, or its range")
+    time.add_argument("--days", type=numbers, metavar="D[,MAX]", help="the same in days")
+    parser.add_argument("--least", type=str.lower, choices=["fuel", "time"], default="fuel", help="default fuel")
+    parser.add_argument("--min-altitude", type=number, default=0.0, metavar="KM", help="least height above either body")
+    parser.add_argument("--guesses", type=int, default=32, metavar="N", help="that the search optimises; default 32")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the search; default 0")
+    engine = parser.add_argument_group("low thrust in place of burns: the first two, or the other three")
+    engine.add_argument("--thrust", type=number, metavar="F", help="in the problem's units, with a start mass of 1")
+    engine.add_argument("--exhaust-speed", type=number, metavar="C", help="in the problem's units")
+    engine.add_argument("--newtons", type=number, metavar="N")
+    engine.add_argument("--isp", type=number, metavar="SECONDS")
+    engine.add_argument("--mass-kg", type=number, metavar="KG")
+    _model_flags(parser, keeping=False)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -271,6 +308,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _orbit_commands(commands)
     _torus_commands(commands)
+    _optimize_command(commands)
     for each in (normal_form, homoclinics, heteroclinics, correct):
         each.add_argument("--json", action="store_true", help="print JSON")
     return parser

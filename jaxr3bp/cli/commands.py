@@ -18,6 +18,7 @@ _COMMANDS = {
     "reproduce": ("stages", "write_reproduction"),
     "torus": ("tori", "show_torus"),
     "connect": ("tori", "connect_files"),
+    "optimize": ("optimize", "optimize"),
     "correct": ("correct", "correct_file"),
     "orbit": ("orbits", "show_orbit"),
     "family": ("orbits", "list_family"),

@@ -39,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_and_exit() -> NoReturn:
     """The installed command. It does not wait for a program that is compiling for work that has failed."""
-    if sys.argv[1:2] == ["transfer"]:
-        # Its matrices are small, and idle BLAS threads would spin on the cores that compile and fly.
+    if sys.argv[1:2] in (["transfer"], ["optimize"]):
+        # Their matrices are small, and idle BLAS threads would spin on the cores that compile and fly.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
     programs = sys.modules.get("jaxr3bp.core.cache.programs")

@@ -80,7 +80,7 @@ def connect_files(arguments: Namespace, _: Pipeline) -> None:
     from ..reports.connections import connection_report  # matplotlib is slow to import
 
     origin, destination = (
-        _stored(path, chosen_system(arguments)) for path in (arguments.origin, arguments.destination)
+        stored_invariant(path, chosen_system(arguments)) for path in (arguments.origin, arguments.destination)
     )
     options = {name: getattr(arguments, name) for name in ("crossings", "max_time", "resolution", "through_bodies")}
     with output_folder(folder := arguments.out):
@@ -104,7 +104,7 @@ def connect_files(arguments: Namespace, _: Pipeline) -> None:
     print(f"report: {folder / 'report.html'}")
 
 
-def _stored(path: Path, system: RTBP | None) -> Invariant:
+def stored_invariant(path: Path, system: RTBP | None) -> Invariant:
     found = load(path)
     if not isinstance(found, Torus | PeriodicOrbit):
         raise InputError(f"{path} holds a {type(found).__name__}, not a torus or a periodic orbit")

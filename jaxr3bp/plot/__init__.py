@@ -12,6 +12,7 @@ from .maps import (
     twist,
 )
 from .mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
+from .optimal import controls, optimal_transfer, primer
 from .periodic import manifold_tubes, stability
 from .sections import poincare_map
 from .space import connection_curves, connection_ends, connections, family, orbits, tori
@@ -28,6 +29,7 @@ __all__ = [
     "connection_curves",
     "connection_ends",
     "connections",
+    "controls",
     "delta_v_curve",
     "drift_orbit",
     "ephemeris_orbit",
@@ -41,11 +43,13 @@ __all__ = [
     "keeping_cost",
     "manifold_tubes",
     "omega",
+    "optimal_transfer",
     "orbits",
     "phase_portrait",
     "phase_shift",
     "plan_path",
     "poincare_map",
+    "primer",
     "segments",
     "stability",
     "tori",

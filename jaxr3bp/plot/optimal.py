@@ -1,0 +1,113 @@
+"""An optimal transfer: its path, its thrust or burns, and its primer vector."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.arrays import lengths
+from ..model.dates import DAY
+from ..targeting.ends import InRotatingFrame
+from ..targeting.engine import units_of
+from ..targeting.result import OptimalTransfer
+from ..targeting.rows import in_rotating_frame, transfer_rows
+from .landmarks import frame_curves
+from .style import BLUE, GREEN, GREY, ORANGE, Space, axes, legend
+
+_OUTLINE_POINTS, _TORUS_TURNS = 400, 12
+
+
+def end_outlines(transfer: OptimalTransfer) -> list[Float[np.ndarray, "rows 6"]]:
+    """The start and the target in the rotating frame: a whole orbit, some turns on a torus, or the one point."""
+    outlines = []
+    for (end, node), phases in zip(transfer.statement.ends, transfer.phases):
+        time = np.asarray(transfer.times[node])
+        if not end.phase_count:
+            outlines.append(in_rotating_frame(transfer, time, end.states(transfer.model, phases, time))[None])
+            continue
+        end, turns = end.end if isinstance(end, InRotatingFrame) else end, _TORUS_TURNS ** (end.phase_count - 1)
+        angles = np.linspace(0, 2 * np.pi * turns, _OUTLINE_POINTS * turns)
+        outlines.append(end.states(transfer.model, phases + np.outer(angles, end.rates / end.rates[0]), 0 * angles))
+    return outlines
+
+
+def optimal_transfer(transfer: OptimalTransfer, ax: Any = None, *, view: str | None = None) -> Any:
+    """The path in the rotating frame, with its ends, and with its burns or its arcs of thrust.
+
+    Args:
+        transfer: From `jaxr3bp.optimal_transfer`.
+        ax: The matplotlib axes, by default new ones.
+        view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+
+    Returns:
+        The axes. Positions are from the smaller primary, in 1000 km if the system has units.
+
+    Raises:
+        InputError: If the transfer has no `system`, or for an unknown view or a 3-D one on flat axes.
+    """
+    rows = transfer_rows(transfer)
+    states, outlines = in_rotating_frame(transfer, rows.times, rows.states), end_outlines(transfer)
+    assert transfer.system is not None
+    space = Space(transfer.system, ax, view)
+    for outline, colour, label in zip(outlines, (GREY, GREEN), ("start", "target")):
+        space.draw(outline, "-" if len(outline) > 1 else "s", color=colour, linewidth=0.7, label=label)
+    space.draw(states, color=BLUE, linewidth=1.1, label="coast")
+    if (is_on := lengths(rows.thrust) > 0).any():
+        steps = np.stack([states[:-1], states[1:]], axis=1)[is_on[:-1]]
+        space.draw(steps, color=ORANGE, linewidth=2, label="thrust")
+    if (is_burn := np.diff(rows.segment) > 0).any():
+        space.draw(states[1:][is_burn], "o", color=ORANGE, markersize=5, label="burn")
+    frame_curves(space, np.vstack([states, *outlines]), reach=0.3)
+    legend(space.ax, 5)
+    return space.ax
+
+
+def _clock(transfer: OptimalTransfer, times: Any) -> tuple[np.ndarray, str]:
+    units = units_of(transfer.model)
+    since = np.asarray(times - transfer.times[0])
+    return (since, "time [time units]") if units is None else (since * units[1] / DAY, "time [days]")
+
+
+def controls(transfer: OptimalTransfer, ax: Any = None) -> Any:
+    """The thrust as a share of its greatest, or the size of each burn, against the time.
+
+    Args:
+        transfer: From `jaxr3bp.optimal_transfer`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
+    (times, label), sizes = _clock(transfer, transfer.times), lengths(transfer.patches.vectors)
+    if transfer.statement.is_steered:
+        ax = axes(ax, xlabel=label, ylabel="thrust over its greatest", ylim=(0, 1.05))
+        ax.stairs(sizes[:-1], times, fill=True, color=ORANGE)
+        return ax
+    units = units_of(transfer.model)
+    scale, unit = (1.0, "speed units") if units is None else (1000 * units[0] / units[1], "m/s")
+    ax = axes(ax, xlabel=label, ylabel=f"burn [{unit}]")
+    ax.plot(times[[0, -1]], [0, 0], color=GREY, linewidth=0.8)
+    ax.vlines(times[sizes > 0], 0, scale * sizes[sizes > 0], color=ORANGE, linewidth=3)
+    return ax
+
+
+def primer(transfer: OptimalTransfer, ax: Any = None) -> Any:
+    """The length of the primer vector against the time. It reaches one just where the transfer burns or thrusts.
+
+    Args:
+        transfer: From `jaxr3bp.optimal_transfer`.
+        ax: The matplotlib axes, by default new ones.
+
+    Returns:
+        The axes.
+    """
+    rows = transfer_rows(transfer)
+    (times, label), sizes = _clock(transfer, rows.times), lengths(np.asarray(transfer.primer(rows.times)))
+    ax = axes(ax, xlabel=label, ylabel="length of the primer vector")
+    ax.plot(times, sizes, color=BLUE)
+    if not transfer.statement.least_time:
+        ax.axhline(1, color=GREY, linewidth=0.8)
+    is_active = rows.thrust.any(axis=1) | (np.diff(rows.segment, prepend=0) > 0)
+    style = {"linewidth": 2.5} if transfer.statement.is_steered else {"marker": "o", "linestyle": ""}
+    ax.plot(times, np.where(is_active, sizes, np.nan), color=ORANGE, **style)
+    return ax
