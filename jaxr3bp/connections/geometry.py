@@ -3,14 +3,15 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import Tensor, as_number, to_device, within
 from ..core.concrete import require_concrete
-from ..core.continuation import CurvePoint, null_vector, trace_curve
 from ..core.errors import AccuracyWarning, InputError, SolveError
+from ..shooting.continuation import Prediction, Ruling, by_arclength
 from .channel import Channel, Connection, as_connection
 from .jumps import ACTION, ACTIONS, COLUMNS, MIRROR, NEW_ACTION, SOURCE, UNKNOWNS, Jump, disc_point, fold_determinant
 from .matching import MATCHED, Match, Route, join, solve_match
@@ -24,27 +25,55 @@ _MOST_STEPS = 3000
 _MOST_HALVINGS = 12
 # A curve that bends less than this in I′ within one step is as straight as the solves can tell.
 _LEAST_BEND = 1e-9
+_SHARPEST_TURN = 0.35  # radians in one step
 
 
 def _warn_of_missing(cause: str) -> None:
     warnings.warn(f"{cause}, so some may be missing", AccuracyWarning, stacklevel=3)
 
 
+class _Heading(NamedTuple):
+    match: Match
+    tangent: Float[np.ndarray, "unknowns"]
+
+
+def _null_vector(jacobian: Float[np.ndarray, "equations unknowns"], along: np.ndarray) -> np.ndarray:
+    vector = np.linalg.svd(jacobian)[2][-1]
+    return vector if vector @ along >= 0 else -vector
+
+
+class _HeldConnections(NamedTuple):
+    """The connections that keep one condition."""
+
+    route: Route
+    weights: np.ndarray
+    target: float
+
+    def predict(self, before: _Heading | None, now: _Heading, step: float) -> Prediction:
+        return Prediction(now.match.unknowns + step * now.tangent, now.tangent, _SHARPEST_TURN)
+
+    def correct(self, prediction: Prediction) -> tuple[_Heading | None, float]:
+        guess, normal, _ = prediction
+        weights, targets = np.stack([self.weights, np.pad(normal, (0, 2))]), np.array([self.target, normal @ guess])
+        if not (match := solve_match(self.route, guess, weights, targets)).converged:
+            return None, np.inf
+        tangent = _null_vector(np.asarray(match.jacobian[: MATCHED + 1]), normal)
+        return _Heading(match, tangent), float(np.linalg.norm(match.unknowns - guess))
+
+    def rule(self, now: _Heading, prediction: Prediction, found: _Heading | None) -> Ruling:
+        return "take" if found is not None and found.tangent @ now.tangent > np.cos(_SHARPEST_TURN) else "shorten"
+
+
 def _trace(route: Route, start: Match, weights: np.ndarray, target: float, heading: np.ndarray) -> Iterator[Match]:
     """Connections that keep one condition, by arclength from `start`."""
-
-    def correct(guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Match]:
-        match = solve_match(
-            route, guess, np.stack([weights, np.pad(normal, (0, 2))]), np.array([target, normal @ guess])
-        )
-        return np.asarray(match.unknowns), np.asarray(match.jacobian[: MATCHED + 1]), match
-
     # The slopes of I and I′ in the unknowns.
     slopes = [2 * start.unknowns * np.isin(np.arange(UNKNOWNS), pair) for pair in (COLUMNS.source, COLUMNS.image)]
     held = weights[:UNKNOWNS] + weights[UNKNOWNS:] @ slopes
-    tangent = null_vector(np.vstack([start.jacobian[:MATCHED], held]), heading)
-    points = trace_curve(CurvePoint(np.asarray(start.unknowns), tangent, start), correct, longest=_STEP, shortest=1e-4)
-    return (point.solution for point in itertools.islice(points, _MOST_STEPS))
+    tangent = _null_vector(np.vstack([start.jacobian[:MATCHED], held]), heading)
+    points = by_arclength(
+        _HeldConnections(route, weights, target), _Heading(start, tangent), longest=_STEP, shortest=1e-4
+    )
+    return (point.match for point in itertools.islice(points, _MOST_STEPS))
 
 
 def _closed_curve(route: Route, start: Match, action: float) -> Match:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..core.continuation import continue_from
+from ..shooting.continuation import continue_from
 from .jumps import MIRROR, SOURCE, disc_point, fold_determinant
 from .matching import MATCHED, Match, Route, solve_match
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.continuation import continue_from
 from ..core.errors import InputError, SolveError
 from ..flow.propagation import propagate_on_host
 from ..flow.section import Section
 from ..model.libration import libration_point
 from ..model.rtbp import RTBP
+from ..shooting.continuation import continue_from
 from .bifurcation import branch_start, find_bifurcations
 from .course import Course, hill_radius
 from .kepler import Resonance

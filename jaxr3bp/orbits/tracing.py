@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import Tensor
-from ..core.continuation import continue_from
 from ..model.rtbp import RTBP, vector_field
+from ..shooting.continuation import Prediction, Ruling, by_arclength
 from .loops import Loops, Solved, as_loop, jacobi_gradient, nodes_of, own_units, solve_loops
 
 _FIRST_STEP = 5e-3
@@ -65,7 +65,7 @@ class Tracer(NamedTuple):
         chord = self.length(after.value - before.value, (after.value + before.value) / 2)[..., None]
         return np.asarray(hermite(before.value, chord * before.tangent, after.value, chord * after.tangent, share))
 
-    def _extrapolate(self, before: Solved, now: Solved, reach: float) -> Loops:
+    def extrapolate(self, before: Solved, now: Solved, reach: float) -> Loops:
         """Slid along the orbit to the phase of `now`, since extrapolation would make any drift of phase grow."""
         guess = self.predict(before, now, 1 + reach)
         rates = np.asarray(vector_field(self.system.mu, np.vstack([nodes_of(guess), now.value[:6]])))
@@ -138,24 +138,11 @@ class Tracer(NamedTuple):
         return map(self.between(ends.take(pairs), ends.take(pairs + 1), shares).take, range(len(pairs)))
 
     def _one_by_one(self, start: Solved, step: float) -> Iterator[Solved]:
-        def attempt(pair: tuple[Solved | None, Solved], size: float) -> tuple[Solved, Solved] | None:
-            before, now = pair
-            reach = size / float(self.length(now.value - before.value, now.value)) if before else np.inf
-            # A cubic through the last two loops predicts far better than the tangent, but not far ahead.
-            curved = before is not None and reach < 3
-            guess = self._extrapolate(before, now, reach) if before and curved else now.value + size * now.tangent
-            found = self.correct(guess, now.tangent).take(0)
-            strayed, turn = self.length(np.array([found.value - guess, found.tangent - now.tangent]), guess)
-            if not strayed < (_FARTHEST if curved else _SHARPEST_TURN) * size:
-                return None
-            return (now, found) if turn < _SHARPEST_TURN else None
-
         start = start._replace(tangent=start.tangent / self.length(start.tangent, start.value))
-        origin: tuple[Solved | None, Solved] = None, start
         shortest, found = _SHORTEST_STEP * min(step, 0.1), None
         # Where multipliers crowd around 1, a bifurcation is not sharp, and only a longer first step gets clear of it.
         for first in (self.first_step, np.inf):
-            for _, found in continue_from(origin, attempt, longest=step, shortest=shortest, first=first):
+            for found in by_arclength(_LoopCurve(self), start, longest=step, shortest=shortest, first=first):
                 yield found
             if found is not None:
                 return
@@ -186,3 +173,21 @@ class Tracer(NamedTuple):
             return None
         found = self.between(first, last, shares[:1]).take(0)
         return found._replace(tangent=(first.tangent + last.tangent) / 2) if found.converged else first
+
+
+class _LoopCurve(NamedTuple):
+    tracer: Tracer
+
+    def predict(self, before: Solved | None, now: Solved, step: float) -> Prediction:
+        # A cubic through the last two loops predicts far better than the tangent, but not far ahead.
+        if before is not None and (reach := step / float(self.tracer.length(now.value - before.value, now.value))) < 3:
+            return Prediction(self.tracer.extrapolate(before, now, reach), now.tangent, _FARTHEST)
+        return Prediction(now.value + step * now.tangent, now.tangent, _SHARPEST_TURN)
+
+    def correct(self, prediction: Prediction) -> tuple[Solved, float]:
+        found = self.tracer.correct(prediction.value, prediction.normal).take(0)
+        return found, float(self.tracer.length(found.value - prediction.value, prediction.value))
+
+    def rule(self, now: Solved, prediction: Prediction, found: Solved | None) -> Ruling:
+        turn = np.inf if found is None else self.tracer.length(found.tangent - now.tangent, prediction.value)
+        return "take" if turn < _SHARPEST_TURN else "shorten"

@@ -5,20 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Complex
 
-from ..core.continuation import continue_from
 from ..core.errors import InputError, SolveError
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
 from ..orbits.bifurcation import transverse_monodromy
 from ..orbits.gauged import Target
+from ..shooting.continuation import Prediction, Ruling, by_arclength
 from . import fourier
 from .curves import FEWEST_POINTS, SHARES, Nodes, Solution, Solver
 
 DEFAULT_STEP = 0.03
 _FIRST_STEP = 3e-3
 _SHORTEST_STEP = 1 / 40  # of the longest
-# A torus that fails may lie in a resonance, which a longer step clears.
-_LEAP = 1.7
 _FARTHEST = 0.5  # from the prediction, as a share of the step
 _LEAST_ROTATION = 1e-4  # nearer to 0 or π, a pair of multipliers is no centre
 # Towards a separatrix a family creeps on for ever, so failures with nearly the most points are limited.
@@ -80,7 +78,7 @@ class Growth:
 
     def __iter__(self) -> Iterator[Solution]:
         first, shortest = max(_FIRST_STEP, self._step / 10), _SHORTEST_STEP * self._step
-        yield from continue_from(self._start, self._attempt, longest=self._step, shortest=shortest, first=first)
+        yield from by_arclength(self, self._start, longest=self._step, shortest=shortest, first=first)
         self.ended = self._obstacle
 
     def _passes_the_end(self, before: Solution, after: Solution) -> str | None:
@@ -91,26 +89,30 @@ class Growth:
         turned = np.multiply(before.tangent[1:], after.tangent[1:]) < 0
         return "shrinks to another periodic orbit" if self._held.name != "rotation" and turned.all() else None
 
-    def _attempt(self, now: Solution, step: float) -> Solution | None:
+    def predict(self, before: Solution | None, now: Solution, step: float) -> Prediction | None:
+        if self._costly_failures == _MOST_COSTLY_FAILURES:
+            self._obstacle = f"needs about {self._solver.most_points // 2} harmonics or more, as near a separatrix"
+            return None
+        heading = now.tangent.times(1 / self._solver.size(now.tangent))
+        return Prediction(now.nodes.plus(step, heading), heading, _FARTHEST)
+
+    def correct(self, prediction: Prediction) -> tuple[Solution | None, float]:
+        found = self._solver.solve(prediction.value, [self._held], prediction.normal)
+        return found, np.inf if found is None else self._solver.size(found.nodes.plus(-1.0, prediction.value))
+
+    def rule(self, now: Solution, prediction: Prediction, found: Solution | None) -> Ruling:
         solver = self._solver
-        heading = now.tangent.times(1 / solver.size(now.tangent))
-        for reach in (step, _LEAP * step):
-            if self._costly_failures == _MOST_COSTLY_FAILURES:
-                self._obstacle = f"needs about {solver.most_points // 2} harmonics or more, as near a separatrix"
-                return None
-            guess = now.nodes.plus(reach, heading)
-            found = solver.solve(guess, [self._held], heading)
-            if found is None or solver.size(found.nodes.plus(-1.0, guess)) > _FARTHEST * reach:
-                self._obstacle = "cannot be continued further"
-            elif found.error > solver.tolerance:
-                self._obstacle = f"needs more than {solver.most_points // 2} harmonics, or meets a wide resonance"
-            elif end := self._passes_the_end(now, found):
-                self._obstacle = end
-                return None
-            else:
-                return found
-            self._costly_failures += now.nodes.points > solver.most_points / _COSTLY
-        return None
+        if found is None:
+            self._obstacle = "cannot be continued further"
+        elif found.error > solver.tolerance:
+            self._obstacle = f"needs more than {solver.most_points // 2} harmonics, or meets a wide resonance"
+        elif end := self._passes_the_end(now, found):
+            self._obstacle = end
+            return "shorten"
+        else:
+            return "take"
+        self._costly_failures += now.nodes.points > solver.most_points / _COSTLY
+        return "leap"
 
 
 def member_between(solver: Solver, before: Nodes, after: Nodes, held: Target, wanted: Target) -> Solution:
