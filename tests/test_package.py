@@ -77,6 +77,12 @@ def test_imports_go_one_way():
                     assert (node.module or node.names[0].name).split(".")[0] not in LAYERS[depth:], path
 
 
+def test_each_class_name_has_one_meaning():
+    sources = "\n".join(path.read_text() for path in (ROOT / "jaxr3bp").rglob("*.py"))
+    names = re.findall(r"^class _?(\w+)", sources, re.MULTILINE)
+    assert len(names) > 100 and [name for name in set(names) if names.count(name) > 1] == []
+
+
 def test_import_changes_only_float64():
     script = """
 import logging, jax, matplotlib

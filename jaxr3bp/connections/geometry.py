@@ -32,7 +32,7 @@ def _warn_of_missing(cause: str) -> None:
     warnings.warn(f"{cause}, so some may be missing", AccuracyWarning, stacklevel=3)
 
 
-class _Heading(NamedTuple):
+class _Directed(NamedTuple):
     match: Match
     tangent: Float[np.ndarray, "unknowns"]
 
@@ -49,18 +49,18 @@ class _HeldConnections(NamedTuple):
     weights: np.ndarray
     target: float
 
-    def predict(self, before: _Heading | None, now: _Heading, step: float) -> Prediction:
+    def predict(self, before: _Directed | None, now: _Directed, step: float) -> Prediction:
         return Prediction(now.match.unknowns + step * now.tangent, now.tangent, _SHARPEST_TURN)
 
-    def correct(self, prediction: Prediction) -> tuple[_Heading | None, float]:
+    def correct(self, prediction: Prediction) -> tuple[_Directed | None, float]:
         guess, normal, _ = prediction
         weights, targets = np.stack([self.weights, np.pad(normal, (0, 2))]), np.array([self.target, normal @ guess])
         if not (match := solve_match(self.route, guess, weights, targets)).converged:
             return None, np.inf
         tangent = _null_vector(np.asarray(match.jacobian[: MATCHED + 1]), normal)
-        return _Heading(match, tangent), float(np.linalg.norm(match.unknowns - guess))
+        return _Directed(match, tangent), float(np.linalg.norm(match.unknowns - guess))
 
-    def rule(self, now: _Heading, prediction: Prediction, found: _Heading | None) -> Ruling:
+    def rule(self, now: _Directed, prediction: Prediction, found: _Directed | None) -> Ruling:
         return "take" if found is not None and found.tangent @ now.tangent > np.cos(_SHARPEST_TURN) else "shorten"
 
 
@@ -71,7 +71,7 @@ def _trace(route: Route, start: Match, weights: np.ndarray, target: float, headi
     held = weights[:UNKNOWNS] + weights[UNKNOWNS:] @ slopes
     tangent = _null_vector(np.vstack([start.jacobian[:MATCHED], held]), heading)
     points = by_arclength(
-        _HeldConnections(route, weights, target), _Heading(start, tangent), longest=_STEP, shortest=1e-4
+        _HeldConnections(route, weights, target), _Directed(start, tangent), longest=_STEP, shortest=1e-4
     )
     return (point.match for point in itertools.islice(points, _MOST_STEPS))
 

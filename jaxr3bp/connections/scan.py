@@ -30,7 +30,7 @@ _CURVE_CELLS = 8  # times the resolution, for a periodic orbit
 Pairs = Int[np.ndarray, "2 pairs"]  # the index of a leaving cell, over that of an arriving one
 
 
-class _Cells(NamedTuple):
+class _Pieces(NamedTuple):
     """Pieces of a manifold's image on the section, each within `bend` of `centre` + `edges` @ shares up to ±1."""
 
     parameters: Float[np.ndarray, "cells parameters"]
@@ -44,8 +44,8 @@ class _Cells(NamedTuple):
     def radius(self) -> Float[np.ndarray, "cells"]:
         return np.linalg.norm(self.edges, axis=1).sum(axis=-1) + _BEND_MARGIN * self.bend
 
-    def take(self, index: np.ndarray) -> "_Cells":
-        return _Cells(*(field[index] for field in self))
+    def take(self, index: np.ndarray) -> "_Pieces":
+        return _Pieces(*(field[index] for field in self))
 
 
 class _Side(NamedTuple):
@@ -56,7 +56,7 @@ class _Side(NamedTuple):
     def _pattern(self, *values: float) -> Float[np.ndarray, "points parameters"]:
         return np.array(list(itertools.product(values, repeat=self.manifold.parameter_count)))
 
-    def cells(self, parameters: Float[np.ndarray, "cells parameters"], reach: Float[np.ndarray, "cells"]) -> _Cells:
+    def cells(self, parameters: Float[np.ndarray, "cells parameters"], reach: Float[np.ndarray, "cells"]) -> _Pieces:
         """From the orbits at each cell's corners, at the middles of its sides, and at its centre."""
         stencil = self._pattern(-1.0, 0.0, 1.0)
         wanted = (parameters[:, None] + reach[:, None, None] * stencil).reshape(-1, stencil.shape[1])
@@ -73,25 +73,25 @@ class _Side(NamedTuple):
         bend = np.linalg.norm(misses, axis=1).max(axis=1)
         # An orbit that never arrives makes the bend infinite, unless there is nothing else in the cell.
         partly = np.isnan(bend) & np.isfinite(images).any(axis=(1, 2))
-        return _Cells(parameters, reach, centre, edges, np.where(partly, np.inf, bend), misses)
+        return _Pieces(parameters, reach, centre, edges, np.where(partly, np.inf, bend), misses)
 
-    def halved(self, cells: _Cells) -> _Cells:
+    def halved(self, cells: _Pieces) -> _Pieces:
         """The children of each cell stand together."""
         corners = self._pattern(-0.5, 0.5)
         parameters = cells.parameters[:, None] + cells.reach[:, None, None] * corners
         return self.cells(parameters.reshape(-1, corners.shape[1]), cells.reach.repeat(len(corners)) / 2)
 
-    def mesh(self, resolution: int) -> _Cells:
+    def mesh(self, resolution: int) -> _Pieces:
         count = resolution * (_CURVE_CELLS if self.manifold.parameter_count == 1 else 1)
         centres = self._pattern(*(2 * np.arange(count) + 1) * np.pi / count)
         levels = [self.cells(centres, np.full(len(centres), np.pi / count))]
         for _ in range(_MESH_HALVINGS):
             levels.append(self.halved(levels[-1].take(levels[-1].bend > _FLAT)))
-        cells = _Cells(*map(np.concatenate, zip(*levels)))
+        cells = _Pieces(*map(np.concatenate, zip(*levels)))
         return cells.take(cells.bend <= _FLAT)
 
 
-def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Pairs]:
+def _near_pairs(first: _Pieces, second: _Pieces) -> Iterator[Pairs]:
     """The pairs whose spheres overlap, in groups, each found from the side of its larger cell."""
     from scipy.spatial import KDTree  # slow to import
 
@@ -104,7 +104,9 @@ def _near_pairs(first: _Cells, second: _Cells) -> Iterator[Pairs]:
             yield np.array([i, j])[::order, (apart < radii[i] + other_radii[j]) & (radii[i] >= other_radii[j])]
 
 
-def _meetings(leaving: _Cells, arriving: _Cells) -> tuple[Bool[np.ndarray, "pairs"], Float[np.ndarray, "pairs shares"]]:
+def _meetings(
+    leaving: _Pieces, arriving: _Pieces
+) -> tuple[Bool[np.ndarray, "pairs"], Float[np.ndarray, "pairs shares"]]:
     """For each pair of cells: whether their bends let them meet, and where the flat ones do."""
     edges, gaps = np.concatenate([leaving.edges, -arriving.edges], -1), (arriving.centre - leaving.centre)[..., None]
     normal = edges.mT @ edges
@@ -118,7 +120,7 @@ def _meetings(leaving: _Cells, arriving: _Cells) -> tuple[Bool[np.ndarray, "pair
     return (abs(directions @ gaps)[..., 0] <= reach).all(axis=1), shares[..., 0]
 
 
-def _halved_pairs(sides: Sequence[_Side], cells: Sequence[_Cells], pairs: Pairs) -> tuple[list[_Cells], Pairs]:
+def _halved_pairs(sides: Sequence[_Side], cells: Sequence[_Pieces], pairs: Pairs) -> tuple[list[_Pieces], Pairs]:
     """The children of the cells in these pairs, and the pairs of them that may still meet."""
     (own, rows), (other, columns) = (np.unique(each, return_inverse=True) for each in pairs)
     halves = [side.halved(each.take(used)) for side, each, used in zip(sides, cells, (own, other))]
@@ -128,11 +130,11 @@ def _halved_pairs(sides: Sequence[_Side], cells: Sequence[_Cells], pairs: Pairs)
     return halves, _that_meet(halves, groups)
 
 
-def _that_meet(cells: Sequence[_Cells], groups: Iterable[Pairs]) -> Pairs:
-    return np.hstack([pairs[:, _meetings(*map(_Cells.take, cells, pairs))[0]] for pairs in groups])
+def _that_meet(cells: Sequence[_Pieces], groups: Iterable[Pairs]) -> Pairs:
+    return np.hstack([pairs[:, _meetings(*map(_Pieces.take, cells, pairs))[0]] for pairs in groups])
 
 
-def _solve_pairs(route: Route, leaving: _Cells, arriving: _Cells) -> tuple[Match, Bool[np.ndarray, "pairs"]]:
+def _solve_pairs(route: Route, leaving: _Pieces, arriving: _Pieces) -> tuple[Match, Bool[np.ndarray, "pairs"]]:
     """The orbits that these pairs of cells lead to, and which pairs cross but give no orbit of their own."""
     shares = _meetings(leaving, arriving)[1]
     moves = np.split(np.clip(shares, -1, 1), [route.unstable.parameter_count], axis=1)
@@ -157,7 +159,7 @@ def scanned_matches(route: Route, resolution: int) -> Match:
     for halvings in range(1, _PAIR_HALVINGS + _CLOSER_LOOKS + 1):
         cells, pairs = _halved_pairs(sides, cells, pairs)
         if halvings >= _PAIR_HALVINGS:
-            matches, lost = _solve_pairs(route, *map(_Cells.take, cells, pairs))
+            matches, lost = _solve_pairs(route, *map(_Pieces.take, cells, pairs))
             solved.append(matches)
             if not (pairs := pairs[:, lost]).size:
                 break

@@ -57,7 +57,7 @@ class Newton(NamedTuple):
         """
         rows, before = np.arange(len(guess)), _Sizes(np.inf, np.inf)
         with np.errstate(all="ignore"):
-            now = found = _Step(*map(np.array, self._step(guess, linearise(guess, rows))))
+            now = found = _NewtonStep(*map(np.array, self._step(guess, linearise(guess, rows))))
             for _ in range(self.max_iterations - 1):
                 going = self._goes_on(now, before)
                 if not going.any() or (
@@ -71,7 +71,7 @@ class Newton(NamedTuple):
         value, outputs, jacobian = self._masked(found)
         return Root(value, outputs, jacobian, np.isfinite(value).all(axis=-1))  # type: ignore[arg-type]
 
-    def _step(self, value: Any, linearised: Any) -> "_Step":
+    def _step(self, value: Any, linearised: Any) -> "_NewtonStep":
         (jacobian, output_jacobian), (residual, outputs) = linearised
         xp = namespace(value, linearised)
         step = -(
@@ -81,15 +81,15 @@ class Newton(NamedTuple):
         rounding = _ROUNDING * (abs(jacobian) * xp.maximum(abs(value), 1.0)[..., None, :]).sum(axis=-1)
         miss = (abs(residual) - rounding).max(axis=-1)
         step = step * xp.minimum(1.0, self.max_step / size)[..., None, None]
-        return _Step(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, miss, left)
+        return _NewtonStep(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, miss, left)
 
-    def _goes_on(self, last: "_Step", before: "_Sizes") -> Any:
+    def _goes_on(self, last: "_NewtonStep", before: "_Sizes") -> Any:
         """A residual that short steps no longer lessen will stay."""
         stalled = (before.step <= self.tolerance) & (last.miss > before.miss / 2)
         unmet = (last.miss > self.max_residual) | (last.left > self.max_residual)
         return (last.size > self.tolerance) | ((last.size <= self.tolerance) & unmet & ~stalled)
 
-    def _masked(self, last: "_Step") -> tuple[Array, Array, Array]:
+    def _masked(self, last: "_NewtonStep") -> tuple[Array, Array, Array]:
         short = last.size <= max(self.tolerance, self.step_noise)
         # `left` keeps noise from excusing a gap that no step can close, as with more equations than unknowns.
         sound = short & (last.miss <= max(self.max_residual, self.residual_noise)) & (last.left <= self.max_residual)
@@ -97,7 +97,7 @@ class Newton(NamedTuple):
         return last.value * mask, last.outputs * mask, last.jacobian
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     """The point after a step, with the step's size, the true residual before it, and the one that it should leave."""
 
     value: Any
@@ -160,7 +160,7 @@ def _linearise(equations: Equations, value: Float[Array, "n"], parameters: Any) 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], parameters: Any) -> Any:
     @jax.jit
-    def improve(value: Float[Array, "n"]) -> _Step:
+    def improve(value: Float[Array, "n"]) -> _NewtonStep:
         return options._step(value, _linearise(equations, value, parameters))
 
     def unfinished(carry: Any) -> Bool[Array, ""]:

@@ -18,7 +18,7 @@ from .trajectories import Layout
 _WAYS = np.array([1.0, -1.0])  # each orbit flies forwards in one lane, and backwards in another
 
 
-class _Flight(NamedTuple):
+class _Progress(NamedTuple):
     here: Outcome  # of each lane, from its start
     going: Bool[Tensor, "orbits 2"]
     # For each sample in order of time: the latest checkpoint since the sample before, and whether there is one.
@@ -46,16 +46,16 @@ def through_checkpoints(fly: Callable[[Job], Outcome], job: Job, layout: Layout,
     order = xp.argsort(spans, axis=-1, stable=True)
     spans, lanes = xp.take_along_axis(spans, order, axis=-1), np.ix_(np.arange(len(times)), np.arange(2))
 
-    def advance(now: _Flight) -> _Flight:
+    def advance(now: _Progress) -> _Progress:
         slot = xp.minimum(_count_below(spans, abs(now.here.time)), spans.shape[-1] - 1)
         checkpoints = jax.tree.map(lambda old, new: _put(old, (*lanes, slot), new), now.checkpoints, now.here)
         after = onward(now.here, xp.where(now.going, spans[..., -1] * _WAYS, now.here.time), leg_steps)
         # A lane that fails stays at its last checkpoint, from which each later sample meets the same failure.
         going = now.going & (after.status == PAUSED)
-        return _Flight(choose(going, after, now.here), going, checkpoints, _put(now.filled, (*lanes, slot), True))
+        return _Progress(choose(going, after, now.here), going, checkpoints, _put(now.filled, (*lanes, slot), True))
 
     slots = jax.tree.map(lambda leaf: xp.zeros(spans.shape + leaf.shape[2:], leaf.dtype), origin)
-    flight = _Flight(origin, xp.ones(spans.shape[:2], dtype=bool), slots, xp.zeros(spans.shape, dtype=bool))
+    flight = _Progress(origin, xp.ones(spans.shape[:2], dtype=bool), slots, xp.zeros(spans.shape, dtype=bool))
     if xp is jnp:
         flight = jax.lax.while_loop(lambda now: now.going.any(), advance, flight)
     while xp is np and flight.going.any():

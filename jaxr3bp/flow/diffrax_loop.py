@@ -31,7 +31,7 @@ _MOST_FORWARD_COLUMNS = 12
 _FIRST_STRIDES = 100  # make about one later step
 
 
-class _Point(NamedTuple):
+class _Extended(NamedTuple):
     state: Float[Array, "width"]
     sensitivity: Float[Array, "width columns"]
 
@@ -80,11 +80,11 @@ class _Mark(NamedTuple):
     """The end of a step, and the time from there to the event that it stands for."""
 
     time: Float[Array, ""]
-    point: _Point
+    point: _Extended
     delay: Float[Array, ""]
 
 
-class _Orbit(NamedTuple):
+class _Integration(NamedTuple):
     mark: _Mark
     gauges: Gauge
     sides: Events  # the sign that each gauge keeps until its event, or 0 if it is not watched
@@ -119,7 +119,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
     direction, width = jnp.where(duration < 0, -1.0, 1.0), len(job.state)
     inputs, rebuild = parameters(dynamics, job.start, columns)
 
-    def varied(function: Callable[..., Array], time: Array, point: _Point) -> tuple[Array, Array]:
+    def varied(function: Callable[..., Array], time: Array, point: _Extended) -> tuple[Array, Array]:
         """`function(dynamics, start, state, time)`, and its derivative in each column."""
 
         def at(state: Array, inputs: Array) -> tuple[Array, Array]:
@@ -136,8 +136,8 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
             slopes = slopes.at[:, width:].add(jacobian(at, 1, has_aux=True)(point.state, inputs)[0])
         return value, slopes
 
-    def rates(time: Any, point: _Point, _: Any = None) -> _Point:
-        return _Point(*varied(Dynamics.field, time, point))
+    def rates(time: Any, point: _Extended, _: Any = None) -> _Extended:
+        return _Extended(*varied(Dynamics.field, time, point))
 
     def gauge(time: Array, state: Array) -> Gauge:
         return _read_gauges(dynamics, job, time, state, settings.axis)
@@ -146,18 +146,18 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         falling = gauges.value.approach * stride < -_FLAT * gauges.distance
         return Events(section_side, jnp.ones(bodies), jnp.where(falling & ~landed, -direction, 0.0))
 
-    def weighed(present: _Point, *others: _Point) -> list[_Point]:
+    def weighed(present: _Extended, *others: _Extended) -> list[_Extended]:
         """Each column counts against its largest entry, whose rounding error reaches all the rest."""
         units = np.array(dynamics.traced.error_units)
         scale = np.append(units, np.ones(len(inputs)))[: present.sensitivity.shape[1]] / units[:, None]
         scale = scale / jax.lax.stop_gradient(jnp.maximum(abs(present.sensitivity * scale).max(axis=0), 1.0))
-        return [_Point(each.state / units, each.sensitivity * scale) for each in (present, *others)]
+        return [_Extended(each.state / units, each.sensitivity * scale) for each in (present, *others)]
 
     term, controller = diffrax.ODETerm(rates), diffrax.PIDController(rtol=settings.tolerance, atol=settings.tolerance)
     stepper = _prepared(solver, controller)
     error_order = stepper.error_order(term)
 
-    def advance(now: _Orbit) -> _Orbit:
+    def advance(now: _Integration) -> _Integration:
         time, point, _ = now.mark
         left = duration - time
         arriving = abs(now.trial) >= abs(left)
@@ -219,12 +219,12 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         )
         return following._replace(status=status, steps=steps, stride=stride, controller_state=controller_state)
 
-    def corrected(mark: _Mark) -> tuple[Array, _Point]:
+    def corrected(mark: _Mark) -> tuple[Array, _Extended]:
         moved = jax.tree.map(lambda value, rate: value + mark.delay * rate, mark.point, rates(mark.time, mark.point))
         return mark.time + mark.delay, moved
 
     zero = jnp.zeros(())
-    point = _Point(jnp.asarray(job.state), jnp.eye(width, width + len(inputs) if columns.state else 0))
+    point = _Extended(jnp.asarray(job.state), jnp.eye(width, width + len(inputs) if columns.state else 0))
     stride, controller_state = controller.init(term, zero, duration, point, None, None, stepper.func, error_order)
     stride, gauges = direction * jnp.nan_to_num(stride, nan=1e-6), gauge(zero, point.state)
     begun, plane = (duration, job.start, _FIRST_STRIDES * stride), not dynamics.traced.has_gauge
@@ -238,7 +238,7 @@ def integrate(solver: diffrax.AbstractSolver, columns: Columns, dynamics: Dynami
         out_of_time=zero > 0,
         steps=zero,
     )
-    first = _Orbit(
+    first = _Integration(
         mark=_Mark(zero, point, zero),
         gauges=gauges,
         sides=watched(gauges, side, jnp.zeros(bodies, dtype=bool), stride),

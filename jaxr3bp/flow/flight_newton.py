@@ -23,10 +23,10 @@ from ..model.rtbp import RTBP
 from .propagation import integrate, propagate_on_host
 
 _SOLVES_AT_ONCE = 4096
-_OUTPUTS = 9  # of one flight: the fields of `Legs`
+_OUTPUTS = 9  # of one flight: the fields of `LegEnds`
 
 
-class Legs(NamedTuple):
+class LegEnds(NamedTuple):
     """Where the flights of one solve ended."""
 
     state: Float[Tensor, "legs 6"]
@@ -34,7 +34,7 @@ class Legs(NamedTuple):
     closest: Float[Tensor, "legs 2"]
 
 
-Fly = Callable[[Tensor, Tensor], Any]  # (states, times) -> `Legs`, or a `Flow`
+Fly = Callable[[Tensor, Tensor], Any]  # (states, times) -> `LegEnds`, or a `Flow`
 
 
 class FlightNewton:
@@ -91,18 +91,18 @@ class FlightNewton:
         """The state and the time with which each flight starts. The rest of the equations is traced and dropped."""
         asked = []
 
-        def note(states: Tensor, times: Tensor) -> Legs:
+        def note(states: Tensor, times: Tensor) -> LegEnds:
             asked.append(_starts(states, times))
-            return Legs(asked[0][:, :6], asked[0][:, 6], asked[0][:, :2])
+            return LegEnds(asked[0][:, :6], asked[0][:, 6], asked[0][:, :2])
 
         self._equations(unknowns, note, shared, *items)
         return asked[0]
 
     def _linearise(self, shared: Any, unknowns: Array, ends: Array, slopes: Array, *items: Array) -> Any:
-        def linear_model(states: Tensor, times: Tensor) -> Legs:
+        def linear_model(states: Tensor, times: Tensor) -> LegEnds:
             starts = _starts(states, times)
             moved = ends + (slopes * (starts - jax.lax.stop_gradient(starts))[:, None]).sum(axis=-1)
-            return Legs(moved[:, :6], moved[:, 6], moved[:, 7:])
+            return LegEnds(moved[:, :6], moved[:, 6], moved[:, 7:])
 
         return jax.jacfwd(lambda at: (self._equations(at, linear_model, shared, *items),) * 2, has_aux=True)(unknowns)
 

@@ -22,7 +22,7 @@ class Ending(enum.Enum):
     CUT = enum.auto()  # it lacks the exponent that all others have, or some of it
 
 
-class _Form(NamedTuple):
+class _Digits(NamedTuple):
     decimals: int
     exponent_digits: int
 
@@ -52,9 +52,9 @@ def ending_of(cell: str, above: Sequence[str], beside: str) -> Ending:
     return Ending.UNKNOWN
 
 
-def _forms(cells: Sequence[str]) -> list[_Form]:
+def _forms(cells: Sequence[str]) -> list[_Digits]:
     matches = (_FORM.fullmatch(cell) for cell in cells if parse_number(cell) is not None)
-    return [_Form(len(match[1]), len(match[2] or match[3] or "")) for match in matches if match]
+    return [_Digits(len(match[1]), len(match[2] or match[3] or "")) for match in matches if match]
 
 
 def describe_cut(cell: str) -> str:

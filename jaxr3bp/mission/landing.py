@@ -97,7 +97,7 @@ class _OnTori(NamedTuple):
         return Linear(misses, at.rows(blocks.reshape(2, 3, -1), at.columns.states[self.turns.nodes].reshape(2, -1)))
 
 
-class _NearTori(NamedTuple):
+class _HyperbolicRoom(NamedTuple):
     """What is left of `most` to q at the end of the first turn, and to p at the start of the last, on either side."""
 
     turns: _Turns
@@ -139,7 +139,7 @@ def in_coarse_model(
     problem = ShootingProblem(
         coarse,
         (_OnTori(turns, tori.actions),),
-        (_NearTori(turns, 0.8 * MOST_HYPERBOLIC),),
+        (_HyperbolicRoom(turns, 0.8 * MOST_HYPERBOLIC),),
         SumOfBurns(),
         fixed_times=True,
         options=tuple(OPTIONS.items()),
@@ -158,7 +158,7 @@ def in_coarse_model(
         cheap = Descent(problem, found, _metric(found, allowed), limits).run(_BURN_ITERATIONS).patches
         is_large = _by_size(cheap) > _SMALLEST_BURN
         found = solve(cheap.with_vectors(cheap.vectors * is_large[:, None]), _by_size(cheap) * is_large) or found
-    return found if found is not None and _NearTori(turns, MOST_HYPERBOLIC)(found, None).min() > 0 else None
+    return found if found is not None and _HyperbolicRoom(turns, MOST_HYPERBOLIC)(found, None).min() > 0 else None
 
 
 def in_whole_model(tori: EndTori, guess: Patches) -> Patches | None:

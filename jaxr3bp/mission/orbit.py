@@ -16,7 +16,7 @@ from ..model.protocol import Model
 from ..model.rtbp import RTBP, SECONDS_PER_YEAR
 from ..normal_form.birkhoff import Polar
 from ..shooting.chain import Chain
-from ..shooting.samples import Rows, with_middles
+from ..shooting.samples import Samples, with_middles
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
 
@@ -237,12 +237,12 @@ def _segment_rows(model: Model, chain: Chain) -> tuple[Float[np.ndarray, "rows"]
     # A hair under a day, so that rounding leaves no pair of rows over it.
     et = np.linspace(first, last, max(math.ceil((last - first) / (DAY - 1e-3)) + 1, _FEWEST_ROWS))
 
-    def too_wide(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+    def too_wide(rows: Samples) -> Bool[np.ndarray, "rows-1"]:
         if not np.isfinite(rows.states).all():
             raise SolveError("the orbit cannot be flown between its nodes")
         allowed = _ROW_SHARE * passing_times(model, rows.times, rows.states)
         return np.diff(rows.times) > np.minimum(allowed[:-1], allowed[1:])
 
-    even = Rows(et, np.array(chain.states(et)), np.zeros(len(et), dtype=int))
+    even = Samples(et, np.array(chain.states(et)), np.zeros(len(et), dtype=int))
     rows = with_middles(even, too_wide, lambda _, __, middles: chain.states(middles))
     return rows.times, rows.states

@@ -62,29 +62,29 @@ def _closure(system: RTBP, unknowns: Unknowns) -> tuple[Float[Tensor, "*batch 6"
     return legs.state[..., 0, :] - legs.state[..., 1, :], jacobian
 
 
-class _Descent(NamedTuple):
+class _Damped(NamedTuple):
     point: Unknowns
     miss: Float[Tensor, "*batch"]  # the gap before the last step, in the orbit's own units
     tangent: Float[Tensor, "*batch 6"]  # of the family, in the state
 
 
-def _damped_step(system: RTBP, point: Unknowns) -> _Descent:
+def _damped_step(system: RTBP, point: Unknowns) -> _Damped:
     """A Levenberg-Marquardt step, damped by the size of the gap, which heads for the nearest orbit."""
     xp, (gap, jacobian), scale = namespace(system, point), _closure(system, point), _scale(system, point)
     gap, jacobian = gap / scale[..., :1], jacobian * (scale / scale[..., :1])[..., None, :]
     left, values, right = xp.linalg.svd(xp.nan_to_num(jacobian, posinf=0, neginf=0))
     miss, values = xp.linalg.norm(gap, axis=-1), values[..., :6]
     shares = (gap[..., None] * left[..., :6, :6]).sum(axis=-2) * values / (values**2 + miss[..., None])
-    return _Descent(point - scale * (shares[..., None] * right[..., :6, :]).sum(axis=-2), miss, right[..., -1, :6])
+    return _Damped(point - scale * (shares[..., None] * right[..., :6, :]).sum(axis=-2), miss, right[..., -1, :6])
 
 
-def _descend(system: RTBP, guess: Unknowns) -> _Descent:
+def _descend(system: RTBP, guess: Unknowns) -> _Damped:
     """Bring rough guesses within the reach of Newton's method, which weak directions would throw far off."""
     system, guess = frozen(system, guess)
-    now = _Descent(guess, 1 + 0 * guess[..., 0], 0 * guess[..., :6])
+    now = _Damped(guess, 1 + 0 * guess[..., 0], 0 * guess[..., :6])
     if is_traced(system, guess):
         return jax.lax.fori_loop(0, _DAMPED_STEPS, lambda _, now: _damped_step(system, now.point), now)
-    now = _Descent(*map(np.array, now))
+    now = _Damped(*map(np.array, now))
     for _ in range(_DAMPED_STEPS):
         rough = now.miss > 1e-6
         for field, update in zip(now, _damped_step(system, now.point[rough]) if rough.any() else ()):
@@ -93,7 +93,7 @@ def _descend(system: RTBP, guess: Unknowns) -> _Descent:
 
 
 def _nearby_orbit(
-    system: RTBP, guess: Unknowns, near: _Descent, hold: str | None, value: Tensor | None
+    system: RTBP, guess: Unknowns, near: _Damped, hold: str | None, value: Tensor | None
 ) -> tuple[Unknowns, Tensor]:
     """The orbit, or NaN if Newton's method fails or strays, and how far its state moved, in its own units."""
     xp = namespace(system, guess, value)
@@ -137,7 +137,7 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     tried = xp.stack([0 * likeliest, likeliest], axis=-1)
     guesses = xp.take_along_axis(guesses, tried[..., None], axis=-2)
     point, tangent = (xp.take_along_axis(field, tried[..., None], axis=-2) for field in (near.point, near.tangent))
-    near = _Descent(point, xp.take_along_axis(near.miss, tried, axis=-1), tangent)
+    near = _Damped(point, xp.take_along_axis(near.miss, tried, axis=-1), tangent)
     orbits, distances = _nearby_orbit(system, guesses, near, hold, None if value is None else value[..., None])
     winner = best(distances, tried + 1)[..., None, None]
     found, tangent = (xp.take_along_axis(field, winner, axis=-2)[..., 0, :] for field in (orbits, tangent))
@@ -147,7 +147,7 @@ def _orbit_by_returns(system: RTBP, states: Tensor, hold: str | None, value: Ten
     # Only the winner is differentiated: in reverse mode a failed try would spoil it with NaN.
     system, states, value = traced
     return _nearby_orbit(
-        system, _with_period(states, found[..., 6]), _Descent(found, 0 * found[..., 6], tangent), hold, value
+        system, _with_period(states, found[..., 6]), _Damped(found, 0 * found[..., 6], tangent), hold, value
     )[0]
 
 

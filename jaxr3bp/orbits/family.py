@@ -21,7 +21,7 @@ from .growth import Extent, grow
 from .loops import ends_of, nodes_of
 from .origins import Origin, tracer_for
 from .periodic import SMALLEST_ORBIT, PeriodicOrbit, as_orbit
-from .selection import Places, Table, loop_at, solve_member
+from .selection import FamilyTable, Places, loop_at, solve_member
 from .tracing import DEFAULT_STEP, reversed_way
 
 # How far a selected orbit may lie from the table's cubic, as a share of a step. Other families pass close by.
@@ -57,7 +57,7 @@ class Family(eqx.Module):
     ended: str = eqx.field(static=True)
     planar: bool = eqx.field(static=True)
     through_bodies: bool = eqx.field(static=True)
-    table: Table
+    table: FamilyTable
 
     @property
     def amplitude(self) -> Float[Array, "orbits"]:

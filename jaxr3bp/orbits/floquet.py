@@ -24,7 +24,7 @@ _LEAST_MULTIPLIER = 1.001
 _SEARCH_POINTS = 1024
 
 
-class _Frame(NamedTuple):
+class _UnitaryBasis(NamedTuple):
     """A unitary basis at one point of the orbit, for displacements written as position + i·momentum.
 
     The real multiples of `hyperbolic` and `along` span the manifold. Its symplectic area is zero, so their imaginary
@@ -79,13 +79,13 @@ class FloquetBranch(LocalManifold):
         offsets = jnp.array([hyperbolic.imag, centre.real, centre.imag]) / self.length
         return Location(phase[None], hyperbolic.real / jnp.linalg.norm(_complex(frame.step)), offsets)
 
-    def _frame(self, phase: Float[Array, ""]) -> _Frame:
+    def _frame(self, phase: Float[Array, ""]) -> _UnitaryBasis:
         angles = phase * np.arange(self.orbit.shape[1])
         waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
         origin, step = jnp.tensordot(waves, self.orbit), jnp.tensordot(waves, self.step)
         hyperbolic, velocity = _unit(_complex(step)), _complex(self.system.vector_field(origin))
         along = _unit(velocity - jnp.vdot(hyperbolic, velocity) * hyperbolic)
-        return _Frame(origin, step, hyperbolic, along, jnp.cross(hyperbolic, along).conj())
+        return _UnitaryBasis(origin, step, hyperbolic, along, jnp.cross(hyperbolic, along).conj())
 
 
 def _abreast(phase: Float[Array, "1"], parameters: tuple[FloquetBranch, Array]) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ _FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDES = 1 / 16, 1e-4, 80
 _FARTHEST_STRIDE = 0.1  # in the orbit's own units
 
 
-class _Field(eqx.Module):
+class _BareModel(eqx.Module):
     """A model's field alone. As in the RTBP, a periodic orbit may pass through a body.
 
     With the `mu` of an RTBP inside the model, only a `share` of the other forces acts.
@@ -65,7 +65,7 @@ def _equations(unknowns: Float[Array, "6*arcs"], parameters: Any) -> Any:
     return jnp.append(ahead - jnp.roll(behind, -1, axis=0), heading @ (nodes[0] - guess)), jnp.zeros(0)
 
 
-def _solve(field: _Field, nodes: Float[Array, "arcs 6"], guess: Array, start: Array, period: Array) -> Array:
+def _solve(field: _BareModel, nodes: Float[Array, "arcs 6"], guess: Array, start: Array, period: Array) -> Array:
     rates = jnp.vectorize(field, signature="(),(n)->(n)")(start + period * _PROBES, nodes)
     # A model that ignores the time has a whole circle of answers, so one phase is chosen.
     along = field(start, guess)
@@ -73,7 +73,7 @@ def _solve(field: _Field, nodes: Float[Array, "arcs 6"], guess: Array, start: Ar
     return _NEWTON.solve(_equations, nodes.ravel(), (field, start, period, guess, heading)).value.reshape(-1, 6)
 
 
-def _is_near(field: _Field, guess: Array, nodes: Array, start: Array, period: Array, reach: Any) -> Bool[Array, ""]:
+def _is_near(field: _BareModel, guess: Array, nodes: Array, start: Array, period: Array, reach: Any) -> Bool[Array, ""]:
     """The guards of the RTBP. `reach` is in the orbit's own units."""
     # A forced orbit may pause at its start, so the fastest node tells it from an equilibrium.
     units = orbit_units(jax.vmap(field)(start + period * _SHARES, nodes), jnp.full(_ARCS, period))
@@ -86,7 +86,7 @@ def _is_near(field: _Field, guess: Array, nodes: Array, start: Array, period: Ar
     return is_orbit(units.max(axis=0)) & near & keeps_height(guess, nodes[0], units[0])
 
 
-class _Path(NamedTuple):
+class _Homotopy(NamedTuple):
     """The last orbit on the way from the RTBP to the model."""
 
     nodes: Float[Array, "arcs 6"]
@@ -95,23 +95,23 @@ class _Path(NamedTuple):
     tries: Array
 
 
-def _follow(field: _Field, nodes: Array, guess: Array, start: Array, period: Array, share: Array) -> Array:
+def _follow(field: _BareModel, nodes: Array, guess: Array, start: Array, period: Array, share: Array) -> Array:
     """The orbit near the guess with this `share` of the forces, continued to the whole model. NaN if it is lost."""
 
-    def advance(now: _Path) -> _Path:
+    def advance(now: _Homotopy) -> _Homotopy:
         first = now.tries == 0
         share = jnp.where(first, now.share, jnp.minimum(now.share + now.stride, 1.0))
-        weakened = _Field(field.dynamics, field.mu, share)
+        weakened = _BareModel(field.dynamics, field.mu, share)
         found = _solve(weakened, now.nodes, now.nodes[0], start, period)
         before, reach = choose(first, (guess, FARTHEST_CORRECTION), (now.nodes[0], _FARTHEST_STRIDE))
         near = _is_near(weakened, before, found, start, period, reach)
         shorter = now._replace(stride=jnp.where(first, 0.0, now.stride / 4), share=jnp.where(first, -1.0, now.share))
-        return choose(near, _Path(found, share, 1.5 * now.stride, now.tries), shorter)._replace(tries=now.tries + 1)
+        return choose(near, _Homotopy(found, share, 1.5 * now.stride, now.tries), shorter)._replace(tries=now.tries + 1)
 
-    def going(now: _Path) -> Bool[Array, ""]:
+    def going(now: _Homotopy) -> Bool[Array, ""]:
         return (now.tries == 0) | ((now.share < 1) & (now.stride > _LEAST_STRIDE) & (now.tries < _MOST_STRIDES))
 
-    last = jax.lax.while_loop(going, advance, _Path(nodes, share, jnp.array(_FIRST_STRIDE), jnp.array(0)))
+    last = jax.lax.while_loop(going, advance, _Homotopy(nodes, share, jnp.array(_FIRST_STRIDE), jnp.array(0)))
     # A halo may sink into the plane by strides that are each too small to notice.
     high = keeps_height(guess, last.nodes[0], orbit_units(field(start, last.nodes[0]), period))
     return jnp.where((last.share == 1) & high, last.nodes, jnp.nan)
@@ -122,13 +122,13 @@ _follow_batch = pointwise(_follow, (2, 1, 0, 0, 0), lanes=2, unit="orbit")
 
 
 def _first_nodes(
-    field: _Field, states: Tensor, starts: Tensor, periods: Tensor
+    field: _BareModel, states: Tensor, starts: Tensor, periods: Tensor
 ) -> Float[Tensor, "tries *batch arcs 6"]:
     """The guess flown half a period both ways: in the model, and in any plain RTBP inside it.
 
     The second serves a guess from the circular problem, which the model's own forces would throw far off.
     """
-    models: list[Model] = [_Field(field.dynamics), *([] if field.mu is None else [RTBP(field.mu)])]
+    models: list[Model] = [_BareModel(field.dynamics), *([] if field.mu is None else [RTBP(field.mu)])]
     spans = periods[..., None] * (_SHARES - (_SHARES > 0.5))
     flights = [
         propagate_on_host(each, states[..., None, :], spans, start_time=starts[..., None]).state for each in models
@@ -136,7 +136,9 @@ def _first_nodes(
     return namespace(flights).stack(flights)
 
 
-def _nearest_orbit(field: _Field, states: Tensor, starts: Tensor, periods: Tensor) -> Float[Tensor, "*batch arcs 6"]:
+def _nearest_orbit(
+    field: _BareModel, states: Tensor, starts: Tensor, periods: Tensor
+) -> Float[Tensor, "*batch arcs 6"]:
     first = _first_nodes(field, states, starts, periods)
     xp = namespace(field, first)
 
@@ -156,11 +158,11 @@ def _nearest_orbit(field: _Field, states: Tensor, starts: Tensor, periods: Tenso
     return found
 
 
-def _repeats(model: Model, field: _Field, nodes: Tensor, starts: Tensor, periods: Tensor) -> Bool[Tensor, "*batch"]:
+def _repeats(model: Model, field: _BareModel, nodes: Tensor, starts: Tensor, periods: Tensor) -> Bool[Tensor, "*batch"]:
     """Whether the field at these nodes is the same a period later, at times all through the period."""
     times = starts[..., None, None] + periods[..., None, None] * _PROBES
     before, after = (
-        rates_of(_Field(field.dynamics), None, times + later, nodes[..., None, :, :])
+        rates_of(_BareModel(field.dynamics), None, times + later, nodes[..., None, :, :])
         for later in (0.0, periods[..., None, None])
     )
     differs = absolute(after - before).max(axis=-1) > _SAME_FIELD * (1 + absolute(before).max(axis=-1))
@@ -176,7 +178,10 @@ def correct_forced(model: Model, guesses: Unknowns, start: Tensor) -> Float[Tens
     inner = plain_rtbps_in(model)
     dynamics = split(model, None)
     field, states, starts, periods = frozen(
-        _Field(dynamics, inner[0].mu if inner else None), guesses[..., :6], start + 0 * guesses[..., 6], guesses[..., 6]
+        _BareModel(dynamics, inner[0].mu if inner else None),
+        guesses[..., :6],
+        start + 0 * guesses[..., 6],
+        guesses[..., 6],
     )
     repeats = _repeats(model, field, states[..., None, :], starts, periods)
     found = _nearest_orbit(field, states, starts, periods)
@@ -184,5 +189,5 @@ def correct_forced(model: Model, guesses: Unknowns, start: Tensor) -> Float[Tens
     repeats = repeats & _repeats(model, field, found, starts, periods)
     if is_traced(dynamics, guesses, start):
         # Only the winner is differentiated: in reverse mode a failed try would spoil it with NaN.
-        found = _solve_batch(_Field(dynamics), found, guesses[..., :6], start, guesses[..., 6])
+        found = _solve_batch(_BareModel(dynamics), found, guesses[..., :6], start, guesses[..., 6])
     return nan_unless(repeats[..., None], found[..., 0, :])

@@ -17,7 +17,7 @@ _ROUNDEST_OPPOSITE = 0.5
 _SEED_SPACING = 0.06  # in eccentricity: a closer neighbour of a seed that failed would fail too
 
 
-class Resonance(NamedTuple):
+class MeanMotionResonance(NamedTuple):
     """`turns` revolutions to `months` of the primaries.
 
     Two ellipses of each shape are symmetric in y. One has a periapsis on +x, so its resonant angle is 0. The `opposite`
@@ -30,7 +30,7 @@ class Resonance(NamedTuple):
     eccentricity: float | None
 
     @staticmethod
-    def named(name: str) -> "Resonance | None":
+    def named(name: str) -> "MeanMotionResonance | None":
         """None for the name of another kind of family."""
         if (parts := _NAME.fullmatch(name)) is None:
             return None
@@ -41,7 +41,7 @@ class Resonance(NamedTuple):
             )
         if eccentricity is not None and not 0.01 <= eccentricity <= 0.99:
             raise InputError(f"the eccentricity of a resonant family must be from 0.01 to 0.99, not {eccentricity:g}")
-        return Resonance(turns, months, bool(parts[3]), eccentricity)
+        return MeanMotionResonance(turns, months, bool(parts[3]), eccentricity)
 
     def eccentricities(self) -> list[float]:
         """Those to begin from, with the ellipse that keeps furthest from both primaries first."""

@@ -16,7 +16,7 @@ from ..model.rtbp import RTBP
 from ..shooting.continuation import continue_from
 from .bifurcation import branch_start, find_bifurcations
 from .course import Course, hill_radius
-from .kepler import Resonance
+from .kepler import MeanMotionResonance
 from .loops import NODES, SHARES, Loops, Solved, as_loop, nodes_of, sample_loop
 from .tracing import DEFAULT_STEP, Tracer, as_start, reversed_way
 
@@ -68,7 +68,7 @@ def family_name(kind: str) -> str:
     """The name in `POINTS`, or a resonant family's with its ratio."""
     name = str(kind).strip().lower().replace("_", "-")
     name = _ALIASES.get(name, name)
-    if name not in POINTS and Resonance.named(name) is None:
+    if name not in POINTS and MeanMotionResonance.named(name) is None:
         raise InputError(f"the family must be one of {', '.join(POINTS)}, not {kind!r}")
     return name
 
@@ -88,7 +88,7 @@ def find_origin(tracer: Tracer, point: str | None, name: str) -> Origin:
         north = find_origin(tracer, point, family_name(name.replace("-south", "-north")))
         mirror = as_loop(np.tile([1.0, 1.0, -1.0], (NODES, 2)), 1.0)
         return north._replace(start=as_start(north.start.value * mirror, north.start.tangent * mirror))
-    if (resonance := Resonance.named(name)) is not None:
+    if (resonance := MeanMotionResonance.named(name)) is not None:
         return _resonant(tracer, resonance)
     if name in ("dro", "lpo-west"):
         return Origin(_small_circle(tracer, prograde=name != "dro"), singular=False)
@@ -258,7 +258,7 @@ def _prograde_fold(tracer: Tracer) -> Solved:
     raise SolveError("at this mass ratio no eastern or distant prograde family was found")
 
 
-def _resonant(tracer: Tracer, resonance: Resonance) -> Origin:
+def _resonant(tracer: Tracer, resonance: MeanMotionResonance) -> Origin:
     """The first of the resonance's Kepler ellipses that can be carried from a tiny mass ratio up to the true one.
 
     A weak resonance barely fixes the line of apsides, and Newton's method goes astray unless it keeps the symmetry.

@@ -34,7 +34,7 @@ class Measures(NamedTuple):
     z_amplitude: Tensor  # the greatest |z|
 
 
-class Table(NamedTuple):
+class FamilyTable(NamedTuple):
     """A family's loops, with its origin if it has one. Slopes are per unit of arclength."""
 
     loops: Float[Tensor, "rows size"]
@@ -47,7 +47,7 @@ class Table(NamedTuple):
     units: Float[Tensor, "rows size"]
 
 
-def tabulate(system: RTBP, tracer: Tracer, points: list[Solved]) -> Table:
+def tabulate(system: RTBP, tracer: Tracer, points: list[Solved]) -> FamilyTable:
     loops, tangents, _, closest = (np.array(field) for field in zip(*points))
     tangents = tangents / tracer.length(tangents, loops)[:, None]
     steps = tracer.length(np.diff(loops, axis=0), (loops[1:] + loops[:-1]) / 2)
@@ -75,7 +75,7 @@ def tabulate(system: RTBP, tracer: Tracer, points: list[Solved]) -> Table:
         z=tangents[:, 2],
     )
     clears = np.asarray((closest > system.radii).all(axis=1))
-    return Table(loops, tangents, steps, levels, slopes, extremes, clears, own_units(loops, tracer.floor))
+    return FamilyTable(loops, tangents, steps, levels, slopes, extremes, clears, own_units(loops, tracer.floor))
 
 
 def _extremes(samples: np.ndarray, periods: np.ndarray) -> tuple[Float[np.ndarray, "rows 3 2"], np.ndarray]:
@@ -95,7 +95,7 @@ def _extremes(samples: np.ndarray, periods: np.ndarray) -> tuple[Float[np.ndarra
 class Places(NamedTuple):
     """Where along a table a measure takes each wanted value."""
 
-    table: Table
+    table: FamilyTable
     name: str
     wanted: Float[Tensor, "*batch"]
 
@@ -140,7 +140,7 @@ class Places(NamedTuple):
         return step, low
 
 
-def loop_at(table: Table, step: Tensor, share: Tensor) -> Float[Tensor, "*batch size"]:
+def loop_at(table: FamilyTable, step: Tensor, share: Tensor) -> Float[Tensor, "*batch size"]:
     xp = namespace(table, step, share)
     loops, tangents, length = xp.asarray(table.loops), xp.asarray(table.tangents), xp.asarray(table.steps)[step, None]
     return hermite(loops[step], tangents[step] * length, loops[step + 1], tangents[step + 1] * length, share[..., None])
@@ -188,7 +188,7 @@ def prepare_members() -> None:
 
 
 def solve_member(
-    system: RTBP, table: Table, row: Tensor, guess: Float[Tensor, "*batch size"], name: str, target: Tensor
+    system: RTBP, table: FamilyTable, row: Tensor, guess: Float[Tensor, "*batch size"], name: str, target: Tensor
 ) -> Float[Tensor, "*batch size"]:
     """The loop near each guess on which the measure `name` is `target`. `row` is the table's nearest."""
     xp = namespace(table, row)

@@ -15,7 +15,7 @@ DEFAULT_CELLS = (400, 400)
 _MOST_FINAL_TURNS = 100
 
 
-class _Nodes(NamedTuple):
+class _Frontier(NamedTuple):
     """Points on Σ, each about to turn or to make the jump `channel`."""
 
     action: Points
@@ -26,8 +26,8 @@ class _Nodes(NamedTuple):
     turns: Int[np.ndarray, "n"]  # since the last jump
     parent: Int[np.ndarray, "n"]  # the last jump's entry in the history, or -1 - start
 
-    def take(self, index: np.ndarray) -> "_Nodes":
-        return _Nodes(*(field[index] for field in self))
+    def take(self, index: np.ndarray) -> "_Frontier":
+        return _Frontier(*(field[index] for field in self))
 
 
 class _Finish(NamedTuple):
@@ -38,8 +38,8 @@ class _Finish(NamedTuple):
     final_turns: int
 
 
-def _join(groups: list[_Nodes]) -> _Nodes:
-    return _Nodes(*map(np.concatenate, zip(*groups)))
+def _join(groups: list[_Frontier]) -> _Frontier:
+    return _Frontier(*map(np.concatenate, zip(*groups)))
 
 
 def search(
@@ -60,15 +60,15 @@ def search(
     visited = np.zeros((len(windows), len(channels), grid.size), dtype=bool)
     # States this close in time cannot follow from one another, so they are expanded together.
     width = float(moves.turn(np.zeros(1), np.zeros(1)).time[0]) / 3
-    waiting: dict[int, list[_Nodes]] = collections.defaultdict(list)
+    waiting: dict[int, list[_Frontier]] = collections.defaultdict(list)
 
-    def enqueue(nodes: _Nodes) -> None:
+    def enqueue(nodes: _Frontier) -> None:
         nodes = nodes.take(nodes.action <= moves.top)
         slots = (nodes.time / width + 1e-9).astype(int)
         for slot in np.unique(slots):
             waiting[slot].append(nodes.take(slots == slot))
 
-    def unvisited(nodes: _Nodes) -> _Nodes:
+    def unvisited(nodes: _Frontier) -> _Frontier:
         keys = np.ravel_multi_index((nodes.stage, nodes.channel, grid.locate(nodes.action, nodes.phase)), visited.shape)
         new = np.flatnonzero(~visited.ravel()[keys])
         new = new[np.argsort(nodes.time[new], kind="stable")]
@@ -78,7 +78,7 @@ def search(
 
     zero = np.zeros(len(starts.action), dtype=int)
     for channel in channels:
-        enqueue(_Nodes(*starts, zero + channel, zero, zero, -1 - np.arange(len(zero))))
+        enqueue(_Frontier(*starts, zero + channel, zero, zero, -1 - np.arange(len(zero))))
     history: list[np.ndarray] = []
     recorded, best = 0, _Finish(np.inf, -1, 0)
     with progress("planning", unit="state") as bar:
@@ -106,7 +106,7 @@ def search(
                 for following, turns in enumerate(moves.fewest_turns[channel]):
                     ready = moves.turn(image.action, image.phase, turns)
                     enqueue(
-                        _Nodes(
+                        _Frontier(
                             ready.action, ready.phase, time + ready.time, zero + following, stage, zero + turns, entries
                         )
                     )

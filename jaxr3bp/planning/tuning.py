@@ -17,7 +17,7 @@ from ..core.errors import InputError, SolveError
 from .burn_model import PHASE_WINDOW, unit_speed
 from .path import Controls, Path
 from .plan import Plan
-from .word_program import Program, follow, pad_controls, pad_stages, trim_path
+from .word_program import WordArrays, follow, pad_controls, pad_stages, trim_path
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -28,7 +28,7 @@ _VARIABLES = ("start_action", "start_phase", "burns")
 _DEFAULT_STEPS = 300
 
 
-class _Chart(NamedTuple):
+class _FreeControls(NamedTuple):
     """Controls as a function of free variables of order one."""
 
     start: Controls
@@ -128,7 +128,7 @@ def _optimize(
     movable = np.zeros(count)
     if "burns" in vary:
         movable[: max(count - 1, 1)] = 1.0
-    chart = _Chart(
+    chart = _FreeControls(
         pad_controls(controls._replace(burn_phase=angles, burn_size=controls.burn_size / speed)),
         pad_controls(Controls(scalar("start_action" in vary), scalar("start_phase" in vary), 5 * movable, movable / 5)),
         pad_stages(centres),
@@ -154,7 +154,12 @@ def _adam(steps: int) -> "GradientTransformation":
 
 @eqx.filter_jit
 def _descend(
-    program: Program, chart: _Chart, loss: Loss, optimizer: "GradientTransformation", steps: Tensor, stages: int | None
+    program: WordArrays,
+    chart: _FreeControls,
+    loss: Loss,
+    optimizer: "GradientTransformation",
+    steps: Tensor,
+    stages: int | None,
 ) -> tuple[Controls, Float[Array, ""]]:
     def objective(change: Controls) -> Float[Array, ""]:
         path = follow(program, chart.controls(change))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.arrays import Tensor, namespace, within
-from ..core.cache import programs
+from ..core.cache.programs import Program
 from ..core.slopes import unknown_slopes
 from ..scattering.samples import Details
 from ..scattering.ssm import AnnulusSeries, ScatteringMap, apply_series
@@ -24,7 +24,7 @@ _STAGE_BLOCK = 32
 _LAST_STAGE, _PADDING = -1, -2
 
 
-class Program(NamedTuple):
+class WordArrays(NamedTuple):
     """A plan's fixed part as arrays alone. The maps' series are stacked along a first axis."""
 
     level: Level
@@ -42,7 +42,7 @@ class _Stage(NamedTuple):
     burn_size: Float[Tensor, ""]
 
 
-class _Record(NamedTuple):
+class _StageRecord(NamedTuple):
     """What one stage did."""
 
     ready: Point
@@ -54,10 +54,10 @@ class _Record(NamedTuple):
 
 def make_program(
     nhim: TorusLevel, maps: Sequence[ScatteringMap], turns: Sequence[int], map_indices: Sequence[int], *, burning: bool
-) -> Program:
+) -> WordArrays:
     """`turns` has an entry for each stage, and `map_indices` for each jump. Without `burning`, burns are left out."""
     maps = unknown_slopes(maps, nhim.problem_leaves)
-    return Program(
+    return WordArrays(
         unknown_slopes(nhim.level, nhim.built_for),
         _stack([fit.series for fit in maps]),
         _stack([fit.orbit_details() for fit in maps]),
@@ -91,21 +91,21 @@ def trim_path(path: Path, stages: int) -> Path:
     )
 
 
-def _follow(program: Program, controls: Controls) -> Path:
+def _follow(program: WordArrays, controls: Controls) -> Path:
     """The padded path of padded controls."""
     no_jump = Details(*np.zeros(4), *np.full(2, np.inf))
 
-    def run(point: Point, stage: _Stage) -> tuple[Point, _Record]:
+    def run(point: Point, stage: _Stage) -> tuple[Point, _StageRecord]:
         ready = _turn(program.level, point, stage.turns)
         source = ready if program.burns is None else _burn(program.level, program.burns, ready, stage)
         image, details = jax.lax.cond(
             stage.map_index >= 0, lambda: _jump(program, source, stage.map_index), lambda: (source, no_jump)
         )
         _, pace = program.level.shift(jnp.asarray(ready.action))
-        return image, _Record(ready, source, image, ready.time + stage.burn_phase * pace, details)
+        return image, _StageRecord(ready, source, image, ready.time + stage.burn_phase * pace, details)
 
-    def skip(point: Point, _: _Stage) -> tuple[Point, _Record]:
-        return point, _Record(point, point, point, point.time, no_jump)
+    def skip(point: Point, _: _Stage) -> tuple[Point, _StageRecord]:
+        return point, _StageRecord(point, point, point, point.time, no_jump)
 
     start = Point(*jnp.array([controls.start_action, controls.start_phase, 0.0], dtype=float))
     stages = _Stage(program.turns, program.map_index, controls.burn_phase, controls.burn_size)
@@ -128,7 +128,7 @@ def _follow(program: Program, controls: Controls) -> Path:
     )
 
 
-follow = programs.Program(_follow, "word")
+follow = Program(_follow, "word")
 
 
 def _turn(level: Level, point: Point, turns: Int[Tensor, ""] | int) -> Point:
@@ -145,7 +145,7 @@ def _burn(level: Level, burns: BurnModel, point: Point, stage: _Stage) -> Point:
     return Point(action, phase, point.time + delay)
 
 
-def _jump(program: Program, point: Point, map_index: Int[Tensor, ""]) -> tuple[Point, Details]:
+def _jump(program: WordArrays, point: Point, map_index: Int[Tensor, ""]) -> tuple[Point, Details]:
     """The transition map τ = F ∘ σ ∘ F, whose time comes from the details."""
     series, detail_series = jax.tree.map(lambda leaf: leaf[map_index], (program.series, program.details))
     low, high = series.domain

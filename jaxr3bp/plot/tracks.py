@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from ..flow.propagation import propagate_on_host
 from ..model.rtbp import RTBP
-from ..shooting.samples import Rows, with_middles
+from ..shooting.samples import Samples, with_middles
 
 _FIRST_SAMPLES = 64
 _HALVINGS = 14
@@ -13,24 +13,24 @@ _HALVINGS = 14
 _BEND = 0.03
 
 
-def sample_tracks(system: RTBP, starts: Float[np.ndarray, "orbits 6"], times: Float[np.ndarray, "orbits"]) -> Rows:
+def sample_tracks(system: RTBP, starts: Float[np.ndarray, "orbits 6"], times: Float[np.ndarray, "orbits"]) -> Samples:
     """Each start flown for its time, which may be negative, as a segment. The bodies stop no orbit here."""
     masses, orbit = RTBP(system.mu), np.repeat(np.arange(len(starts)), _FIRST_SAMPLES)
     even = np.outer(times, np.linspace(0, 1, _FIRST_SAMPLES)).ravel()
 
-    def onward(rows: Rows, before: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def onward(rows: Samples, before: np.ndarray, times: np.ndarray) -> np.ndarray:
         return propagate_on_host(masses, rows.states[before], times - rows.times[before]).state
 
-    rows = Rows(even, propagate_on_host(masses, starts[orbit], even).state, orbit)
+    rows = Samples(even, propagate_on_host(masses, starts[orbit], even).state, orbit)
     return with_middles(rows, _bent, onward, _HALVINGS)
 
 
-def with_breaks(rows: Rows) -> Float[np.ndarray, "rows 6"]:
+def with_breaks(rows: Samples) -> Float[np.ndarray, "rows 6"]:
     """The states, with a row of NaN between segments, where a line lifts its pen."""
     return np.insert(rows.states, np.flatnonzero(np.diff(rows.segment)) + 1, np.nan, axis=0)
 
 
-def _bent(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+def _bent(rows: Samples) -> Bool[np.ndarray, "rows-1"]:
     """The steps in which the orbit bends too much for one straight line."""
     positions, velocities = np.hsplit(rows.states, 2)
     chords = np.diff(positions, axis=0) * np.sign(np.diff(rows.times))[:, None]

@@ -15,7 +15,7 @@ from ..plot.style import BLUE, ORANGE
 from .page import Curve, Page
 
 
-class _Row(NamedTuple):
+class _Quantity(NamedTuple):
     """`value` is in the problem's units, and `quantity` is "length", "speed", "time" or "number"."""
 
     name: str
@@ -38,15 +38,15 @@ def orbit_report(orbit: PeriodicOrbit, title: str, family: Family | None = None)
             page.paragraph(f"This orbit passes below the surface ({name}): it exists only for point masses.")
 
     figures = [
-        _Row("Period", float(orbit.period), "time"),
-        _Row("Jacobi constant (JPL's convention)", float(orbit.jacobi)),
-        _Row("Stability index (1 is stable)", float(orbit.stability_index())),
-        *(_Row(f"Least distance to the centre: {name}", least, "length") for name, least in zip(names, closest)),
+        _Quantity("Period", float(orbit.period), "time"),
+        _Quantity("Jacobi constant (JPL's convention)", float(orbit.jacobi)),
+        _Quantity("Stability index (1 is stable)", float(orbit.stability_index())),
+        *(_Quantity(f"Least distance to the centre: {name}", least, "length") for name, least in zip(names, closest)),
     ]
     _add_table(page, system.units, figures, "The orbit.", digits=10)
     _add_table(page, system.units, _sizes(states), "Its size, from the points that are drawn below.", digits=3)
     start = [
-        _Row(name, value, "speed" if name.startswith("v") else "length")
+        _Quantity(name, value, "speed" if name.startswith("v") else "length")
         for name, value in zip(COORDINATES, np.asarray(orbit.state))
     ]
     _add_table(page, system.units, start, "The initial state, in the rotating frame, from the barycentre.", digits=16)
@@ -76,13 +76,13 @@ def _describe_system(system: RTBP) -> str:
     )
 
 
-def _sizes(states: Float[np.ndarray, "samples 6"]) -> list[_Row]:
+def _sizes(states: Float[np.ndarray, "samples 6"]) -> list[_Quantity]:
     positions = states[:, :3]
-    rows = [_Row(f"Extent in {axis}", size, "length") for axis, size in zip("xyz", np.ptp(positions, axis=0))]
-    return rows[:2] if is_planar(states) else [*rows, _Row("Greatest |z|", abs(positions[:, 2]).max(), "length")]
+    rows = [_Quantity(f"Extent in {axis}", size, "length") for axis, size in zip("xyz", np.ptp(positions, axis=0))]
+    return rows[:2] if is_planar(states) else [*rows, _Quantity("Greatest |z|", abs(positions[:, 2]).max(), "length")]
 
 
-def _add_table(page: Page, units: Units | None, rows: list[_Row], caption: str, digits: int) -> None:
+def _add_table(page: Page, units: Units | None, rows: list[_Quantity], caption: str, digits: int) -> None:
     if units is None:
         page.table(["", "Problem's units"], [[row.name, row.value] for row in rows], caption, digits)
         return
@@ -90,7 +90,7 @@ def _add_table(page: Page, units: Units | None, rows: list[_Row], caption: str, 
     page.table(["", "Problem's units", "Physical units"], cells, caption, digits)
 
 
-def _physical(row: _Row, units: Units, digits: int) -> str | None:
+def _physical(row: _Quantity, units: Units, digits: int) -> str | None:
     if row.quantity == "number":
         return None
     size, unit = {

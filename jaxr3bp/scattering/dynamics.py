@@ -25,7 +25,7 @@ _gains = pointwise(jax.grad(oscillation, argnums=2), (0, 0), lanes=128)
 _drifts = pointwise(jax.grad(oscillation, argnums=1), (0, 0), lanes=128)
 
 
-class _Point(NamedTuple):
+class _MapPoint(NamedTuple):
     action: Float[Tensor, "*batch"]
     phase: Float[Tensor, "*batch"]
 
@@ -50,12 +50,12 @@ def iterate_map(fit: ScatteringMap, action: ArrayLike, phase: ArrayLike, iterate
     as_count(iterates, "with this many starts, iterates", 0, MAX_POINTS // max(start_action.size, 1))
     low, high = xp.asarray(fit.domain)
 
-    def step(point: _Point, _: None) -> tuple[_Point, _Point]:
+    def step(point: _MapPoint, _: None) -> tuple[_MapPoint, _MapPoint]:
         inside = (point.action >= low) & (point.action <= high)
         new_action, new_phase = apply_batch(fit.series, xp.where(inside, point.action, np.nan), point.phase)
-        return _Point(new_action, new_phase % (2 * np.pi)), point
+        return _MapPoint(new_action, new_phase % (2 * np.pi)), point
 
-    point = _Point(start_action, start_phase)
+    point = _MapPoint(start_action, start_phase)
     if is_traced(fit, point):
         _, orbit = jax.lax.scan(step, point, length=iterates + 1)
         return to_device((orbit.action, orbit.phase))
@@ -250,7 +250,7 @@ def resonant_orbits(fit: ScatteringMap, resonance: Resonance) -> list[ResonantOr
     )
     orbits: list[ResonantOrbit] = []
     # At I = 0 the phase means nothing, so a return there is the planar orbit and no resonance.
-    found = roots.converged & (_Point(*roots.value.T).action > _PLANAR)
+    found = roots.converged & (_MapPoint(*roots.value.T).action > _PLANAR)
     for (action, phase), jacobian in zip(roots.value[found], roots.jacobian[found]):
         if all(np.hypot(orbit.action - action, wrap(orbit.phase - phase, np.pi)).min() > 1e-4 for orbit in orbits):
             actions, phases = iterate_map(fit, action, phase, period - 1)

@@ -70,8 +70,8 @@ def _gradient(function: Callable[[Any], Array], table: Tensor, row: Tensor) -> F
 
 def _sparse_jacobian(function: Callable[[Any], Array], table: Float[np.ndarray, "nodes entries"]) -> Matrix:
     count, entries = table.shape
-    numbers, check = np.arange(count), np.random.default_rng(0).uniform(1, 2, count)
-    colours = 1.0 * (numbers % _COLOURS == np.arange(_COLOURS)[:, None])
+    numbers, check = np.arange(count), 1 + np.random.default_rng(0).random(count)
+    colours = np.eye(_COLOURS)[:, numbers % _COLOURS]
     probed = np.asarray(_probed(function, table, np.vstack([colours, colours * numbers, check])))
     slopes, moments, checked = probed[:, :_COLOURS], probed[:, _COLOURS:-1], probed[:, -1]
     with np.errstate(all="ignore"):

@@ -34,7 +34,7 @@ def chain_arcs(chain: Patches) -> Arcs:
     return Arcs(chain.states[:-1], edges[:-1], edges, np.zeros(len(chain.durations), dtype=int))
 
 
-class Rows(NamedTuple):
+class Samples(NamedTuple):
     times: Float[np.ndarray, "rows"]
     states: Float[np.ndarray, "rows 6"]
     segment: Int[np.ndarray, "rows"]
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return abs(check.state - self.states[1:][joined]).max(), check.closest.min(axis=0)
 
 
-def rows_along(system: RTBP, arcs: Arcs, *, solver: Any = None, spacing: float = MAX_ROW_SPACING) -> Rows:
+def rows_along(system: RTBP, arcs: Arcs, *, solver: Any = None, spacing: float = MAX_ROW_SPACING) -> Samples:
     counts = np.ceil(np.diff(arcs.edges) / spacing + 1e-6).astype(int)
     arc = np.repeat(np.arange(len(counts)), counts + 1)
     times = np.concatenate([np.linspace(arcs.edges[k], arcs.edges[k + 1], count + 1) for k, count in enumerate(counts)])
@@ -54,15 +54,15 @@ def rows_along(system: RTBP, arcs: Arcs, *, solver: Any = None, spacing: float =
     def states_on(arc: np.ndarray, times: np.ndarray) -> np.ndarray:
         return propagate_on_host(system, arcs.anchors[arc], times - arcs.anchor_times[arc], solver=solver).state
 
-    def turn_too_far(rows: Rows) -> Bool[np.ndarray, "rows-1"]:
+    def turn_too_far(rows: Samples) -> Bool[np.ndarray, "rows-1"]:
         rates = np.linalg.norm(rows.states[:, 3:], axis=1) / system.distances(rows.states).min(axis=1)
         return np.diff(rows.times) * np.maximum(rates[1:], rates[:-1]) > _MAX_ROW_ANGLE
 
-    even = Rows(times, states_on(arc, times), arc)
+    even = Samples(times, states_on(arc, times), arc)
     times, states, arc = with_middles(even, turn_too_far, lambda rows, before, at: states_on(rows.segment[before], at))
     # Where two arcs of one segment meet, one row is enough.
     kept = np.append((np.diff(arc) == 0) | (np.diff(arcs.segment[arc]) > 0), True)
-    return Rows(times[kept], states[kept], arcs.segment[arc[kept]])
+    return Samples(times[kept], states[kept], arcs.segment[arc[kept]])
 
 
 def shooting_rows(system: RTBP, times: np.ndarray, states: np.ndarray, length: float, required: Any = ()) -> np.ndarray:
@@ -80,11 +80,11 @@ def shooting_rows(system: RTBP, times: np.ndarray, states: np.ndarray, length: f
 
 
 def with_middles(
-    rows: Rows,
-    coarse: Callable[[Rows], Bool[np.ndarray, "rows-1"]],
-    states_at: Callable[[Rows, Int[np.ndarray, "n"], Float[np.ndarray, "n"]], Float[Tensor, "n 6"]],
+    rows: Samples,
+    coarse: Callable[[Samples], Bool[np.ndarray, "rows-1"]],
+    states_at: Callable[[Samples, Int[np.ndarray, "n"], Float[np.ndarray, "n"]], Float[Tensor, "n 6"]],
     rounds: int = _MOST_HALVINGS,
-) -> Rows:
+) -> Samples:
     """Halve each step that is `coarse` and lies within a segment, until none is.
 
     `states_at(rows, before, times)` gives the states at these times, each of which follows one of the rows `before`.
@@ -94,5 +94,5 @@ def with_middles(
             break
         times = (rows.times[before] + rows.times[before + 1]) / 2
         middles = times, states_at(rows, before, times), rows.segment[before]
-        rows = Rows(*(np.insert(old, before + 1, new, axis=0) for old, new in zip(rows, middles)))
+        rows = Samples(*(np.insert(old, before + 1, new, axis=0) for old, new in zip(rows, middles)))
     return rows

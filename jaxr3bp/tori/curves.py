@@ -29,7 +29,7 @@ _LAST_STEP = 3e-9
 _LONGEST_STEP = 0.3
 
 
-class Nodes(NamedTuple):
+class CurveImages(NamedTuple):
     """A curve with its images at even shares of the period, or a change of one."""
 
     states: Float[np.ndarray, "arcs points 6"]
@@ -40,24 +40,24 @@ class Nodes(NamedTuple):
     def points(self) -> int:
         return self.states.shape[1]
 
-    def resampled(self, count: int) -> "Nodes":
+    def resampled(self, count: int) -> "CurveImages":
         if count == self.points:
             return self
         states = fourier.interpolate(self.states.swapaxes(0, 1), fourier.angles(count))
         return self._replace(states=np.asarray(states).swapaxes(0, 1))
 
-    def plus(self, factor: float, other: "Nodes") -> "Nodes":
+    def plus(self, factor: float, other: "CurveImages") -> "CurveImages":
         count = max(self.points, other.points)
         states = self.resampled(count).states + factor * other.resampled(count).states
-        return Nodes(states, self.period + factor * other.period, self.rotation + factor * other.rotation)
+        return CurveImages(states, self.period + factor * other.period, self.rotation + factor * other.rotation)
 
-    def times(self, factor: float) -> "Nodes":
-        return Nodes(factor * self.states, factor * self.period, factor * self.rotation)
+    def times(self, factor: float) -> "CurveImages":
+        return CurveImages(factor * self.states, factor * self.period, factor * self.rotation)
 
 
-class Solution(NamedTuple):
-    nodes: Nodes
-    tangent: Nodes  # along which only the last condition changes
+class SolvedCurve(NamedTuple):
+    nodes: CurveImages
+    tangent: CurveImages  # along which only the last condition changes
     error: float
 
 
@@ -70,21 +70,23 @@ class Solver(NamedTuple):
     tolerance: float
     most_points: int
 
-    def surface(self, nodes: Nodes) -> Surface:
+    def surface(self, nodes: CurveImages) -> Surface:
         return Surface(self.system, nodes.states[0], np.float64(nodes.period), np.float64(nodes.rotation), self.winding)  # type: ignore[arg-type]
 
-    def nodes_of(self, surface: Surface) -> Nodes:
+    def nodes_of(self, surface: Surface) -> CurveImages:
         states = propagate_on_host(self.system, surface.curve, surface.period * SHARES[:, None]).state
-        return Nodes(states, float(surface.period), float(surface.rotation))
+        return CurveImages(states, float(surface.period), float(surface.rotation))
 
-    def size(self, change: Nodes) -> float:
+    def size(self, change: CurveImages) -> float:
         """The root mean square move of the curve, in units of `length`."""
         return float(np.sqrt((change.states[0] ** 2).sum(axis=-1).mean())) / self.length
 
-    def read(self, nodes: Nodes, name: str) -> float:
+    def read(self, nodes: CurveImages, name: str) -> float:
         return float(gauges.read(self.surface(nodes), name))
 
-    def solve(self, guess: Nodes, targets: Sequence[Target], normal: Nodes | None = None) -> Solution | None:
+    def solve(
+        self, guess: CurveImages, targets: Sequence[Target], normal: CurveImages | None = None
+    ) -> SolvedCurve | None:
         """The curve that meets two targets, or one on the plane through the guess with this normal.
 
         None if Newton's method fails. If more points do not meet the tolerance, the result's error shows it.
@@ -99,7 +101,9 @@ class Solver(NamedTuple):
             start = found.nodes.resampled(min(self.most_points, int(1.4 * count) | 1))
         return best
 
-    def _newton(self, now: Nodes, guess: Nodes, targets: Sequence[Target], normal: Nodes | None) -> Solution | None:
+    def _newton(
+        self, now: CurveImages, guess: CurveImages, targets: Sequence[Target], normal: CurveImages | None
+    ) -> SolvedCurve | None:
         guess, size = guess.resampled(now.points), np.inf
         anchor = guess.states[0]
         # The curve may not slide along itself, or along the flow.
@@ -116,10 +120,10 @@ class Solver(NamedTuple):
             now = now.plus(1.0, step)
             # A thin torus leaves its rotation poorly set, so its steps end in noise above the usual limit.
             if size < _LAST_STEP or (size > before / 2 and self.size(step) < _LAST_STEP):
-                return Solution(now, tangent, self.surface(now).invariance_error())
+                return SolvedCurve(now, tangent, self.surface(now).invariance_error())
         return None
 
-    def _step(self, now: Nodes, conditions: list[tuple[float, Row]]) -> tuple[Nodes, Nodes]:
+    def _step(self, now: CurveImages, conditions: list[tuple[float, Row]]) -> tuple[CurveImages, CurveImages]:
         """Newton's step for the invariance and four conditions, each as (miss, slopes), and the tangent."""
         curve, size = now.states[0], now.states[0].size
         flow = propagate_on_host(self.system, now.states, now.period / ARCS, stm=True, max_steps=MAX_STEPS)
@@ -147,8 +151,8 @@ class Solver(NamedTuple):
         with np.errstate(invalid="ignore"):
             answers = solve_each(matrix[None], sides[None])[0]
 
-        def change(answer: np.ndarray, gaps: float) -> Nodes:
+        def change(answer: np.ndarray, gaps: float) -> CurveImages:
             inputs = np.column_stack([answer[:size].reshape(-1, 6), np.tile([answer[size], gaps], (now.points, 1))])
-            return Nodes((np.array(chains[:-1]) @ inputs[..., None])[..., 0], answer[size], answer[size + 1])
+            return CurveImages((np.array(chains[:-1]) @ inputs[..., None])[..., 0], answer[size], answer[size + 1])
 
         return change(answers[:, 0], 1.0), change(answers[:, 1], 0.0)

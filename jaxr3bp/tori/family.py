@@ -17,7 +17,7 @@ from ..model.protocol import require_plain_rtbp
 from ..model.rtbp import RTBP
 from ..orbits.gauged import Target, first_orbit_with
 from ..orbits.periodic import PeriodicOrbit, require_one_orbit
-from .curves import FEWEST_POINTS, Nodes, Solution, Solver
+from .curves import FEWEST_POINTS, CurveImages, SolvedCurve, Solver
 from .growth import DEFAULT_STEP, Growth, birth, member_between
 from .implicit import known_values, with_derivatives
 from .torus import Torus, local_length
@@ -242,7 +242,9 @@ def _targets(system: RTBP, values: dict[str, ArrayLike | None]) -> list[Target]:
     return targets
 
 
-def _select(solver: Solver, members: Iterable[Nodes], held: Target, wanted: Target, end: Callable[[], str]) -> Solution:
+def _select(
+    solver: Solver, members: Iterable[CurveImages], held: Target, wanted: Target, end: Callable[[], str]
+) -> SolvedCurve:
     """`end()` says why the members ran out."""
     readings, before = [], None
     with progress("tori", unit="torus") as bar:
@@ -259,7 +261,7 @@ def _select(solver: Solver, members: Iterable[Nodes], held: Target, wanted: Targ
     )
 
 
-def _as_torus(system: RTBP, solver: Solver, found: Solution, asked: list[Target]) -> Torus:
+def _as_torus(system: RTBP, solver: Solver, found: SolvedCurve, asked: list[Target]) -> Torus:
     surface = solver.surface(found.nodes)
     shape, values = surface.resolved()[0], [each.value for each in asked]
     if is_traced(system, values):

@@ -12,7 +12,7 @@ from ..orbits.bifurcation import transverse_monodromy
 from ..orbits.gauged import Target
 from ..shooting.continuation import Prediction, Ruling, by_arclength
 from . import fourier
-from .curves import FEWEST_POINTS, SHARES, Nodes, Solution, Solver
+from .curves import FEWEST_POINTS, SHARES, CurveImages, SolvedCurve, Solver
 
 DEFAULT_STEP = 0.03
 _FIRST_STEP = 3e-3
@@ -26,7 +26,7 @@ _MODE_SAMPLES = 31
 _CLOSED = 1e-7
 
 
-def birth(system: RTBP, state: np.ndarray, period: float, centre: int | None) -> tuple[Solution, int, float]:
+def birth(system: RTBP, state: np.ndarray, period: float, centre: int | None) -> tuple[SolvedCurve, int, float]:
     """The orbit as a curve of no size, heading along a centre. Also that centre's winding, and a local length."""
     rotation, mode = _centre(system, state, period, centre)
     shares = np.arange(_MODE_SAMPLES) / _MODE_SAMPLES
@@ -38,9 +38,9 @@ def birth(system: RTBP, state: np.ndarray, period: float, centre: int | None) ->
         spectrum = np.fft.fft(floquet[:, :3] * np.exp(-1j * rotation * shares)[:, None], axis=0)
         winding = round(np.fft.fftfreq(_MODE_SAMPLES)[np.linalg.norm(spectrum, axis=1).argmax()] * _MODE_SAMPLES)
     circle = np.exp(1j * fourier.angles(FEWEST_POINTS))[:, None]
-    orbit = Nodes(nodes[:, None].repeat(FEWEST_POINTS, axis=1), period, rotation)
+    orbit = CurveImages(nodes[:, None].repeat(FEWEST_POINTS, axis=1), period, rotation)
     length = float(np.asarray(system.distances(track)).mean(axis=0).min())
-    return Solution(orbit, Nodes((modes[:, None] * circle).real, 0.0, 0.0), 0.0), winding, length
+    return SolvedCurve(orbit, CurveImages((modes[:, None] * circle).real, 0.0, 0.0), 0.0), winding, length
 
 
 def _centre(
@@ -71,17 +71,17 @@ def _centre(
 class Growth:
     """The curves after `start` on which `held` keeps its value. Once they have run out, `ended` says why."""
 
-    def __init__(self, solver: Solver, start: Solution, held: Target, step: float):
+    def __init__(self, solver: Solver, start: SolvedCurve, held: Target, step: float):
         self._solver, self._start, self._held, self._step = solver, start, held, step
         self.ended, self._obstacle = "has its count of tori", ""
         self._costly_failures = 0
 
-    def __iter__(self) -> Iterator[Solution]:
+    def __iter__(self) -> Iterator[SolvedCurve]:
         first, shortest = max(_FIRST_STEP, self._step / 10), _SHORTEST_STEP * self._step
         yield from by_arclength(self, self._start, longest=self._step, shortest=shortest, first=first)
         self.ended = self._obstacle
 
-    def _passes_the_end(self, before: Solution, after: Solution) -> str | None:
+    def _passes_the_end(self, before: SolvedCurve, after: SolvedCurve) -> str | None:
         """Such a step is refused, so that shorter ones close in on the end."""
         if not _LEAST_ROTATION < after.nodes.rotation < np.pi - _LEAST_ROTATION:
             return f"reaches a rotation of {'0' if after.nodes.rotation < 1 else 'π'}"
@@ -89,18 +89,18 @@ class Growth:
         turned = np.multiply(before.tangent[1:], after.tangent[1:]) < 0
         return "shrinks to another periodic orbit" if self._held.name != "rotation" and turned.all() else None
 
-    def predict(self, before: Solution | None, now: Solution, step: float) -> Prediction | None:
+    def predict(self, before: SolvedCurve | None, now: SolvedCurve, step: float) -> Prediction | None:
         if self._costly_failures == _MOST_COSTLY_FAILURES:
             self._obstacle = f"needs about {self._solver.most_points // 2} harmonics or more, as near a separatrix"
             return None
         heading = now.tangent.times(1 / self._solver.size(now.tangent))
         return Prediction(now.nodes.plus(step, heading), heading, _FARTHEST)
 
-    def correct(self, prediction: Prediction) -> tuple[Solution | None, float]:
+    def correct(self, prediction: Prediction) -> tuple[SolvedCurve | None, float]:
         found = self._solver.solve(prediction.value, [self._held], prediction.normal)
         return found, np.inf if found is None else self._solver.size(found.nodes.plus(-1.0, prediction.value))
 
-    def rule(self, now: Solution, prediction: Prediction, found: Solution | None) -> Ruling:
+    def rule(self, now: SolvedCurve, prediction: Prediction, found: SolvedCurve | None) -> Ruling:
         solver = self._solver
         if found is None:
             self._obstacle = "cannot be continued further"
@@ -115,7 +115,9 @@ class Growth:
         return "leap"
 
 
-def member_between(solver: Solver, before: Nodes, after: Nodes, held: Target, wanted: Target) -> Solution:
+def member_between(
+    solver: Solver, before: CurveImages, after: CurveImages, held: Target, wanted: Target
+) -> SolvedCurve:
     """The curve that meets `wanted`, which lies between the values of these two."""
     misses = [solver.read(each, wanted.name) - float(wanted.value) for each in (before, after)]
     rough, found = solver._replace(tolerance=max(solver.tolerance, 1e-6)), None
@@ -140,7 +142,7 @@ def member_between(solver: Solver, before: Nodes, after: Nodes, held: Target, wa
     return _accepted(solver, found, [held, wanted])
 
 
-def _accepted(solver: Solver, found: Solution | None, targets: Sequence[Target]) -> Solution:
+def _accepted(solver: Solver, found: SolvedCurve | None, targets: Sequence[Target]) -> SolvedCurve:
     asked = " and ".join(f"{each.label} {each.factor * float(each.value):.10g}" for each in targets)
     if found is None:
         raise SolveError(f"the torus of {asked} did not converge: it may lie in a resonance, so try a nearby value")

@@ -25,7 +25,7 @@ _WORST_TAIL = 1e-8
 _SEARCH_ANGLES = 64
 
 
-class Chart(NamedTuple):
+class NearTori(NamedTuple):
     """A state near the tori: its place on them, and its local distances from that."""
 
     phase: Float[Array, ""]
@@ -81,7 +81,7 @@ class SeriesBranch(LocalManifold):
         by_place = jnp.tensordot(fourier.waves(phase, table.shape[-3]), table, axes=(0, -3))
         return (by_place * self.basis(place)[:, None]).sum(axis=-2)
 
-    def chart(self, state: Float[Array, "6"]) -> Chart:
+    def chart(self, state: Float[Array, "6"]) -> NearTori:
         assert self.terms is not None, "this branch was stripped of its inverse"
         count = self.terms.shape[1]
         phases, places = fourier.angles(max(count, _SEARCH_ANGLES)), self.candidates(jax.lax.stop_gradient(state))
@@ -90,14 +90,14 @@ class SeriesBranch(LocalManifold):
         guess = jnp.hstack([jnp.asarray(phases)[row], places[column], np.zeros(6 - self.parameter_count)])
         return self._unpacked(_NEWTON.solve(_miss, guess, (self, state)).value)
 
-    def _unpacked(self, unknowns: Float[Array, "6"]) -> Chart:
+    def _unpacked(self, unknowns: Float[Array, "6"]) -> NearTori:
         count = self.parameter_count
-        return Chart(unknowns[0], unknowns[1:count], unknowns[count : count + 2], unknowns[count + 2 :])
+        return NearTori(unknowns[0], unknowns[1:count], unknowns[count : count + 2], unknowns[count + 2 :])
 
     def _across(self, direction: Tensor) -> Array:
         return self.length * direction / jnp.linalg.norm(direction)
 
-    def off_torus(self, at: Chart, state: Array) -> Float[Array, "others 6"]:
+    def off_torus(self, at: NearTori, state: Array) -> Float[Array, "others 6"]:
         """The directions that `Chart.others` measures."""
         return self._across(jacobi_gradient(self.system, state))[None]
 
@@ -138,7 +138,7 @@ class TorusBranch(SeriesBranch):
         found, centre = super().invert(state, near), 0.0 if near is None else near[1]
         return found._replace(parameters=found.parameters.at[1].set(centre + wrap(found.parameters[1] - centre)))
 
-    def off_torus(self, at: Chart, state: Array) -> Array:
+    def off_torus(self, at: NearTori, state: Array) -> Array:
         # The symplectic partner of the direction around the curve leads to the other tori.
         around = jax.jvp(lambda place: self.series(self.table, at.phase, place), (at.place,), (jnp.ones(1),))[1]
         position, momentum = jnp.reshape(to_momenta(around), (2, 3))

@@ -13,7 +13,7 @@ from ..orbits.manifold import EndCondition, LocalManifold
 from ..shooting.conditions import Condition
 
 
-class _OnTorus(eqx.Module):
+class _OnTorusManifold(eqx.Module):
     """On the manifold of one torus, at any φ."""
 
     on_manifold: EndCondition
@@ -41,7 +41,7 @@ def _on_torus(
 ) -> Condition:
     planar_phase, radius = 0.0 if on_sigma else None, np.asarray(np.sqrt(action))
     if phase is None and action > 0:
-        return _OnTorus(manifold.condition(energy=energy, hold=[planar_phase]), radius)
+        return _OnTorusManifold(manifold.condition(energy=energy, hold=[planar_phase]), radius)
     # The planar orbit has no φ to leave free.
     labels = radius * np.cos(phase or 0.0), radius * np.sin(phase or 0.0)
     return manifold.condition(energy=energy, hold=[planar_phase, *labels])

@@ -47,7 +47,7 @@ _ROUGH_ORDER = 8
 _ROUGH = SparseNewton(tolerance=1e-5, accepted=1e-5, max_iterations=12)
 
 
-class _Orbit(NamedTuple):
+class _Branching(NamedTuple):
     """A true orbit that ends at (action, phase) on Σ. `passages` holds a node for the start of each jump."""
 
     word: tuple[tuple[int, int], ...]
@@ -71,7 +71,7 @@ class _Ends(NamedTuple):
         return _Ends(nhim.branch(), nhim.branch(stable=True))
 
 
-class _Search:
+class _DeepSearch:
     def __init__(self, plan: Plan, solver: Any):
         self.solver = solver
         self.plan, self.nhim, self.window = plan, plan.nhim, plan.goal.windows(planning=False)[-1]
@@ -107,10 +107,10 @@ class _Search:
         node = last * self.grid.size + self.grid.locate(action, phase)
         return np.where(self.window.holds(action, phase), len(self.plan.maps) * self.grid.size, node)
 
-    def promise(self, orbit: _Orbit) -> float:
+    def promise(self, orbit: _Branching) -> float:
         return orbit.time + self.time_left[self.cell(np.array(orbit.action), np.array(orbit.phase), orbit.word[-1][1])]
 
-    def children(self, parents: list[_Orbit], count: int, limit: float | Tensor) -> list[_Orbit]:
+    def children(self, parents: list[_Branching], count: int, limit: float | Tensor) -> list[_Branching]:
         """The `count` most promising extensions that end before `limit`, less those that do not converge."""
         lasts = np.array([orbit.word[-1][1] if orbit.word else -1 for orbit in parents])
         ends = np.array([(orbit.action, orbit.phase, orbit.time) for orbit in parents]).T
@@ -129,7 +129,7 @@ class _Search:
         )
         return [orbit for orbit in grown if orbit is not None]
 
-    def extend(self, parent: _Orbit, turns: int, index: int, jump: Match) -> _Orbit | None:
+    def extend(self, parent: _Branching, turns: int, index: int, jump: Match) -> _Branching | None:
         turn = self.moves.turn(np.array(parent.action), np.array(parent.phase))
         pace, begins = turn.time / (2 * np.pi), parent.time + turns * turn.time
         departure = begins + Jump.of(jump.unknowns).departure_phase * pace
@@ -172,7 +172,9 @@ class _Search:
         end = Polar.from_cartesian(self.rough.coordinates(chain.states[-1]))
         passages = (*parent.passages, int(kept.sum()) + len(waits))
         word = (*parent.word, (int(turns), int(index)))
-        return _Orbit(word, chain, passages, ACTION_SCALE * end.vertical_action, end.vertical_phase, parent.start_phase)
+        return _Branching(
+            word, chain, passages, ACTION_SCALE * end.vertical_action, end.vertical_phase, parent.start_phase
+        )
 
     def shoot(self, chain: Patches, start_phase: float, ends: _Ends, newton: SparseNewton) -> Patches:
         first = leaving(ends.unstable, float(self.plan.controls.start_action), start_phase)
@@ -186,7 +188,7 @@ class _Search:
             solver=self.solver,
         )
 
-    def finish(self, orbit: _Orbit) -> Trajectory | None:
+    def finish(self, orbit: _Branching) -> Trajectory | None:
         try:
             arcs = chain_arcs(self.shoot(orbit.chain, orbit.start_phase, self.ends, SparseNewton()))
         except SolveError:
@@ -219,19 +221,20 @@ def deepen(transfer: Trajectory, *, beam: int = DEFAULT_BEAM, solver: Any = None
     plan, beam = transfer.plan, as_count(beam, "beam", 1, 1000)
     if plan.goal.via or plan.goal.land or plan.goal.end_phase is not None or np.any(plan.controls.burn_size):
         raise InputError("the deep search takes a plain transfer: no via, burns, landing or end phase")
-    search = _Search(plan, solver)
+    search = _DeepSearch(plan, solver)
     best = _fastest(search, [float(plan.controls.start_phase)], transfer, beam)
     if dict(plan.options).get("phase") is None:
         best = _fastest(search, np.linspace(0, np.pi, _FREE_PHASES, endpoint=False).tolist(), best, beam)
     return best if best.refined else refine(best, solver=solver)
 
 
-def _fastest(search: _Search, phases: list[float], best: Trajectory, beam: int) -> Trajectory:
+def _fastest(search: _DeepSearch, phases: list[float], best: Trajectory, beam: int) -> Trajectory:
     """A beam search from these start phases, for an orbit that beats `best`."""
     action = float(search.plan.controls.start_action)
     states = np.asarray(search.nhim.state(action, 0.0, np.array(phases)))
     orbits = [
-        _Orbit((), Patches(state[None], np.zeros(0)), (), action, phase, phase) for state, phase in zip(states, phases)
+        _Branching((), Patches(state[None], np.zeros(0)), (), action, phase, phase)
+        for state, phase in zip(states, phases)
     ]
     with progress("deep search", unit="jump") as bar:
         while orbits:

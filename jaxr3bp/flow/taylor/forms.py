@@ -100,7 +100,7 @@ class _Lists:
         return [_chosen(self.term(k), index) for k in range(max(map(len, self._series)))]
 
 
-class _Table:
+class _Gathered:
     def __init__(self, buffer: Float[Array, "rows *lanes"], series: list[list[Coefficient]], one: Lanes):
         shape = max(map(len, series), default=1), len(series)
         rows, weights = np.zeros(shape, dtype=np.uint32), np.zeros(shape)
@@ -298,7 +298,7 @@ class Compact:
         narrow = self._narrow.run(narrow, one)
         wide = self._wide.run(wide, one, narrow)
         buffers = narrow, wide, narrow, wide, narrow, narrow, narrow
-        parts = (_Table(buffer, getattr(program, name), one) for name, buffer in zip(Expansion._fields, buffers))
+        parts = (_Gathered(buffer, getattr(program, name), one) for name, buffer in zip(Expansion._fields, buffers))
         return (narrow, wide), Expansion(*parts)
 
 

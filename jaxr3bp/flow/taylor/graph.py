@@ -243,7 +243,7 @@ _SLOPES: dict[str, tuple[Callable[..., Node], ...]] = {
 FUNCTIONS = tuple(_SLOPES)
 
 
-class Tangents:
+class Differentiator:
     """The variational equations, as more nodes of the same graph. `seeds` holds the tangent of each moving input."""
 
     def __init__(self, graph: Graph, seeds: dict[Node, Node]):

@@ -51,7 +51,7 @@ class _Chunk(NamedTuple):
     least_rates: list[Lanes]
 
 
-class Samples(NamedTuple):
+class DenseOutput(NamedTuple):
     """`filled` counts the entries of each array that hold a sample."""
 
     filled: Int[Array, ""]
@@ -88,11 +88,11 @@ class Loop(NamedTuple):
 
     def sample(
         self, inputs: Float[Array, "width+1+packed"], times: Float[Array, "n"], *tables: Array
-    ) -> tuple[Outcome, Samples]:
+    ) -> tuple[Outcome, DenseOutput]:
         """One orbit, with its dense output at times that go the same way, in order. NaN stands for no more times."""
         end, samples = _Run(self, inputs[None], tables).whole(jnp.append(times, np.full(_SAMPLES_AT_ONCE, np.nan)))
         assert samples is not None
-        return end, Samples(samples.filled, *jax.tree.map(lambda field: field[: len(times)], samples[1:]))
+        return end, DenseOutput(samples.filled, *jax.tree.map(lambda field: field[: len(times)], samples[1:]))
 
 
 class _Run:
@@ -121,7 +121,7 @@ class _Run:
         self._level = lane.level - jnp.where(settings.axis == 0, self._origin, 0.0)
         self._seeking = (settings.crossings > 0).any()
 
-    def whole(self, times: Array | None) -> tuple[Outcome, Samples | None]:
+    def whole(self, times: Array | None) -> tuple[Outcome, DenseOutput | None]:
         lane, loop, zero = self._lane, self._loop, self._zero
         valid = jnp.isfinite(sum(lane.state) + lane.duration + lane.start + lane.level + self._origin)
         tangents, bodies = self._seeds[: len(lane.state)], len(lane.radii) if loop.columns else 0
@@ -141,7 +141,7 @@ class _Run:
         blank = None
         if times is not None:
             empty = jnp.zeros(len(times))
-            blank = Samples(jnp.array(0), [empty] * len(lane.state), [empty] * len(lane.radii), empty.astype(int))
+            blank = DenseOutput(jnp.array(0), [empty] * len(lane.state), [empty] * len(lane.radii), empty.astype(int))
         carry = first, blank, loop.form.scratch(*self._inputs(first))
         last, samples, *_ = jax.lax.while_loop(
             lambda carry: (carry[0].status == RUNNING).any(), functools.partial(self._advance, times), carry
@@ -300,12 +300,12 @@ def _record(
     series: Expansion,
     nearest: list[Lanes],
     squares: list[Lanes],
-) -> Samples:
+) -> DenseOutput:
     """Add the times that one lane has just passed. `squares` holds r² at the step's `nearest` times."""
     reach = jnp.where(after.time[0] == now.time[0], -1.0, abs(after.time[0]))
     nearer = functools.reduce(operator.or_, (new[0] < old[0] for new, old in zip(squares, now.least)), False)
 
-    def add(samples: Samples) -> Samples:
+    def add(samples: DenseOutput) -> DenseOutput:
         """A whole vector of times at once. Those beyond the step are written again by a later one."""
         wanted = jax.lax.dynamic_slice_in_dim(times, samples.filled, _SAMPLES_AT_ONCE)
         state = list(map(stored, series.states.at(since := wanted - now.time[0])))
@@ -322,6 +322,6 @@ def _record(
             samples[1:],
             (state, least, after.steps.repeat(_SAMPLES_AT_ONCE)),
         )
-        return Samples(samples.filled + (abs(wanted) <= reach).sum(), *written)
+        return DenseOutput(samples.filled + (abs(wanted) <= reach).sum(), *written)
 
     return jax.lax.while_loop(lambda samples: abs(times[samples.filled]) <= reach, add, samples)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from .curves import Lookup
-from .graph import Kind, Node, Tangents, Unsupported
+from .graph import Differentiator, Kind, Node, Unsupported
 from .system import System, reachable
 from .tails import Combination, Series, Tails
 
@@ -87,7 +87,7 @@ class _Writer:
         seeds = {}
         if moving is not None:
             seeds = {node: graph.node(node.kind, data=node.data, wide=True) for node in (*states, *moving)}
-            tangent = Tangents(graph, seeds)
+            tangent = Differentiator(graph, seeds)
             # Each node after its operands, so that no recursion is deep.
             for node in reachable([*system.rates, *system.squares]):
                 if not node.steady:

@@ -15,7 +15,7 @@ from ...model.dates import DAY, to_et
 from ...model.systems import AU_KM
 from ..tables.cells import Line, parse_number, split_lines
 from .spice import body_number
-from .track import Rows, centre_of, from_ecliptic, without_repeats
+from .track import FileStates, centre_of, from_ecliptic, without_repeats
 
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
 _RANGE = ("LT", "RG", "RR")
@@ -45,7 +45,7 @@ _CENTRAL_SITES = ("BODY CENTER", "BODYCENTRIC", "GEOCENTRIC")
 _LONGEST_QUOTE = 400
 
 
-class _Record(NamedTuple):
+class _HorizonsRow(NamedTuple):
     line: int
     dates: re.Match[str]
     rest: list[str]  # what follows the dates, line by line
@@ -55,7 +55,7 @@ def is_horizons(text: str) -> bool:
     return bool(_SIGNS.search(text))
 
 
-def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[Rows]]:
+def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[FileStates]]:
     """The target's name and its rows. Doubts that do not stop the reading are added to `remarks`."""
     above, table, below = _parts(_unwrapped(text))
     header = {
@@ -76,7 +76,7 @@ def read_horizons(text: str, body: str | int | None, remarks: list[str]) -> tupl
     length, time = _UNITS[units]
     states = np.array([_state(record, columns) for record in records]) * np.repeat([length, length / time], 3)
     et, states = without_repeats(et, states, [f"line {record.line}" for record in records])
-    return name, [Rows(et, from_ecliptic(states) if ecliptic else states, centre, delayed)]
+    return name, [FileStates(et, from_ecliptic(states) if ecliptic else states, centre, delayed)]
 
 
 def _unwrapped(text: str) -> str:
@@ -197,13 +197,13 @@ def _target(header: dict[str, str], body: str | int | None) -> str:
     return name
 
 
-def _records(table: list[Line]) -> Iterator[_Record]:
+def _records(table: list[Line]) -> Iterator[_HorizonsRow]:
     record = None
     for number, text in table:
         if dates := _DATES.match(text):
             if record:
                 yield record
-            record = _Record(number, dates, [text[dates.end() :]])
+            record = _HorizonsRow(number, dates, [text[dates.end() :]])
         elif record is None:
             raise InputError(f"line {number}: a row must begin with a Julian date, not {text[:40]!r}")
         else:
@@ -212,7 +212,7 @@ def _records(table: list[Line]) -> Iterator[_Record]:
         yield record
 
 
-def _time_system(above: list[str], header: dict[str, str], records: list[_Record]) -> str:
+def _time_system(above: list[str], header: dict[str, str], records: list[_HorizonsRow]) -> str:
     stated = {record.dates["system"] for record in records if record.dates["system"]}
     stated.update(re.findall(r"^JD([A-Z]+)", _heading(above)))
     stated.update(re.findall(r"\d ([A-Z]+)$", header.get("start time", "").upper()))
@@ -222,7 +222,7 @@ def _time_system(above: list[str], header: dict[str, str], records: list[_Record
     return systems[0]
 
 
-def _day_and_seconds(record: _Record) -> tuple[int, float]:
+def _day_and_seconds(record: _HorizonsRow) -> tuple[int, float]:
     dates = record.dates
     day, seconds = split_julian_date(int(dates["whole"]), float(f"0{dates['fraction'] or ''}"))
     # Before 1583 the calendar may be the Julian one.
@@ -241,7 +241,7 @@ def _day_and_seconds(record: _Record) -> tuple[int, float]:
     return (written, clock) if clock.is_integer() and apart < _DATE_ROUNDING_S else (day, seconds)
 
 
-def _state(record: _Record, columns: tuple[str, ...]) -> Float[np.ndarray, "6"]:
+def _state(record: _HorizonsRow, columns: tuple[str, ...]) -> Float[np.ndarray, "6"]:
     text = " ".join(record.rest).strip(" ,")
     if "=" in text:
         if stray := _LABELLED.sub("", text).strip():

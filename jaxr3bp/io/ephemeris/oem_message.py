@@ -20,13 +20,13 @@ _COMMENT_WRAPPER = textwrap.TextWrapper(width=70, break_on_hyphens=False)
 _GMAT_DATES = ("1972-01-01T00:01:00", "2100-02-28T00:00:00")
 
 
-class Form(NamedTuple):
+class OemForm(NamedTuple):
     version: str
     time_system: str
     interpolation: str
 
 
-FORMS = {"standard": Form("2.0", "TDB", "HERMITE"), "gmat": Form("1.0", "UTC", "LAGRANGE")}
+FORMS = {"standard": OemForm("2.0", "TDB", "HERMITE"), "gmat": OemForm("1.0", "UTC", "LAGRANGE")}
 
 
 class Segment(NamedTuple):

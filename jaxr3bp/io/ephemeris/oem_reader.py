@@ -16,7 +16,7 @@ from ...model.dates import to_et
 from ..cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
 from ..tables.cells import parse_number, split_lines
 from .spice import body_number, solar_system_number
-from .track import Rows, centre_of, from_ecliptic, without_repeats
+from .track import FileStates, centre_of, from_ecliptic, without_repeats
 
 _EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")
 _ECLIPTIC = ("ECLIPJ2000", "J2000_ECLIPTIC")
@@ -39,7 +39,7 @@ def is_oem(text: str) -> bool:
     return bool(re.search(r"CCSDS_OEM_VERS|<(\w+:)?oem[\s>]", text, re.IGNORECASE))
 
 
-def read_oem(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[Rows]]:
+def read_oem(text: str, body: str | int | None, remarks: list[str]) -> tuple[str, list[FileStates]]:
     """The object's name and its blocks. Doubts that do not stop the reading are added to `remarks`."""
     is_xml = text.lstrip().startswith("<")
     blocks = list(_xml_blocks(text)) if is_xml else _keyword_blocks(text)
@@ -156,7 +156,7 @@ def _add_keyword(block: _Block, key: str, value: str, place: str) -> None:
         raise InputError(f"{place}: {key} is given twice")
 
 
-def _rows(block: _Block, remarks: list[str], unfinished: bool) -> Rows:
+def _rows(block: _Block, remarks: list[str], unfinished: bool) -> FileStates:
     frame, centre = block.metadata["REF_FRAME"].upper(), block.metadata["CENTER_NAME"]
     if frame not in (*_EQUATORIAL, *_ECLIPTIC):
         raise InputError(f"{block.place}: the frame {frame} is not supported: use ICRF, EME2000 or ECLIPJ2000")
@@ -177,7 +177,7 @@ def _rows(block: _Block, remarks: list[str], unfinished: bool) -> Rows:
             raise InputError(f"it is cut off on {block.rows[-1][0]}, before its STOP_TIME")
         remarks.append(f"{block.rows[-1][0]}: the rows end before STOP_TIME, so some may be missing")
     kept = (et >= first - _SAME_DATE_S) & (et <= last + _SAME_DATE_S)
-    return Rows(et[kept], from_ecliptic(states[kept]) if frame in _ECLIPTIC else states[kept], origin)
+    return FileStates(et[kept], from_ecliptic(states[kept]) if frame in _ECLIPTIC else states[kept], origin)
 
 
 def _state(place: str, cells: list[str]) -> list[float]:

@@ -12,7 +12,7 @@ from ...core.errors import InputError
 from ...model.dates import Dates, as_et
 from ...model.ephemeris import Ephemeris
 from ..files import PathLike
-from ..tables.cells import ARCHIVES, Text, read_text
+from ..tables.cells import ARCHIVES, DecodedText, read_text
 from .horizons import is_horizons, read_horizons
 from .oem_reader import is_oem, read_oem
 from .spk_reader import is_spice_file, read_spk
@@ -63,7 +63,7 @@ def read_ephemeris(
 
 
 def _track(
-    file: Text,
+    file: DecodedText,
     body: str | int | None,
     et: Float[np.ndarray, "rows"] | None,
     model: Ephemeris | None,

@@ -16,7 +16,7 @@ from ...model.coverage import Coverage
 from ...model.ephemeris import Ephemeris
 from ..files import PathLike
 from .spice import body_number, spice_alone
-from .track import CENTRES, Rows, Track, centre_of, from_ecliptic, joined
+from .track import CENTRES, FileStates, Track, centre_of, from_ecliptic, joined
 
 _J2000, _ECLIPJ2000 = 1, 17
 _TYPES_WITH_ROWS = (9, 13)
@@ -25,7 +25,7 @@ _SUMMARY_BYTES = 40
 _LONGEST_PATH = 255
 
 
-class _Segment(NamedTuple):
+class _SpkSegment(NamedTuple):
     descriptor: Float[np.ndarray, "5"]
     body: int
     centre: int
@@ -82,13 +82,13 @@ def _is_open(spice: Any, path: str) -> bool:
 class _Kernel:
     def __init__(self, spice: Any, handle: int, size: int):
         self.spice, self.handle = spice, handle
-        self.segments: list[_Segment] = []
+        self.segments: list[_SpkSegment] = []
         if tuple(spice.dafhsf(handle)) != (2, 6):
             raise InputError("it is a SPICE file, but not an SPK")
         spice.dafbfs(handle)
         while spice.daffna():
             descriptor = spice.dafgs()[:5]
-            self.segments.append(segment := _Segment(descriptor, *spice.spkuds(descriptor)))
+            self.segments.append(segment := _SpkSegment(descriptor, *spice.spkuds(descriptor)))
             # A damaged list of segments can run in a circle.
             fits = 0 < segment.begin <= segment.end <= size // 8 and len(self.segments) * _SUMMARY_BYTES < size
             if not (fits and math.isfinite(segment.last - segment.first)):
@@ -133,7 +133,7 @@ class _Kernel:
             {row: (each.first, each.last) for row, each in enumerate(self.segments) if each.body == body}
         )
 
-    def _own_rows(self, segment: _Segment, first: float, last: float, step: float) -> Rows:
+    def _own_rows(self, segment: _SpkSegment, first: float, last: float, step: float) -> FileStates:
         """The stored rows between these dates, or else a regular sampling. Both ends are rows."""
         if segment.type not in _TYPES_WITH_ROWS:
             return self._rows(
@@ -145,7 +145,7 @@ class _Kernel:
         stored = self.spice.dafgda(self.handle, segment.begin + 6 * int(count), segment.begin + 7 * int(count) - 1)
         return self._rows(segment, np.union1d(stored[(stored > first) & (stored < last)], [first, last]))
 
-    def _rows(self, segment: _Segment, et: Float[np.ndarray, "rows"], passed: tuple[int, ...] = ()) -> Rows:
+    def _rows(self, segment: _SpkSegment, et: Float[np.ndarray, "rows"], passed: tuple[int, ...] = ()) -> FileStates:
         if segment.frame not in (_J2000, _ECLIPJ2000):
             frame = self.spice.frmnam(segment.frame) or f"number {segment.frame}"
             raise InputError(f"the frame {frame} is not supported: use J2000 or ECLIPJ2000")
@@ -155,7 +155,7 @@ class _Kernel:
         states = from_ecliptic(states) if segment.frame == _ECLIPJ2000 else states
         centre = segment.centre
         if centre in CENTRES or centre in passed or all(each.body != centre for each in self.segments):
-            return Rows(et, states, centre_of(centre, self._name(centre)))
+            return FileStates(et, states, centre_of(centre, self._name(centre)))
         # The ephemeris lacks this centre, such as Jupiter itself, but the file gives it from another.
         coverage, origins = self._coverage(centre), set()
         spans = coverage.spans_at(et, self._name(centre))
@@ -165,4 +165,4 @@ class _Kernel:
             origins.add(rows.centre)
         if len(origins) > 1:
             raise InputError(f"it gives {self._name(centre)} from {' and '.join(sorted(origins))}: read fewer dates")
-        return Rows(et, states, origins.pop())
+        return FileStates(et, states, origins.pop())

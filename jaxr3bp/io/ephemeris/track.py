@@ -35,7 +35,7 @@ class Track(NamedTuple):
     name: str
 
 
-class Rows(NamedTuple):
+class FileStates(NamedTuple):
     """States in km and km/s, still from the file's own centre."""
 
     et: Float[np.ndarray, "rows"]
@@ -72,14 +72,16 @@ def from_ecliptic(states: Float[np.ndarray, "rows 6"]) -> Float[np.ndarray, "row
     return (states.reshape(-1, 2, 3) @ _TO_ECLIPTIC).reshape(-1, 6)
 
 
-def joined(name: str, parts: Sequence[Rows], model: Ephemeris | None) -> Track:
+def joined(name: str, parts: Sequence[FileStates], model: Ephemeris | None) -> Track:
     """One segment for each part. The default model is loaded only if a part needs it."""
     et, states = zip(*(_geocentric(part, model) for part in parts))
     segment = np.repeat(np.arange(len(parts)), [len(part.et) for part in parts])
     return Track(np.concatenate(et), np.concatenate(states), segment, name)
 
 
-def _geocentric(rows: Rows, model: Ephemeris | None) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
+def _geocentric(
+    rows: FileStates, model: Ephemeris | None
+) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]:
     if rows.centre == "earth" and not rows.delayed:
         return rows.et, rows.states
     model = Ephemeris() if model is None else model

@@ -15,7 +15,7 @@ class Damage(Exception):
     """What is wrong with a stored file, in words that follow its name."""
 
 
-class Layout(NamedTuple):
+class ArrayLayout(NamedTuple):
     dtype: np.dtype
     shape: tuple[int, ...]
 
@@ -25,7 +25,7 @@ class Archive:
         self._zip = zipfile.ZipFile(io.BytesIO(content))
         entries = self._zip.infolist()
         self._entries = {entry.filename.removesuffix(".npy"): entry for entry in entries}
-        self._layouts: dict[str, Layout] = {}
+        self._layouts: dict[str, ArrayLayout] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self.unpacked_size = sum(entry.file_size for entry in entries)
         if len(self._entries) < len(entries):
@@ -36,7 +36,7 @@ class Archive:
     def __contains__(self, name: str) -> bool:
         return name in self._entries
 
-    def layout(self, name: str) -> Layout:
+    def layout(self, name: str) -> ArrayLayout:
         """The type and shape of an array, without unpacking it."""
         if name not in self._layouts:
             self._layouts[name] = self._read_layout(name)
@@ -51,7 +51,7 @@ class Archive:
             self._arrays[name] = array.astype(array.dtype.newbyteorder("="), copy=False)
         return self._arrays[name]
 
-    def _read_layout(self, name: str) -> Layout:
+    def _read_layout(self, name: str) -> ArrayLayout:
         entry = self._entries[name]
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise Damage(f"the entry {name} is packed by a method that NPZ files do not use")
@@ -66,4 +66,4 @@ class Archive:
         held = entry.file_size - head.tell()
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != held:
             raise Damage(f"the entry {name} claims the shape {shape} of {dtype}, but holds {held} bytes")
-        return Layout(dtype, shape)
+        return ArrayLayout(dtype, shape)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 import numpy as np
 
 from ...core.errors import InputError
-from .archive import Archive, Damage, Layout
+from .archive import Archive, ArrayLayout, Damage
 
 
 class Place(NamedTuple):
@@ -30,7 +30,7 @@ class Field(Protocol):
     def read(self, node: Any, place: Place) -> Any: ...
 
 
-class Kind(NamedTuple):
+class StoredKind(NamedTuple):
     """How one class is stored."""
 
     cls: type
@@ -53,16 +53,16 @@ class Reader:
     `rebuilds` limits the costly fields that are computed again. With None they are left out.
     """
 
-    def __init__(self, kinds: Mapping[str, Kind], arrays: Archive | dict[str, np.ndarray], rebuilds: int | None):
+    def __init__(self, kinds: Mapping[str, StoredKind], arrays: Archive | dict[str, np.ndarray], rebuilds: int | None):
         self.arrays, self._kinds, self._rebuilds = arrays, kinds, rebuilds
         self._records: dict[str, Any] = {}
         self._rebuilt: dict[Hashable, Any] = {}
         self._passed: set[Hashable] = set()
 
-    def layout(self, name: str) -> Layout:
+    def layout(self, name: str) -> ArrayLayout:
         if isinstance(self.arrays, Archive):
             return self.arrays.layout(name)
-        return Layout(self.arrays[name].dtype, self.arrays[name].shape)
+        return ArrayLayout(self.arrays[name].dtype, self.arrays[name].shape)
 
     def passes(self, name: str, rule: "Rule") -> bool:
         if (name, rule) not in self._passed and np.all(rule.holds(self.arrays[name])):
@@ -82,7 +82,7 @@ class Reader:
             self._records[key] = self._build(self._kinds[node["kind"]], node, path)
         return self._records[key]
 
-    def _build(self, kind: Kind, node: dict[str, Any], path: str) -> Any:
+    def _build(self, kind: StoredKind, node: dict[str, Any], path: str) -> Any:
         if missing := [name for name in kind.fields if name not in node]:
             raise Damage(f"{path} lacks {', '.join(missing)}")
         if unknown := [name for name in node if name != "kind" and name not in kind.fields]:
@@ -157,7 +157,7 @@ class Array:
         else:
             value = self._written_out(node, place, depth=2 if self.holds == "real numbers" else 0)
             array = np.asarray(value)
-            self._check_layout(Layout(array.dtype, array.shape), place)
+            self._check_layout(ArrayLayout(array.dtype, array.shape), place)
             passes = bool(np.all(self.rule.holds(array)))
         if not passes:
             raise Damage(f"{place.path} must be {self.rule.words}")
@@ -168,7 +168,7 @@ class Array:
             return _sequence(node, place, lambda item, inner: self._written_out(item, inner, depth - 1))
         return _scalar(node) if _is_real(_scalar(node)) else place.refuse("numbers", node)
 
-    def _check_layout(self, layout: Layout, place: Place) -> None:
+    def _check_layout(self, layout: ArrayLayout, place: Place) -> None:
         kinds = {"float64": "f", "integers": "iu", "flags": "b", "real numbers": "fiu"}[self.holds]
         if layout.dtype.kind not in kinds or (self.holds == "float64" and layout.dtype.itemsize != 8):
             raise Damage(f"{place.path} must hold {self.holds}, not {layout.dtype}")

@@ -1,7 +1,7 @@
 """What can be stored: each kind's fields. `consistency.py` checks them against one another.
 
 These names are the format. A change to them needs a new FORMAT_VERSION and a migration in `load`.
-To store a new class, add one `Kind`: to RESULTS if `save` should take it, and otherwise to PARTS.
+To store a new class, add one `StoredKind`: to RESULTS if `save` should take it, and otherwise to PARTS.
 Its `version` is the new FORMAT_VERSION, so that an older release asks for an upgrade.
 """
 
@@ -51,7 +51,6 @@ from .fields import (
     POSITIVE,
     Array,
     Flag,
-    Kind,
     Many,
     Maybe,
     Number,
@@ -60,6 +59,7 @@ from .fields import (
     Record,
     Rule,
     Setting,
+    StoredKind,
     Text,
     Whole,
 )
@@ -114,7 +114,7 @@ def _with_possible_dates(statement: Statement) -> Statement:
 
 _END = Record("state_end", "orbit_end", "torus_end", "scheduled_end", "rotating_end")
 RESULTS = {
-    "normal_form": Kind(
+    "normal_form": StoredKind(
         NormalForm,
         {
             "system": Record("system"),
@@ -125,7 +125,7 @@ RESULTS = {
         },
         consistency.check_normal_form,
     ),
-    "nhim": Kind(
+    "nhim": StoredKind(
         NHIM,
         {
             "normal_form": Record("normal_form"),
@@ -137,7 +137,7 @@ RESULTS = {
         },
         consistency.check_nhim,
     ),
-    "channel": Kind(
+    "channel": StoredKind(
         Channel,
         {
             "nhim": _TORI,
@@ -151,7 +151,7 @@ RESULTS = {
         consistency.check_channel,
         _route,
     ),
-    "samples": Kind(
+    "samples": StoredKind(
         MapSamples,
         {
             "action": Array("points", NOT_NEGATIVE),
@@ -163,7 +163,7 @@ RESULTS = {
             "channel": Maybe(Whole()),
         },
     ),
-    "scattering_map": Kind(
+    "scattering_map": StoredKind(
         ScatteringMap,
         {
             "series": Record("series"),
@@ -174,7 +174,7 @@ RESULTS = {
         },
         consistency.check_map,
     ),
-    "plan": Kind(
+    "plan": StoredKind(
         Plan,
         {
             "nhim": _TORI,
@@ -188,7 +188,7 @@ RESULTS = {
         },
         consistency.check_plan,
     ),
-    "trajectory": Kind(
+    "trajectory": StoredKind(
         Trajectory,
         {
             "plan": Record("plan"),
@@ -206,12 +206,12 @@ RESULTS = {
         consistency.check_trajectory,
         lambda orbit, reader: {"breaks": int(np.count_nonzero(np.diff(orbit.segment)))},
     ),
-    "periodic_orbit": Kind(
+    "periodic_orbit": StoredKind(
         PeriodicOrbit,
         {"system": Record("system"), "state": _own("*batch 6", ANY), "period": _own("*batch", _POSITIVE_OR_NAN)},
         derive=lambda orbit, reader: {"start_time": None},
     ),
-    "ephemeris_orbit": Kind(
+    "ephemeris_orbit": StoredKind(
         EphemerisOrbit,
         {
             "model": Record("ephemeris"),
@@ -226,7 +226,7 @@ RESULTS = {
         trim=_with_own_dates,
         version=2,
     ),
-    "station_keeping": Kind(
+    "station_keeping": StoredKind(
         StationKeeping,
         {
             "delta_v_m_s": Array("runs", _NOT_NEGATIVE_OR_NAN),
@@ -238,7 +238,7 @@ RESULTS = {
         build=StationKeeping,
         version=2,
     ),
-    "torus": Kind(
+    "torus": StoredKind(
         Torus,
         {
             "system": Record("system"),
@@ -252,7 +252,7 @@ RESULTS = {
         consistency.check_torus,
         version=2,
     ),
-    "torus_family": Kind(
+    "torus_family": StoredKind(
         TorusFamily,
         {
             "tori": Many(Record("torus")),
@@ -264,7 +264,7 @@ RESULTS = {
         consistency.check_torus_family,
         version=2,
     ),
-    "numerical_nhim": Kind(
+    "numerical_nhim": StoredKind(
         NumericalNHIM,
         {
             "system": Record("system"),
@@ -278,7 +278,7 @@ RESULTS = {
         consistency.check_numerical_nhim,
         version=2,
     ),
-    "connecting_orbit": Kind(
+    "connecting_orbit": StoredKind(
         ConnectingOrbit,
         {
             "system": Record("system"),
@@ -293,7 +293,7 @@ RESULTS = {
         consistency.check_connecting_orbit,
         version=2,
     ),
-    "resonant_normal_form": Kind(
+    "resonant_normal_form": StoredKind(
         ResonantNormalForm,
         {
             "system": Record("system"),
@@ -305,7 +305,7 @@ RESULTS = {
         consistency.check_normal_form,
         version=2,
     ),
-    "optimal_transfer": Kind(
+    "optimal_transfer": StoredKind(
         OptimalTransfer,
         {
             "statement": Record("transfer_statement"),
@@ -324,7 +324,7 @@ RESULTS = {
     ),
 }
 PARTS = {
-    "transfer_statement": Kind(
+    "transfer_statement": StoredKind(
         Statement,
         {
             "model": Record("system", "ephemeris"),
@@ -342,7 +342,7 @@ PARTS = {
         trim=_with_possible_dates,
         version=3,
     ),
-    "patches": Kind(
+    "patches": StoredKind(
         Patches,
         {
             "states": Array("nodes width"),
@@ -354,15 +354,15 @@ PARTS = {
         build=Patches,
         version=3,
     ),
-    "state_end": Kind(AtState, {"state": Array("6")}, version=3),
-    "orbit_end": Kind(OnOrbit, {"orbit": Record("periodic_orbit")}, consistency.check_orbit_end, version=3),
-    "torus_end": Kind(OnTorus, {"torus": Record("torus")}, version=3),
-    "scheduled_end": Kind(OnSchedule, {"orbit": Record("ephemeris_orbit")}, version=3),
-    "rotating_end": Kind(
+    "state_end": StoredKind(AtState, {"state": Array("6")}, version=3),
+    "orbit_end": StoredKind(OnOrbit, {"orbit": Record("periodic_orbit")}, consistency.check_orbit_end, version=3),
+    "torus_end": StoredKind(OnTorus, {"torus": Record("torus")}, version=3),
+    "scheduled_end": StoredKind(OnSchedule, {"orbit": Record("ephemeris_orbit")}, version=3),
+    "rotating_end": StoredKind(
         InRotatingFrame, {"end": Record("state_end", "orbit_end", "torus_end"), "system": Record("system")}, version=3
     ),
-    "system": Kind(RTBP, {"mu": Array("", _MASS_RATIO), "units": Maybe(Record("units"))}),
-    "units": Kind(
+    "system": StoredKind(RTBP, {"mu": Array("", _MASS_RATIO), "units": Maybe(Record("units"))}),
+    "units": StoredKind(
         Units,
         {
             "length_km": Number(),
@@ -373,7 +373,7 @@ PARTS = {
         },
         build=Units,
     ),
-    "problem": Kind(
+    "problem": StoredKind(
         Problem,
         {
             "mu": Number(_MASS_RATIO),
@@ -384,21 +384,21 @@ PARTS = {
             "destination": Maybe(_POINT),
         },
     ),
-    "hamiltonian": Kind(BirkhoffHamiltonian, {"coefficients": Array("n n n")}),
-    "fitted_level": Kind(
+    "hamiltonian": StoredKind(BirkhoffHamiltonian, {"coefficients": Array("n n n")}),
+    "fitted_level": StoredKind(
         FittedLevel, {"coefficients": Array("terms 4"), "top": Array("", POSITIVE)}, build=FittedLevel, version=2
     ),
-    "series": Kind(
+    "series": StoredKind(
         AnnulusSeries,
         {"mean": Array("terms *values"), "waves": Array("terms 2 harmonics *values"), "domain": _own("2")},
         consistency.check_series,
     ),
-    "controls": Kind(
+    "controls": StoredKind(
         Controls,
         {"start_action": _own(""), "start_phase": _own(""), "burn_phase": _own("stages"), "burn_size": _own("stages")},
         build=Controls,
     ),
-    "goal": Kind(
+    "goal": StoredKind(
         Goal,
         {
             "start": Number(NOT_NEGATIVE),
@@ -411,7 +411,7 @@ PARTS = {
             "margin": Number(),
         },
     ),
-    "ephemeris": Kind(
+    "ephemeris": StoredKind(
         Ephemeris,
         {
             "planets": Record("planets"),
@@ -422,7 +422,7 @@ PARTS = {
         consistency.check_ephemeris,
         version=2,
     ),
-    "planets": Kind(
+    "planets": StoredKind(
         Planets,
         {
             "coefficients": Array("records terms 3"),
@@ -434,7 +434,7 @@ PARTS = {
         build=Planets.of,
         version=2,
     ),
-    "link": Kind(
+    "link": StoredKind(
         Link,
         {
             "centre": Whole(),

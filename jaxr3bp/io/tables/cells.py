@@ -25,7 +25,7 @@ _XML_ENCODING = re.compile(rb"""<\?xml[^>]* encoding=["']([\w-]+)""")
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 
 
-class Text(NamedTuple):
+class DecodedText(NamedTuple):
     content: str
     is_guessed: bool  # whether the file is in a code page, which it cannot name
 
@@ -43,7 +43,7 @@ def parse_number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def read_text(path: PathLike) -> Text:
+def read_text(path: PathLike) -> DecodedText:
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(ARCHIVES):
         raise InputError(f"{path} is a workbook or an archive: save it as CSV")
@@ -58,10 +58,10 @@ def read_text(path: PathLike) -> Text:
             raise InputError(f"{path} is not valid {encoding} text") from None
         if declared := _XML_ENCODING.match(content):
             with contextlib.suppress(LookupError, UnicodeError):
-                return Text(content.decode(declared[1].decode()), False)
+                return DecodedText(content.decode(declared[1].decode()), False)
         # Whatever the code page, its digits and column names read the same.
         text, is_guessed = content.decode("cp1252", errors="replace"), True
-    return Text(text.replace("\ufeff", "").rstrip("\x1a\x00"), is_guessed)
+    return DecodedText(text.replace("\ufeff", "").rstrip("\x1a\x00"), is_guessed)
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:

@@ -18,7 +18,7 @@ from ..files import PathLike, write_text
 from .cells import parse_number, read_text
 from .headings import Column, find_headings
 from .reader import Table, format_csv, parse_table, warn
-from .rows import Row
+from .rows import Slot
 
 _POSITIONS = [Column((axis, f"{axis}0"), "length", (f"r{axis}", f"r{axis}0", f"pos_{axis}")) for axis in "xyz"]
 _VELOCITIES = [
@@ -292,7 +292,7 @@ def _parse_json(path: PathLike, text: str) -> tuple[Table, _Stated]:
     for number, entry in enumerate(reply["data"], 1):
         whole = isinstance(entry, list) and len(entry) == len(fields)
         cells = [str(value).strip() for value in entry] if whole else []
-        rows.append(Row(number, cells, None if whole else f"it does not have {len(fields)} values"))
+        rows.append(Slot(number, cells, None if whole else f"it does not have {len(fields)} values"))
     return Table(path, headings, rows, "fields", place="entry"), _json_system(path, _lowered(reply.get("system")))
 
 

@@ -18,7 +18,7 @@ from ..files import PathLike
 from .cells import Line, parse_number, split_cells, split_lines, table_lines
 from .headings import BRACKETS, Column, Heading, find_headings
 from .measures import NATURAL, Measure, fold, is_unit, stated_unit, unit_named
-from .rows import Row, is_marked, split_rows, summary_rows
+from .rows import Slot, is_marked, split_rows, summary_rows
 
 _HEADER_SEARCH_LINES = 100
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -31,7 +31,7 @@ class NoHeader(InputError):
 class Table(NamedTuple):
     path: PathLike
     headings: list[Heading]
-    rows: list[Row]
+    rows: list[Slot]
     header: str  # where the headings stand, for messages
     remarks: str = ""  # the title and the comments
     place: str = "line"  # what a row's number counts

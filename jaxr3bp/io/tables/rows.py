@@ -26,7 +26,7 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
 }
 
 
-class Row(NamedTuple):
+class Slot(NamedTuple):
     line: int
     cells: list[str]
     fault: str | None  # why the row could not be split into its columns
@@ -42,7 +42,7 @@ def is_marked(line: str) -> bool:
 
 def split_rows(
     lines: Iterable[Line], delimiter: str, read: Sequence[Heading], width: int, needed: int
-) -> tuple[list[Row], list[str]]:
+) -> tuple[list[Slot], list[str]]:
     """The rows and the comments. A row has from `needed` to `width` cells, and numbers under `read`."""
     rows, comments = [], []
     for line in lines:
@@ -54,20 +54,20 @@ def split_rows(
     return rows, comments
 
 
-def _row(line: Line, delimiter: str, width: int, needed: int) -> Row:
+def _row(line: Line, delimiter: str, width: int, needed: int) -> Slot:
     try:
         cells = split_cells(line.text, delimiter)
     except csv.Error as error:
-        return Row(line.number, [], str(error))
+        return Slot(line.number, [], str(error))
     if len(cells) >= needed and not any(cells[width:]):
-        return Row(line.number, cells, None)
+        return Slot(line.number, cells, None)
     hint = (
         ": with decimal commas, separate the columns by semicolons" if delimiter == "," and len(cells) > width else ""
     )
-    return Row(line.number, cells, f"it has {len(cells)} columns in place of {width}{hint}")
+    return Slot(line.number, cells, f"it has {len(cells)} columns in place of {width}{hint}")
 
 
-def _has_marked_label(row: Row, delimiter: str, read: Sequence[Heading]) -> bool:
+def _has_marked_label(row: Slot, delimiter: str, read: Sequence[Heading]) -> bool:
     """Whether a line that starts with # or % is a row whose label does."""
     if not row.cells:
         return False
@@ -88,7 +88,7 @@ def _all_numbers(cells: Sequence[str]) -> bool:
     return bool(cells) and all(parse_number(cell) is not None for cell in cells)
 
 
-def summary_rows(rows: Sequence[Row], read: Sequence[Heading]) -> dict[int, str]:
+def summary_rows(rows: Sequence[Slot], read: Sequence[Heading]) -> dict[int, str]:
     """The labels, by index, of totals, and of closing rows that hold the statistic that they name."""
     totals = {index: cell for index, row in enumerate(rows) for cell in row.cells if _TOTAL.fullmatch(cell)}
     # Where most rows say "total", it is a value of their column.
@@ -106,11 +106,11 @@ def summary_rows(rows: Sequence[Row], read: Sequence[Heading]) -> dict[int, str]
     return found
 
 
-def _statistic_label(row: Row) -> str | None:
+def _statistic_label(row: Slot) -> str | None:
     return next((cell for cell in row.cells if cell.casefold().strip(" :.") in _STATISTICS), None)
 
 
-def _holds_statistic(row: Row, label: str, values: np.ndarray, read: Sequence[Heading]) -> bool:
+def _holds_statistic(row: Slot, label: str, values: np.ndarray, read: Sequence[Heading]) -> bool:
     statistic = _STATISTICS[label.casefold().strip(" :.")]
     stated = [(parse_number(row.cell(heading)), column) for heading, column in zip(read, values.T)]
     # A spreadsheet saves such a row as it shows it, often with two decimals.
