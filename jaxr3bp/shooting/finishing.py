@@ -1,5 +1,6 @@
 """From the optimiser's last point to one with exact zeros, with no gaps, and on which every inequality holds."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -38,13 +39,23 @@ def finished(
     limits: Limits,
     units: RowUnits,
     active: Int[np.ndarray, "rows"],
+    foreseen: float,
 ) -> Linearisation:
-    try:
-        return _finished(problem, patches, metric, limits, units, active, _NO_CONTROL)
-    except SolveError:
-        if patches.controls is None:
-            raise
-    # From a fixed end, a long unstable coast needs burns far too small for the optimiser to see.
+    """If that fails, or costs more than was `foreseen`, it is tried again with whatever tiny controls help."""
+    found: list[Linearisation] = []
+    with contextlib.suppress(SolveError):
+        found.append(_finished(problem, patches, metric, limits, units, active, _NO_CONTROL))
+    if patches.controls is not None and not (found and found[0].cost.values[0] <= foreseen):
+        with contextlib.suppress(SolveError):
+            nudged = _with_tiny_controls(problem, patches, metric)
+            found.append(_finished(problem, nudged, metric, limits, units, active, _NO_TRACE))
+    if not found:
+        raise SolveError("its gaps do not close")
+    return min(found, key=lambda each: each.cost.values[0])
+
+
+def _with_tiny_controls(problem: ShootingProblem, patches: Patches, metric: Metric) -> Patches:
+    """From a fixed end, a long unstable coast needs burns far too small for the optimiser to see."""
     is_zero = lengths(patches.vectors) < _NO_CONTROL * metric.units.controls[:, 0]
     shares = np.ones(len(is_zero))
     for _ in range(_REWEIGHINGS):
@@ -54,7 +65,7 @@ def finished(
         # Those that did least do less still in the next round, until only the needed ones are left.
         sizes = lengths(patches.vectors) * is_zero
         shares = np.sqrt(sizes / max(sizes.max(), 1e-300))
-    return _finished(problem, patches, metric, limits, units, active, _NO_TRACE)
+    return patches
 
 
 def _finished(

@@ -76,7 +76,7 @@ def _sparse_jacobian(function: Callable[[Any], Array], table: Float[np.ndarray, 
     slopes, moments, checked = probed[:, :_COLOURS], probed[:, _COLOURS:-1], probed[:, -1]
     with np.errstate(all="ignore"):
         nodes = np.nan_to_num(moments / slopes).round().clip(0, count - 1).astype(int)
-        misses = abs((slopes * check[nodes]).sum(axis=1) - checked)
+        misses = abs((slopes * np.take(check, nodes)).sum(axis=1) - checked)
         is_local = (misses <= _AGREEMENT * abs(slopes).sum(axis=1)).all(axis=0)
     entry, colour, row = np.nonzero((slopes != 0) & is_local)
     parts = [(slopes[entry, colour, row], row, nodes[entry, colour, row] * entries + entry)]

@@ -24,6 +24,9 @@ _FIRST_WEIGHT, _HEAVIEST_WEIGHT = 1e5, 1e9
 # A step is judged with this weight on its gaps, times the largest multiplier. Small burns make gaps dearer to close,
 # so the weight is also at least the second over the cost, up to the third. The model's own stays the fourth times that.
 _JUDGE_WEIGHT, _JUDGE_BY_COST, _STERNEST_JUDGE, _ABOVE_JUDGE = 100.0, 10.0, 3e4, 30.0
+_SETTLING_STEPS = 8
+# Closing the gaps may add this share to the cost that the multipliers foretold, or the second in its unit.
+_DOUBT, _ROUNDING = 2e-3, 1e-9
 _STEEPER = 4.0  # a cost that gets this much steeper than its unit gets a new one
 # A convex model is solved to this share of what the last one promised, within these limits.
 _ACCURACY_SHARE, _ACCURACIES = 1e-3, (1e-11, 1e-6)
@@ -214,19 +217,27 @@ class Descent:
 
     def solution(self) -> Solution:
         """The nearest point with exact zeros, with no gaps, and on which every inequality holds."""
+        converged, iterations = self.verdict == "optimal", self.iterations
+        for _ in range(_SETTLING_STEPS):
+            if self.verdict != "running" or self.violation < _NEARLY_FEASIBLE / 10:
+                break
+            # Ever shorter steps do little but close the gaps, and they find the active inequalities as they do.
+            self._damping, self._streak = max(8 * self._damping, 1.0), 0
+            self._advance()
+        self.iterations = iterations
         if self.verdict == "infeasible":
             raise SolveError(f"the constraints cannot be met from this guess: {self._worst_constraint()}")
-        penalty = self._multipliers
+        penalty, doubt = self._multipliers, _DOUBT * min(abs(self._at.cost), 1.0) + 5 * self.violation + _ROUNDING
+        foreseen = self.estimate + doubt * self._cost_unit
         try:
             active = np.flatnonzero(penalty.inequalities > 0)
-            found = finished(self.problem, self.patches, self._metric, self._limits, self._units, active)
+            found = finished(self.problem, self.patches, self._metric, self._limits, self._units, active, foreseen)
         except SolveError:
             raise SolveError(
                 f"the optimiser stalled after {self.iterations} iterations: {self._worst_constraint()}"
             ) from None
         cost = float(found.cost.values[0])
-        # Closing the gaps must bear out what the multipliers foretold.
-        is_optimal = self.verdict == "optimal" and abs(cost - self.estimate) < 10 * self._tolerance * self._cost_unit
+        is_optimal = converged and cost <= foreseen
         return Solution(
             found.patches,
             found.arcs.closest,

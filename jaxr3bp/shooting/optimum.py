@@ -74,14 +74,14 @@ class Goals(NamedTuple):
     last: Condition | None
 
 
-def status_of(solution: Solution, subject: str) -> str:
+def status_of(solution: Solution, subject: str, stacklevel: int) -> str:
     if solution.is_optimal:
         return "optimal"
     warnings.warn(
         f"{subject} meets its constraints, but may not be the cheapest near it: the optimiser had not converged after "
         f"{solution.iterations} iterations",
         AccuracyWarning,
-        stacklevel=4,
+        stacklevel=stacklevel,
     )
     return "feasible"
 
@@ -164,5 +164,11 @@ def minimise(
     patches, violation, multipliers = unknown_slopes(
         (solution.patches, scalar(solution.violation), multipliers), (problem, guess)
     )
-    figures = least_cost(problem, moved), status_of(solution, "the chain"), violation, multipliers, solution.iterations
+    figures = (
+        least_cost(problem, moved),
+        status_of(solution, "the chain", 5),
+        violation,
+        multipliers,
+        solution.iterations,
+    )
     return patches, lambda chain: Optimum(chain, *figures)

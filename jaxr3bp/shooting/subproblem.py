@@ -136,6 +136,8 @@ class ConvexModel:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method = False, "qdldl"
         settings.equilibrate_enable = settings.presolve_enable = settings.iterative_refinement_enable = False
+        # With its default, a chain of thousands of nodes takes three times the iterations.
+        settings.static_regularization_constant = 1e-11
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
         solution = clarabel.DefaultSolver(squares, linear.tolist(), matrix, sides.tolist(), kinds, settings).solve()
         step = np.array(solution.x)[:free]

@@ -204,4 +204,4 @@ def results(statement: Statement, solutions: list[Solution], system: RTBP | None
         return OptimalTransfer(statement, patches, multipliers, cost, violation, closest, system, mass_kg, status)
 
     others = tuple(result(other, "optimal" if other.is_optimal else "feasible") for other in solutions[1:])
-    return dataclasses.replace(result(solutions[0], status_of(solutions[0], "the transfer")), others=others)
+    return dataclasses.replace(result(solutions[0], status_of(solutions[0], "the transfer", 4)), others=others)
