@@ -16,6 +16,8 @@ first      the first correct_orbit and periodic_orbit against that release, with
 start      a cold and a repeated transfer against that release
 real       a cold transfer in DE440 against that release
 reproduce  the paper's report, with an empty cache
+tops       ESA's 14 low-thrust problems against pykep, on one core each; --tops names their JSON file
+optimiser  one iteration of Chain.optimize on the Dijkstra pseudo-orbit, and on ten times its nodes
 rates      exact homoclinic solves and SSM evaluations a second
 refine     multiple shooting on 22, 220 and 2200 jumps
 scale      propagation of 10^3 to 10^6 orbits
@@ -41,14 +43,23 @@ RELEASE = "ebbc0b2"
 FLOWS = ("states", "stm", "trajectory", "long_orbit", "short_call", "mixed_batch", "poincare")
 FORCES = tuple(force + stm for force in ("thrust", "bicircular", "elliptic") for stm in ("", "_stm"))
 ROUNDS = 6
+PYKEP = "pykep==3.0.1", "pygmo==2.20.0"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 Figures = dict[str, Any]
 
 
+def python_with(folder: str, packages: Iterable[str]) -> str:
+    python = ROOT / folder / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True, stdout=sys.stderr)
+    return str(python)
+
+
 class Bench:
-    def __init__(self, scratch: Path, peers_python: str | None):
-        self.scratch, self._peers_python = scratch, peers_python
+    def __init__(self, scratch: Path, peers_python: str | None, tops: Path | None):
+        self.scratch, self._peers_python, self.tops = scratch, peers_python, tops
         self.python = sys.executable
         if not (find_spec("jax") and find_spec("diffrax")):
             self.python = subprocess.check_output([ROOT / "scripts" / "environment"], text=True).strip()
@@ -56,12 +67,8 @@ class Bench:
     def peers_python(self) -> str:
         if self._peers_python or all(map(find_spec, ("heyoka", "hiten", "assist"))):
             return self._peers_python or sys.executable
-        python = ROOT / ".venv-peers" / "bin" / "python"
-        if not python.exists():
-            subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-        wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["peers"]
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True, stdout=sys.stderr)
-        return str(python)
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        return python_with(".venv-peers", extras["peers"])
 
     @functools.cached_property
     def release(self) -> Path:
@@ -86,7 +93,9 @@ class Bench:
             preexec_fn=(lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pin else None,
         )
 
-    def duel(self, peer: str, theirs: list[Any], ours: list[Any], names: Iterable[str]) -> Figures:
+    def duel(
+        self, python: str, peer: str, theirs: list[Any], ours: list[Any], names: Iterable[str], rounds: int = ROUNDS
+    ) -> Figures:
         """Both sides take turns on one core, since a shared machine changes its speed from minute to minute."""
 
         def turn(process: Any, name: str) -> Figures:
@@ -97,14 +106,14 @@ class Bench:
             sys.exit(f"benchmark: {name} failed")
 
         figures = {}
-        python, root = (self.python, self.release) if peer == RELEASE else (self.peers_python(), ROOT)
+        root = self.release if peer == RELEASE else ROOT
         with (
             self.start([python, *theirs], one_core=True, root=root) as first,
             self.start([self.python, *ours], one_core=True) as second,
         ):
             for name in names:
-                rounds = [(turn(first, name), turn(second, name)) for _ in range(ROUNDS)]
-                other, own = (min(side, key=lambda each: each["seconds"]) for side in zip(*rounds))
+                turns = [(turn(first, name), turn(second, name)) for _ in range(rounds)]
+                other, own = (min(side, key=lambda each: each["seconds"]) for side in zip(*turns))
                 figures |= {f"{name}, {peer}": other, name: own | {"ratio": own["seconds"] / other["seconds"]}}
         return figures
 
@@ -134,13 +143,15 @@ def normal_form(bench: Bench) -> Figures:
 
 
 def halos(bench: Bench) -> Figures:
-    return bench.duel("hiten", [WORKERS / "peers.py", "halos"], [WORKERS / "ours.py", "halos"], ["halos"])
+    return bench.duel(
+        bench.peers_python(), "hiten", [WORKERS / "peers.py", "halos"], [WORKERS / "ours.py", "halos"], ["halos"]
+    )
 
 
 def flow(bench: Bench, names: Iterable[str] = FLOWS) -> Figures:
     """heyoka goes first. It leaves a long-double reference and its own error, which we then have to match."""
     bench.ours("workload")
-    return bench.duel("heyoka", [WORKERS / "heyoka_flows.py"], [WORKERS / "our_flows.py"], names)
+    return bench.duel(bench.peers_python(), "heyoka", [WORKERS / "heyoka_flows.py"], [WORKERS / "our_flows.py"], names)
 
 
 def tori(bench: Bench) -> Figures:
@@ -188,7 +199,9 @@ def release(bench: Bench) -> Figures:
     with bench.start([bench.peers_python(), WORKERS / "heyoka_flows.py"], one_core=True) as heyoka:
         heyoka.communicate("\n".join(FLOWS))
     flows, arcs = [WORKERS / "our_flows.py"], [WORKERS / "ours.py", "equal_arcs"]
-    return bench.duel(RELEASE, flows, flows, FLOWS) | bench.duel(RELEASE, arcs, arcs, ["ephemeris_arcs"])
+    return bench.duel(bench.python, RELEASE, flows, flows, FLOWS) | bench.duel(
+        bench.python, RELEASE, arcs, arcs, ["ephemeris_arcs"]
+    )
 
 
 def against_release(bench: Bench, name: str, turns: int, run: Callable[[str, Path], Figures]) -> Figures:
@@ -220,6 +233,26 @@ def real(bench: Bench) -> Figures:
     return against_release(bench, "cold, ephemeris", 1, transfer)
 
 
+def tops(bench: Bench) -> Figures:
+    """pykep needs another heyoka than the other peers, and so an environment of its own."""
+    if bench.tops is None:
+        sys.exit("benchmark: this part needs --tops FILE, the tops_cr3bp.json of pykep's sources")
+    pykep, names = python_with(".venv-pykep", PYKEP), list(json.loads(bench.tops.read_text()))
+    theirs = [WORKERS / "pykep_tops.py", bench.tops]
+    figures = bench.duel(pykep, "pykep", theirs, [WORKERS / "our_tops.py", bench.tops], names, rounds=1)
+    other, own = (sum(figures[name + side]["seconds"] for name in names) for side in (", pykep", ""))
+    return figures | {"tops": {"pykep_s": other, "seconds": own, "ratio": own / other}}
+
+
+def optimiser(bench: Bench) -> Figures:
+    bench.ours("dijkstra_orbit")
+    few, many = (bench.ours("optimiser", parts, one_core=True) for parts in (1, 10))
+    return {
+        "optimiser": few,
+        "ten times the nodes": many | {f"{key}_ratio": many[key] / few[key] for key in ("seconds", "mb")},
+    }
+
+
 PARTS: dict[str, Callable[[Bench], Figures]] = {
     "peers": lambda bench: flow(bench, FLOWS + FORCES) | normal_form(bench) | halos(bench) | tori(bench),
     "flow": flow,
@@ -236,6 +269,8 @@ PARTS: dict[str, Callable[[Bench], Figures]] = {
     "start": start,
     "real": real,
     "reproduce": lambda bench: {"reproduce, cold": bench.command("reproduce", cache="c")},
+    "tops": tops,
+    "optimiser": optimiser,
     "rates": lambda bench: {"rates": bench.ours("rates")},
     "refine": lambda bench: {"refine": bench.ours("refine")},
     "scale": lambda bench: {f"{10**power} orbits": bench.ours("scale", 10**power) for power in range(3, 7)},
@@ -247,13 +282,15 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help="any of the parts above, or all")
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--peers-python", help="a Python with the peers; by default they go in .venv-peers")
+    parser.add_argument("--tops", type=lambda name: Path(name).resolve(), metavar="FILE", help="for the part tops")
     arguments = parser.parse_args()
-    parts = list(PARTS) if "all" in arguments.parts else arguments.parts or ["peers"]
+    everything = [part for part in PARTS if part != "tops" or arguments.tops]
+    parts = everything if "all" in arguments.parts else arguments.parts or ["peers"]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}")
     results: Figures = {}
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), arguments.peers_python)
+        bench = Bench(Path(scratch), arguments.peers_python, arguments.tops)
         for part in parts:
             for name, figures in PARTS[part](bench).items():
                 results[name] = figures

@@ -6,8 +6,11 @@ import json
 import resource
 import sys
 import time
+import timeit
 import tracemalloc
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -176,15 +179,41 @@ def refine() -> Figures:
     return figures
 
 
+def dijkstra_orbit() -> Figures:
+    nhim = paper_nhim()
+    maps = [r3.fit_scattering_map(channel) for channel in r3.find_channels(nhim)]
+    r3.save("pseudo.npz", r3.pseudo_orbit(r3.plan_transfer(nhim, maps, start=(1, 1.5), target=7, planner="dijkstra")))
+    return {}
+
+
+def optimiser(parts: int) -> Figures:
+    """Its lowest fly-by raised between fixed ends, with each arc in parts. Memory is the growth of the peak."""
+    from jaxr3bp.shooting.optimiser import Descent
+
+    orbit, seconds, run = r3.load("pseudo.npz"), [], Descent.run
+    whole = orbit.chain()
+    times = np.interp(np.arange(parts * len(whole.burns) + 1) / parts, np.arange(len(whole.times)), whole.times)
+    chain, floor, before = r3.Chain(whole.model, whole.states(times), times), 1.027 * orbit.closest[1], peak_mb()
+
+    def timed(descent: Descent, iterations: int) -> None:
+        seconds.append(timeit.timeit(lambda: run(descent, iterations), number=1))
+
+    with mock.patch.object(Descent, "run", timed), warnings.catch_warnings(action="ignore"):
+        ends = {"first": chain.nodes[0], "last": chain.nodes[-1], "max_iterations": 20}
+        chain.optimize(lambda flight: flight.delta_v, at_least=lambda flight: flight.closest[:, 1] - floor, **ends)
+    return {"nodes": len(times), "seconds": float(np.mean(seconds[1:])), "mb": peak_mb() - before}
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def scale(count: int) -> Figures:
     starts = np.resize(manifold_starts(), (count, 6))
     r3.propagate(SYSTEM, starts[:1000], DURATION)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_mb()
     size, figures = measure(lambda: sum(leaf.nbytes for leaf in r3.propagate(SYSTEM, starts, DURATION)[:5]), 3)
-    growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-    return {"seconds": figures["seconds"], "output_mb": size / 2**20, "peak_growth_mb": growth}
+    return {"seconds": figures["seconds"], "output_mb": size / 2**20, "peak_growth_mb": peak_mb() - before}
 
 
 if __name__ == "__main__":
@@ -199,6 +228,8 @@ if __name__ == "__main__":
         "dopri": dopri,
         "rates": rates,
         "refine": refine,
+        "dijkstra_orbit": dijkstra_orbit,
+        "optimiser": lambda: optimiser(int(sys.argv[2])),
         "scale": lambda: scale(int(sys.argv[2])),
     }
     if duel := {"halos": halos, "equal_arcs": equal_arcs}.get(sys.argv[1]):
