@@ -44,6 +44,7 @@ nav:
       - tori.md
       - ephemeris.md
       - models.md
+      - optimisation.md
       - command-line.md
       - file-formats.md
   - API: api.md

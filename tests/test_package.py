@@ -149,7 +149,7 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) >= 4 and not any(result.failed for result in results)
 
 
-PAGES = ["README.md", "docs/api.md", "docs/file-formats.md"]
+PAGES = ["README.md", "docs/api.md", "docs/file-formats.md", "docs/optimisation.md"]
 SLOW_PAGES = [
     pytest.param(page, marks=pytest.mark.slow)
     for page in ["docs/models.md", "docs/families.md", "docs/ephemeris.md", "docs/tori.md"]
