@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
-from ..io.files import format_json, write_text
+from ..core.files import format_json, write_text
 from ..io.tables.jpl import read_catalogue
 from ..orbits.periodic import PeriodicOrbit
 from .pipeline import Pipeline, chosen_system, note

@@ -9,11 +9,11 @@ from typing import Any
 from ..core.arrays import as_count
 from ..core.errors import InputError
 from ..core.extras import ephemeris_extra
+from ..core.files import format_json, write_text
 from ..io.ephemeris.oem import write_oem
 from ..io.ephemeris.oem_message import check_form
 from ..io.ephemeris.spk import write_spk
 from ..io.export import summarize, write_csv
-from ..io.files import format_json, write_text
 from ..io.stored.storage import save
 from ..mission.carry import to_ephemeris
 from ..mission.keeping import MOST_RUNS, station_keeping

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.files import format_json, write_text
 from ..io.ephemeris.oem import write_oem
 from ..io.ephemeris.spk import write_spk
 from ..io.export import summarize, write_csv
-from ..io.files import format_json, write_text
 from ..io.stored.storage import save
 from ..model.rtbp import RTBP
 from ..targeting.engine import Engine, physical_units

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.files import format_json, write_text
 from ..io.export import write_orbit_csv
-from ..io.files import format_json, write_text
 from ..io.stored.storage import save
 from ..io.tables.jpl import Catalogue
 from ..orbits.family import Family

@@ -8,7 +8,7 @@ from ..connections.channel import Connection, find_channels
 from ..connections.geometry import find_connections
 from ..core.arrays import to_host, within
 from ..core.errors import InputError
-from ..io.files import format_json
+from ..core.files import format_json
 from ..io.tables.maps import read_points
 from ..io.tables.reader import format_csv
 from ..normal_form.birkhoff import birkhoff_hamiltonian

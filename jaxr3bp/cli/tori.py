@@ -12,8 +12,8 @@ import numpy as np
 from ..connections.connecting import ConnectingOrbit, Invariant, connect
 from ..connections.jumps import homoclinic_section, require_odd
 from ..core.errors import InputError
+from ..core.files import format_json, write_text
 from ..io.export import write_csv
-from ..io.files import format_json, write_text
 from ..io.stored.storage import load, save
 from ..model.rtbp import RTBP
 from ..orbits.gauged import Target, first_orbit_with

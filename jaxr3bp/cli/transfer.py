@@ -9,10 +9,10 @@ from typing import Any
 from ..core.batching import on_one_cpu
 from ..core.cache.programs import beside
 from ..core.errors import InputError, SolveError
+from ..core.files import format_json, write_text
 from ..io.ephemeris.oem import write_oem
 from ..io.ephemeris.oem_message import check_form
 from ..io.export import summarize, write_csv
-from ..io.files import format_json, write_text
 from ..io.stored.storage import save
 from ..mission.transfer import ephemeris_transfer
 from ..model.dates import DEFAULT_EPOCH, parse_date

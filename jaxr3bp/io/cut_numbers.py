@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .tables.cells import parse_number
+from ..core.text import parse_number
 
 ROWS_COMPARED = 10
 # People type fewer decimals than this, and as many as they please in each number.

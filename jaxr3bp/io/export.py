@@ -6,6 +6,7 @@ import numpy as np
 
 from ..connections.connecting import ConnectingOrbit
 from ..core.arrays import Tensor
+from ..core.files import PathLike, write_text
 from ..flow.section import COORDINATES
 from ..mission.orbit import EphemerisOrbit
 from ..model.ephemeris import has_ephemeris
@@ -17,7 +18,6 @@ from ..targeting.result import OptimalTransfer
 from ..targeting.rows import transfer_rows
 from ..transfer.trajectory import Trajectory
 from .ephemeris.export import check_rows, summarize_orbit
-from .files import PathLike, write_text
 from .tables.reader import format_csv
 from .transfer_summary import summarize_transfer
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
-from ..core.minor import minor
+from ..core.marks import minor
 from .dates import Date, Dates, as_et, as_seconds
 from .kernel import read_kernel
 from .planets import Planets

@@ -14,8 +14,8 @@ from .. import plot
 from ..connections.channel import Channel
 from ..connections.geometry import connection_curves, find_connections
 from ..core.errors import SolveError
+from ..core.files import PathLike, atomic_file, write_text
 from ..core.progress import progress
-from ..io.files import PathLike, atomic_file, write_text
 from ..model.problem import is_papers
 from ..planning.drift import drift_orbit
 from ..reports.page import Page

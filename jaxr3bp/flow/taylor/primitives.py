@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from ...core.minor import MARK
+from ...core.marks import MINOR
 from .graph import FUNCTIONS, Graph, Kind, Node, Unsupported
 
 Value = Any  # an array of nodes or of plain values, an `Unsupported`, or a value that only an extra rule takes
@@ -146,8 +146,8 @@ class Interpreter:
 
     def _apply(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, parameters = equation.primitive.name, equation.params
-        if name == "jit" and parameters["name"].startswith(MARK):
-            mark = functools.partial(self._minor, int(parameters["name"].removeprefix(MARK)))
+        if name == "jit" and parameters["name"].startswith(MINOR):
+            mark = functools.partial(self._minor, int(parameters["name"].removeprefix(MINOR)))
             results = self._call(parameters["jaxpr"], inputs)
             return [self._each(mark, each) if isinstance(each, np.ndarray) else each for each in results]
         if name in _CALLS and not _is_hypot(parameters):

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.text import parse_number, split_lines
 from ...model.date_text import MONTHS, day_number, split_julian_date
 from ...model.dates import DAY, to_et
 from ...model.systems import AU_KM
-from ..tables.cells import Line, parse_number, split_lines
+from ..tables.cells import Line
 from .spice import body_number
 from .track import FileStates, centre_of, from_ecliptic, without_repeats
 

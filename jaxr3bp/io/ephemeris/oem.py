@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.files import PathLike, write_text
 from ...flow.propagation import propagate_on_host
 from ...mission.orbit import EphemerisOrbit
 from ...model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
@@ -14,7 +15,6 @@ from ...model.rtbp import RTBP, Units
 from ...model.sky import describe_model, orientation
 from ...targeting.result import OptimalTransfer
 from ...transfer.trajectory import Trajectory
-from ..files import PathLike, write_text
 from .export import segments_and_comments
 from .oem_message import FEWEST_ROWS, Segment, check_form, format_message
 

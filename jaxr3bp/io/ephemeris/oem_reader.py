@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.text import parse_number, split_lines
 from ...model.date_text import day_number
 from ...model.dates import to_et
 from ..cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
-from ..tables.cells import parse_number, split_lines
 from .spice import body_number, solar_system_number
 from .track import FileStates, centre_of, from_ecliptic, without_repeats
 

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from ...core.concrete import require_concrete
 from ...core.errors import InputError
+from ...core.files import PathLike
+from ...core.text import ARCHIVES, DecodedText, read_text
 from ...model.dates import Dates, as_et
 from ...model.ephemeris import Ephemeris
-from ..files import PathLike
-from ..tables.cells import ARCHIVES, DecodedText, read_text
 from .horizons import is_horizons, read_horizons
 from .oem_reader import is_oem, read_oem
 from .spk_reader import is_spice_file, read_spk

@@ -8,11 +8,11 @@ from typing import Any
 
 from ...core.arrays import as_count
 from ...core.errors import InputError
+from ...core.files import PathLike, atomic_file
 from ...core.version import VERSION
 from ...mission.orbit import EphemerisOrbit
 from ...model.planets import BODY_NUMBERS
 from ...targeting.result import OptimalTransfer
-from ..files import PathLike, atomic_file
 from .export import segments_and_comments
 from .oem_message import Segment, printable
 from .spice import spice_alone

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.files import PathLike
 from ...model.coverage import Coverage
 from ...model.ephemeris import Ephemeris
-from ..files import PathLike
 from .spice import body_number, spice_alone
 from .track import CENTRES, FileStates, Track, centre_of, from_ecliptic, joined
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.files import PathLike, atomic_file, read_bytes
 from ...core.version import VERSION
 from ...mission.keeping import StationKeeping
 from ...model.ephemeris import Ephemeris, has_ephemeris
 from ...model.problem import NUMERICAL
-from ..files import PathLike, atomic_file, read_bytes
 from .archive import Archive, Damage
 from .consistency import PROBLEM_KEYS
 from .fields import Many, Place, Reader, Record, Whole

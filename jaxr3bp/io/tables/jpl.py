@@ -9,13 +9,13 @@ import numpy as np
 
 from ...core.arrays import absolute
 from ...core.errors import InputError
+from ...core.files import PathLike, write_text
+from ...core.text import parse_number, read_text
 from ...flow.section import COORDINATES
 from ...model.rtbp import RTBP, Units
 from ...model.systems import SYSTEMS, system_with_mass_ratio
 from ...orbits.correction import correct_orbit
 from ...orbits.periodic import PeriodicOrbit, as_orbit
-from ..files import PathLike, write_text
-from .cells import parse_number, read_text
 from .headings import Column, find_headings
 from .reader import Table, format_csv, parse_table, warn
 from .rows import Slot

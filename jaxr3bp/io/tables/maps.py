@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.files import PathLike
+from ...core.text import parse_number, read_text
 from ...scattering.samples import MapSamples
 from ...tori.nhim import ACTION_SCALE
-from ..files import PathLike
-from .cells import parse_number, read_text
 from .headings import Column, Heading
 from .reader import NoHeader, Table, parse_bare_table, parse_table, warn
 

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.errors import InputError
+from ...core.files import PathLike
+from ...core.text import parse_number, split_lines
 from ...model.rtbp import Units
 from ..cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
-from ..files import PathLike
-from .cells import Line, parse_number, split_cells, split_lines, table_lines
+from .cells import Line, split_cells, table_lines
 from .headings import BRACKETS, Column, Heading, find_headings
 from .measures import NATURAL, Measure, fold, is_unit, stated_unit, unit_named
 from .rows import Slot, is_marked, split_rows, summary_rows

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Line, parse_number, split_cells
+from ...core.text import parse_number
+from .cells import Line, split_cells
 from .headings import Heading
 
 _SPREADSHEET_ERRORS = ("#N/A", "#VALUE", "#DIV", "#REF", "#NUM", "#NAME", "#NULL", "#SPILL")
