@@ -116,6 +116,23 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _force_flags(group: Any) -> None:
+    group.add_argument("--kernel", type=path, metavar="FILE.bsp", help="a planetary kernel; default DE440")
+    group.add_argument(
+        "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
+    )
+    group.add_argument("--radiation-pressure", type=number, metavar="M_PER_S2", help="sunlight's push at 1 AU")
+    for body in ("earth", "moon"):
+        group.add_argument(
+            f"--{body}-degree",
+            type=int,
+            metavar="N",
+            help=f"of the {body.title()}'s gravity field; over 4 needs a file",
+        )
+        group.add_argument(f"--{body}-field", type=path, metavar="FILE", help="its coefficients: .gfc, .tab or .cof")
+    group.add_argument("--moon-orientation", type=path, metavar="FILE.bpc", help="a PCK; default the IAU's formula")
+
+
 def _model_flags(parser: argparse.ArgumentParser, *, keeping: bool = True) -> Any:
     group = parser.add_argument_group("the real solar system")
     group.add_argument("--model", type=str.lower, choices=["circular", "ephemeris"], default="circular")
@@ -129,11 +146,7 @@ def _model_flags(parser: argparse.ArgumentParser, *, keeping: bool = True) -> An
     group.add_argument(
         "--oem-form", choices=["standard", "gmat"], help="gmat: version 1.0, UTC and Lagrange, which GMAT reads"
     )
-    group.add_argument("--kernel", type=path, metavar="FILE.bsp", help="a planetary kernel; default DE440")
-    group.add_argument(
-        "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
-    )
-    group.add_argument("--radiation-pressure", type=number, metavar="M_PER_S2", help="sunlight's push at 1 AU")
+    _force_flags(group)
     if not keeping:
         parser.set_defaults(station_keeping=None, errors=None)
         return group

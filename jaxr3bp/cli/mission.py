@@ -6,6 +6,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..core.arrays import as_count
 from ..core.errors import InputError
 from ..core.extras import ephemeris_extra
@@ -25,7 +27,8 @@ from ..model.rtbp import RTBP
 from ..transfer.trajectory import Trajectory
 from .output import output_folder
 
-_MODEL_FLAGS = ("kernel", "perturbers", "radiation_pressure", "station_keeping", "errors")
+_FORCE_FLAGS = ("radiation_pressure", "earth_degree", "moon_degree", "earth_field", "moon_field", "moon_orientation")
+_MODEL_FLAGS = ("kernel", "perturbers", *_FORCE_FLAGS, "station_keeping", "errors")
 _DEFAULT_ERRORS = 1.0, 0.01, 1.0
 _PERCENTS = 50, 90, 99
 
@@ -40,6 +43,12 @@ def refuse_ephemeris_flags(arguments: Namespace, *more: str) -> None:
         raise InputError(f"{given[0]} needs --model ephemeris")
 
 
+def chosen_forces(arguments: Namespace) -> Ephemeris:
+    given = {name: getattr(arguments, name) for name in _FORCE_FLAGS if getattr(arguments, name) is not None}
+    bodies = DEFAULT_BODIES if arguments.perturbers is None else arguments.perturbers
+    return Ephemeris(arguments.kernel, bodies=bodies, **given)
+
+
 def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, float]:
     """The model and the epoch. Whatever would fail after the long work fails here."""
     real_pair(system)
@@ -50,12 +59,8 @@ def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, flo
         raise InputError("--errors needs --station-keeping")
     if arguments.errors is not None and (len(arguments.errors) != 3 or min(arguments.errors) < 0):
         raise InputError("--errors takes three numbers, zero or more: km, m/s, and the percentage of a burn")
-    model = Ephemeris(
-        arguments.kernel,
-        bodies=DEFAULT_BODIES if arguments.perturbers is None else arguments.perturbers,
-        radiation_pressure=arguments.radiation_pressure or 0.0,
-    )
-    model.planets.require_dates(epoch)
+    model = chosen_forces(arguments)
+    model.require_times(np.asarray(epoch))
     check_form(arguments.oem_form or "standard", epoch)
     ephemeris_extra("spiceypy")
     return model, epoch

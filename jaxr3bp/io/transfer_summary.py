@@ -12,14 +12,14 @@ from ..model.protocol import is_plain_rtbp, name_of
 from ..model.sky import describe_model
 from ..targeting.engine import units_of
 from ..targeting.result import OptimalTransfer
-from .ephemeris.export import describe_forces
+from .ephemeris.export import summarize_forces
 
 
 def summarize_transfer(transfer: OptimalTransfer) -> dict[str, Any]:
     require_concrete("summarize", transfer)
     model, system, statement = transfer.model, transfer.system, transfer.statement
     if has_ephemeris(model):
-        about = {"model": "ephemeris", "model_note": " ".join(describe_forces(model))}
+        about = summarize_forces(model)
         about |= {"epoch": format_date(float(transfer.times[0])), "end_date": format_date(float(transfer.times[-1]))}
     elif is_plain_rtbp(model):
         about = {"model": "circular", "model_note": describe_model(model)}

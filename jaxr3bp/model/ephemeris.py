@@ -1,6 +1,5 @@
-"""The real solar system as a model: point masses at the positions of a JPL ephemeris."""
+"""The real solar system as a model: bodies at the positions of a JPL ephemeris."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_device, to_host
 from ..core.errors import InputError
+from ..core.files import PathLike
 from ..core.marks import minor
 from .dates import Date, Dates, as_et, as_seconds
+from .gravity import GravityField, gravity_field
 from .kernel import read_kernel
 from .planets import Planets
 from .rotating import RotatingFrame, rotating_frame
@@ -44,8 +45,9 @@ class Ephemeris(eqx.Module):
     """The real solar system, as a model that `propagate` and `Chain` take. It needs the `ephemeris` extra.
 
     States are geocentric, in ICRF axes, km and km/s. The time is `et`: seconds of TDB past J2000. Each body is a point
-    mass that pulls on the Earth too. The surfaces of the Earth and the Moon stop an orbit, and `closest` gives the
-    distances to their centres in that order. All is differentiable in the state, the date, `gm` and the pressure.
+    mass that pulls on the Earth too, and the Earth and the Moon can have their gravity fields. Their surfaces stop an
+    orbit, and `closest` gives the distances to their centres in that order. All is differentiable in the state, the
+    date, `gm`, the pressure and the fields' coefficients.
 
     Args:
         kernel: The path of a planetary SPK file. By default JPL's DE440, which covers 1550 to 2650.
@@ -55,14 +57,25 @@ class Ephemeris(eqx.Module):
             and there is no shadow.
         gm: Values in km³/s² for any of the bodies by name, in place of DE440's.
         span: The first and last date to load from the kernel, as `parse_date` takes them. By default all of it.
+        earth_degree: The degree and order of the Earth's field. 0 is a point mass, and up to 4 needs no file. Above 24
+            an orbit runs through diffrax.
+        moon_degree: The same for the Moon.
+        earth_field: The path of the Earth's coefficients, as ICGEM's `.gfc`, the PDS's `.tab` or GMAT's `.cof`.
+            By default EGM2008.
+        moon_field: The same for the Moon, in its principal axes. By default GRGM660PRIM.
+        moon_orientation: The path of a binary PCK of those axes. By default the IAU's formula.
 
     Attributes:
         bodies: The names of those that pull, the Earth first.
         gm: The gravitational parameter of each of `bodies`, in km³/s².
         radiation_pressure: In m/s² at 1 AU.
+        earth_field: None for a point mass. Otherwise it has the `degree`, and the fully normalised `cosines` and
+            `sines`, indexed by degree and order.
+        moon_field: The same for the Moon.
 
     Raises:
-        InputError: If the extra is missing, the kernel cannot be read or lacks a body, or a value is not valid.
+        InputError: If the extra is missing, a file cannot be read, the kernel lacks a body, a field is of another body
+            or ends below the degree, or a value is not valid.
 
     Examples:
         >>> from jaxr3bp import parse_date
@@ -74,16 +87,23 @@ class Ephemeris(eqx.Module):
     gm: Float[Tensor, "bodies"]
     radiation_pressure: Float[Tensor, ""]
     bodies: tuple[str, ...] = eqx.field(static=True)
+    earth_field: GravityField | None = None
+    moon_field: GravityField | None = None
     error_units: ClassVar[tuple[float, float]] = 1e5, 1.0
 
     def __init__(
         self,
-        kernel: str | os.PathLike[str] | Planets | None = None,
+        kernel: PathLike | Planets | None = None,
         *,
         bodies: Sequence[str] = DEFAULT_BODIES,
         radiation_pressure: ArrayLike = 0.0,
         gm: Mapping[str, ArrayLike] | None = None,
         span: tuple[Date, Date] | None = None,
+        earth_degree: int = 0,
+        moon_degree: int = 0,
+        earth_field: PathLike | None = None,
+        moon_field: PathLike | None = None,
+        moon_orientation: PathLike | None = None,
     ):
         self.bodies = _chosen_bodies(bodies)
         given = {str(name).lower(): value for name, value in (gm or {}).items()}
@@ -98,11 +118,22 @@ class Ephemeris(eqx.Module):
         else:
             self.planets = read_kernel(kernel, dates)
         self.planets.weights([*self.bodies, "sun", "moon"], "earth")  # raises if the kernel lacks one
+        if moon_degree and "moon" not in self.bodies:
+            raise InputError("moon_degree needs the Moon among the bodies")
+        self.earth_field = gravity_field("earth", earth_degree, earth_field, None, self.planets.span)
+        self.moon_field = gravity_field("moon", moon_degree, moon_field, moon_orientation, self.planets.span)
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and the last `et` covered, in seconds of TDB past J2000."""
-        return self.planets.span
+        firsts, lasts = zip(self.planets.span, *(field.axes.span for field in self.fields.values()))
+        return max(firsts), min(lasts)
+
+    @property
+    def fields(self) -> dict[str, GravityField]:
+        """The gravity field of each body that is no point mass."""
+        both = {"earth": self.earth_field, "moon": self.moon_field}
+        return {body: field for body, field in both.items() if field is not None}
 
     @property
     def radii(self) -> Float[np.ndarray, "2"]:
@@ -135,7 +166,7 @@ class Ephemeris(eqx.Module):
         gm, pressure, state = to_host((self.gm, self.radiation_pressure, state))
         others = [*self.bodies[1:], *["sun"][: "sun" not in self.bodies]]
         places = self.planets.positions(others, start, elapsed)
-        xp, position = namespace(places, state, gm, pressure), state[..., :3]
+        position = state[..., :3]
         towards = inverse_square(places - position[..., None, :])
         tides = (towards - inverse_square(places))[..., : len(gm) - 1, :]
         push = pressure * (AU_KM**2 / 1000) * towards[..., others.index("sun"), :]
@@ -143,6 +174,10 @@ class Ephemeris(eqx.Module):
         for terms in dict.fromkeys(map(_MINOR_TERMS.get, self.bodies[1:])):
             pull = sum(pulls[..., at, :] for at, body in enumerate(self.bodies[1:]) if _MINOR_TERMS.get(body) == terms)
             acceleration = acceleration + (pull if terms is None else minor(pull, terms))
+        for body, field in self.fields.items():
+            offset = position if body == "earth" else position - places[..., others.index(body), :]
+            acceleration = acceleration + gm[self.bodies.index(body)] * field.pull(start, elapsed, offset)
+        xp = namespace(acceleration)
         return xp.concatenate(xp.broadcast_arrays(state[..., 3:], acceleration), axis=-1)
 
     def separations(self, t: ArrayLike, state: ArrayLike) -> Float[Tensor, "*batch 2 3"]:
@@ -153,6 +188,8 @@ class Ephemeris(eqx.Module):
     def require_times(self, *times: Float[Tensor, "..."]) -> None:
         """Raise `InputError` for a concrete `et` outside the span."""
         self.planets.require_dates(*times)
+        for field in self.fields.values():
+            field.axes.require_dates(*times)
 
     def state_of(self, body: str, et: Dates, *, centre: str = "earth") -> Float[Array, "*batch 6"]:
         """A body's geometric state in ICRF axes, km and km/s.
@@ -222,7 +259,7 @@ class Ephemeris(eqx.Module):
     def _time(self, t: ArrayLike) -> Float[Tensor, "*batch"]:
         """As `_et`, with no warning: an integrator may pass through numbers that look like Julian dates."""
         dates = finite(as_seconds(t), "et")
-        self.planets.require_dates(dates)
+        self.require_times(dates)
         return dates
 
 

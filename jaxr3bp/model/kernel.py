@@ -1,4 +1,4 @@
-"""Reading a planetary SPK kernel, such as JPL's DE440, into `Planets`."""
+"""Reading kernels of Chebyshev records: a planetary SPK, such as JPL's DE440, and the Moon's binary PCK."""
 
 import functools
 import math
@@ -14,11 +14,14 @@ from numpy.polynomial import chebyshev
 
 from ..core.errors import InputError
 from ..core.extras import ephemeris_extra
+from .body_axes import BodyAxes
 from .coverage import Coverage
 from .dates import format_dates
 from .planets import BODY_NUMBERS, Link, Planets
 
 _J2000_FRAME = 1
+# NAIF's numbers for the Moon's principal axes in each of JPL's ephemerides.
+_LUNAR_FRAMES = range(31000, 32000)
 _CHEBYSHEV_TYPES = (2, 3)
 _MOST_TERMS = 64
 _MOST_BYTES = 2**30
@@ -55,6 +58,27 @@ def _read(file: Path, name: str, span: tuple[float, float] | None, stamp: tuple[
         raise
     except (ValueError, TypeError, OSError, OverflowError, struct.error) as error:
         raise InputError(f"{name} is not a whole SPK kernel: {error}") from None
+
+
+def read_moon_axes(path: str | os.PathLike[str], span: tuple[float, float]) -> BodyAxes:
+    """From a binary PCK, for no more than these dates."""
+    name, spk, daf = Path(path).name, ephemeris_extra("jplephem.spk"), ephemeris_extra("jplephem.daf")
+    try:
+        with open(path, "rb") as stream:
+            if stream.read(7) != b"DAF/PCK":
+                raise InputError(f"{name} is not a binary PCK, such as moon_pa_de421_1900-2050.bpc")
+            file, segments = daf.DAF(stream), []
+            for source, (first, last, axes, *layout) in file.summaries():
+                if axes not in _LUNAR_FRAMES:
+                    raise InputError(f"{name} orients the frame {axes}, which is not one of the Moon's")
+                # Its records are laid out as those of a position.
+                segments.append(spk.Segment(file, source, (first, last, BODY_NUMBERS["moon"], 0, *layout)))
+            table = _table(segments, name, span)
+    except InputError:
+        raise
+    except (ValueError, TypeError, OSError, OverflowError, struct.error) as error:
+        raise InputError(f"cannot read {path} as a whole PCK: {getattr(error, 'strerror', error)}") from None
+    return BodyAxes(table.bits, table.links[0], table.span, name)
 
 
 def _table(segments: list[Any], name: str, wanted: tuple[float, float]) -> Planets:

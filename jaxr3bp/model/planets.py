@@ -88,17 +88,7 @@ class Planets(eqx.Module):
         return Planets.of(np.concatenate([part[kept] for part, kept in zip(parts, rows)]), links, span, self.name)
 
     def require_dates(self, *dates: Float[Tensor, "..."] | float) -> None:
-        """Raise for a concrete date outside the span. A traced one gives NaN when it is evaluated."""
-        for date in dates:
-            if is_traced(date):
-                continue
-            et = np.ravel(date)
-            if len(outside := et[(et < self.span[0]) | (et > self.span[1])]):
-                first, last = (text[:10] for text in format_dates(self.span))
-                raise InputError(
-                    f"{_describe_date(outside[0])} is outside {self.name}, which covers {first} to {last}: "
-                    "choose other dates, or another kernel"
-                )
+        require_covered(self.span, self.name, *dates)
 
     def weights(self, bodies: Sequence[str], centre: str) -> Float[np.ndarray, "bodies links"]:
         """The signs with which the links add up to each body's position from `centre`."""
@@ -134,6 +124,20 @@ class Planets(eqx.Module):
                 raise InputError(f"{self.name} does not give the position of {body}: use another kernel")
             path[rows[number]], number = 1.0, self.links[rows[number]].centre
         return path
+
+
+def require_covered(span: tuple[float, float], name: str, *dates: Float[Tensor, "..."] | float) -> None:
+    """Raise for a concrete date outside the span of a kernel. A traced one gives NaN when it is evaluated."""
+    for date in dates:
+        if is_traced(date):
+            continue
+        et = np.ravel(date)
+        if len(outside := et[(et < span[0]) | (et > span[1])]):
+            first, last = (text[:10] for text in format_dates(span))
+            raise InputError(
+                f"{_describe_date(outside[0])} is outside {name}, which covers {first} to {last}: "
+                "choose other dates, or another kernel"
+            )
 
 
 def _describe_date(et: float) -> str:

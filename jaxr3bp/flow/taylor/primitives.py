@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from ...core.marks import MINOR
+from ...core.marks import MINOR, TOO_LARGE
 from .graph import FUNCTIONS, Graph, Kind, Node, Unsupported
 
 Value = Any  # an array of nodes or of plain values, an `Unsupported`, or a value that only an extra rule takes
@@ -150,6 +150,8 @@ class Interpreter:
             mark = functools.partial(self._minor, int(parameters["name"].removeprefix(MINOR)))
             results = self._call(parameters["jaxpr"], inputs)
             return [self._each(mark, each) if isinstance(each, np.ndarray) else each for each in results]
+        if name == "jit" and parameters["name"].startswith(TOO_LARGE):
+            raise Unsupported(f"it has {parameters['name'].removeprefix(TOO_LARGE)}")
         if name in _CALLS and not _is_hypot(parameters):
             return self._call(parameters[_CALLS[name]], inputs)
         if name == "scan":

@@ -50,9 +50,28 @@ def describe_forces(whole: Model) -> list[str]:
         f"Point masses at the positions of {model.planets.name}: {', '.join(model.bodies)}.",
         "Each planet but the Earth is the barycentre of its system.",
         f"GM as in DE440, but in km^3/s^2: {', '.join(changed)}." if changed else "GM as in DE440.",
+        *(
+            f"The {body.title()} has the field of {field.name} to degree {field.degree}, oriented by {field.axes.name}."
+            for body, field in model.fields.items()
+        ),
         f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with no shadow." if pressure else "No radiation pressure.",
         *[f"The user's model {type(whole).__name__} adds forces of its own."] * (type(whole) is not Ephemeris),
     ]
+
+
+def summarize_forces(whole: Model) -> dict[str, Any]:
+    model = ephemeris_of(whole)
+    return {
+        "model": "ephemeris",
+        "model_note": " ".join(describe_forces(whole)),
+        "kernel": model.planets.name,
+        "bodies": list(model.bodies),
+        "radiation_pressure": float(model.radiation_pressure),
+        "gravity_fields": {
+            body: {"field": field.name, "degree": field.degree, "orientation": field.axes.name}
+            for body, field in model.fields.items()
+        },
+    }
 
 
 def segments_and_comments(orbit: EphemerisOrbit | OptimalTransfer) -> tuple[list[Segment], list[str]]:
@@ -71,16 +90,12 @@ def segments_and_comments(orbit: EphemerisOrbit | OptimalTransfer) -> tuple[list
 
 def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:
     check_rows(orbit)
-    model, units, flight = orbit.ephemeris, orbit.system.units, orbit.chain().fly()
+    units, flight = orbit.system.units, orbit.chain().fly()
     start, end = float(orbit.et[0]), float(orbit.et[-1])
     gaps_m, closest = 1000 * np.asarray(flight.gap_sizes), np.asarray(flight.closest).min(axis=0)
     burns = zip(orbit.burn_et.tolist(), (1000 * lengths(orbit.burns)).tolist())
     summary = {
-        "model": "ephemeris",
-        "model_note": " ".join(describe_forces(orbit.model)),
-        "kernel": model.planets.name,
-        "bodies": list(model.bodies),
-        "radiation_pressure": float(model.radiation_pressure),
+        **summarize_forces(orbit.model),
         "system": units and units.name,
         "mu": float(orbit.system.mu),
         "epoch": _date(start),

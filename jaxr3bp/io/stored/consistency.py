@@ -9,9 +9,11 @@ from ...connections.channel import Channel
 from ...connections.connecting import ConnectingOrbit
 from ...mission.keeping import StationKeeping
 from ...mission.orbit import EphemerisOrbit
+from ...model.body_axes import BodyAxes
 from ...model.ephemeris import DE440_GM, Ephemeris
+from ...model.harmonics import MOST_DEGREE
 from ...model.libration import libration_point
-from ...model.planets import Planets
+from ...model.planets import BODY_NUMBERS, Planets
 from ...model.rotating import real_pair
 from ...normal_form.birkhoff import NormalForm
 from ...normal_form.resonant import ResonantNormalForm
@@ -119,11 +121,18 @@ def check_planets(planets: Planets) -> None:
         _require(covered, f"the records of body {link.target} do not cover the span")
 
 
+def check_axes(axes: BodyAxes) -> None:
+    check_planets(Planets(axes.bits, (axes.link,), axes.span, axes.name, ()))
+
+
 def check_ephemeris(model: Ephemeris) -> None:
     ordered = tuple(body for body in DE440_GM if body in model.bodies or body == "earth")
     _require(model.bodies == ordered, f"the bodies must be the tuple {ordered}")
     _require(len(model.gm) == len(ordered), f"there are {len(ordered)} bodies, and {len(model.gm)} values of gm")
     model.planets.weights([*model.bodies, "sun", "moon"], "earth")  # raises if the links lack one
+    for body, field in model.fields.items():
+        _require(body in model.bodies and field.axes.link.target == BODY_NUMBERS[body], f"a field is not the {body}'s")
+        _require(2 <= field.degree <= MOST_DEGREE, f"the degree of a field must be from 2 to {MOST_DEGREE}")
 
 
 def check_ephemeris_orbit(orbit: EphemerisOrbit) -> None:

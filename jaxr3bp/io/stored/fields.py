@@ -45,6 +45,8 @@ class StoredKind(NamedTuple):
     trim: Callable[[Any], Any] | None = None
     # The first version of the format that has this kind.
     version: int = 1
+    # Fields that a later version added, with that version. One is left out while it has the default of its class.
+    added: Mapping[str, int] = {}
 
 
 class Reader:
@@ -83,12 +85,15 @@ class Reader:
         return self._records[key]
 
     def _build(self, kind: StoredKind, node: dict[str, Any], path: str) -> Any:
-        if missing := [name for name in kind.fields if name not in node]:
+        if missing := [name for name in kind.fields if name not in node and name not in kind.added]:
             raise Damage(f"{path} lacks {', '.join(missing)}")
         if unknown := [name for name in node if name != "kind" and name not in kind.fields]:
             raise Damage(f"{path} has the unknown field {reprlib.repr(unknown[0])}")
         place = Place(self, path, {})
-        values = {name: field.read(node[name], place.inside(f".{name}")) for name, field in kind.fields.items()}
+        values = {
+            name: field.read(node[name], place.inside(f".{name}")) if name in node else getattr(kind.cls, name)
+            for name, field in kind.fields.items()
+        }
         try:
             result = kind.build(**values) if kind.build else _with_fields(object.__new__(kind.cls), values)
             if kind.check:

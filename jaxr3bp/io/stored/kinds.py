@@ -18,8 +18,10 @@ from ...connections.jumps import make_route
 from ...core.errors import InputError
 from ...mission.keeping import StationKeeping
 from ...mission.orbit import EphemerisOrbit
+from ...model.body_axes import BodyAxes
 from ...model.dates import DAY
 from ...model.ephemeris import DE440_GM, Ephemeris, has_ephemeris
+from ...model.gravity import GravityField
 from ...model.planets import Link, Planets
 from ...model.problem import NUMERICAL, Problem
 from ...model.rtbp import RTBP, Units
@@ -65,6 +67,7 @@ from .fields import (
 )
 
 _MASS_RATIO = Rule("in (0, 0.5]", lambda mu: (mu > 0) & (mu <= 0.5))
+_LENGTH = Rule("finite and positive", lambda length: 0 < length < math.inf)
 _POSITIVE_OR_NAN = Rule("positive, or NaN", lambda values: np.isnan(values) | (values > 0))
 _NOT_NEGATIVE_OR_NAN = Rule("zero or more, or NaN", lambda values: np.isnan(values) | (values >= 0))
 # Of planets before and after a stored orbit, so that it can be corrected or flown on.
@@ -94,9 +97,13 @@ def _with_own_planets(result: Any, where: Callable[[Any], Any], et: Any) -> Any:
     """With only the planets' records that it needs: kilobytes, of a kernel's hundred megabytes."""
     if type(model := where(result)) is not Ephemeris:
         raise InputError(f"cannot store an orbit in a {type(model).__name__}: only the plain Ephemeris is stored")
-    model.planets.require_dates(et)
-    planets = model.planets.cut(float(et[0]) - _MARGIN_S, float(et[-1]) + _MARGIN_S)
-    return eqx.tree_at(lambda each: where(each).planets, result, planets)
+    model.require_times(et)
+
+    def tables(whole: Any) -> list[Any]:
+        return [where(whole).planets, *(field.axes for field in where(whole).fields.values())]
+
+    first, last = float(et[0]) - _MARGIN_S, float(et[-1]) + _MARGIN_S
+    return eqx.tree_at(tables, result, replace_fn=lambda table: table.cut(first, last))
 
 
 def _with_own_dates(orbit: EphemerisOrbit) -> EphemerisOrbit:
@@ -418,9 +425,35 @@ PARTS = {
             "gm": Array("bodies", NOT_NEGATIVE),
             "radiation_pressure": Array("", NOT_NEGATIVE),
             "bodies": Many(Text(*DE440_GM)),
+            "earth_field": Record("gravity_field"),
+            "moon_field": Record("gravity_field"),
         },
         consistency.check_ephemeris,
         version=2,
+        added={"earth_field": 3, "moon_field": 3},
+    ),
+    "gravity_field": StoredKind(
+        GravityField,
+        {
+            "cosines": Array("degrees degrees"),
+            "sines": Array("degrees degrees"),
+            "axes": Record("body_axes"),
+            "radius_km": Number(_LENGTH),
+            "name": Text(),
+        },
+        version=3,
+    ),
+    "body_axes": StoredKind(
+        BodyAxes,
+        {
+            "coefficients": Array("records terms 3"),
+            "link": Record("link"),
+            "span": Pair(Number(), Number()),
+            "name": Text(),
+        },
+        consistency.check_axes,
+        build=BodyAxes.of,
+        version=3,
     ),
     "planets": StoredKind(
         Planets,
@@ -440,7 +473,7 @@ PARTS = {
             "centre": Whole(),
             "target": Whole(),
             "start": Number(),
-            "length": Number(Rule("finite and positive", lambda length: 0 < length < math.inf)),
+            "length": Number(_LENGTH),
             "count": Whole(1),
         },
         build=Link,

@@ -89,8 +89,8 @@ def save(path: PathLike, result: Any) -> None:
         problem = _shared_problem(result)
     except Damage as error:
         raise InputError(f"cannot store this result: {error}") from None
-    # The oldest version that has these kinds, so that earlier releases open all that they can.
-    version = max((KINDS[_KIND_NAMES[type(item)]].version for item in _items(result)), default=1)
+    # The oldest version that has these kinds and fields, so that earlier releases open all that they can.
+    version = _version_needed(content)
     version = max(version, 2) if problem["order"] == NUMERICAL else version
     real = any(
         isinstance(item, StationKeeping) or has_ephemeris(getattr(item, "model", None)) for item in _items(result)
@@ -196,7 +196,9 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) ->
     if kind := _KIND_NAMES.get(type(value)):
         if trim := KINDS[kind].trim:
             value = trim(value)
-        return {"kind": kind} | {field: _encode(getattr(value, field), arrays, names) for field in KINDS[kind].fields}
+        unset = [field for field in KINDS[kind].added if getattr(value, field) is getattr(type(value), field)]
+        fields = [field for field in KINDS[kind].fields if field not in unset]
+        return {"kind": kind} | {field: _encode(getattr(value, field), arrays, names) for field in fields}
     if isinstance(value, list):
         return {"list": [_encode(item, arrays, names) for item in value]}
     if isinstance(value, tuple):
@@ -210,6 +212,14 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], names: dict[int, str]) ->
         plain = "Ephemeris" if isinstance(value, Ephemeris) else "RTBP"
         raise InputError(f"cannot store a result of {type(value).__name__}: only the plain {plain} is stored")
     return {"scalar": value.item()} if isinstance(value, np.generic) else value
+
+
+def _version_needed(node: Any) -> int:
+    parts = node.values() if isinstance(node, dict) else node if isinstance(node, list) else []
+    versions = [1, *map(_version_needed, parts)]
+    if isinstance(node, dict) and (kind := KINDS.get(node.get("kind", ""))):
+        versions += [kind.version, *(version for field, version in kind.added.items() if field in node)]
+    return max(versions)
 
 
 def _decode(content: Any, reader: Reader) -> Any:
