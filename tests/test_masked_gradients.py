@@ -62,7 +62,7 @@ def test_a_model_that_closes_over_a_traced_value():
     def closed(size):
         return r3.Chain(Driven(SYSTEM, lambda t: size * t), STARTS[:2], [0.0, 1.0]).close().nodes.sum()
 
-    with pytest.raises(r3.InputError, match="concrete"):
+    with pytest.raises(r3.InputError, match="closes over: make it a field"):
         jax.grad(closed)(0.01)
 
 

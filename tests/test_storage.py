@@ -80,7 +80,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(r3.InputError, match=message):
             r3.load(path)
     newer = json.dumps({"format": "jaxr3bp", "version": 4})
-    for arrays, message in (({"x": np.ones(3)}, "not a jaxr3bp"), ({"metadata": newer}, "version 3.*upgrade")):
+    for arrays, message in (({"x": np.ones(3)}, "not a jaxr3bp"), ({"metadata": newer}, "version 4.*upgrade")):
         np.savez(path, **arrays)
         with pytest.raises(r3.InputError, match=message):
             r3.load(path)

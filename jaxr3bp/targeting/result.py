@@ -39,6 +39,9 @@ class OptimalTransfer(eqx.Module):
         system: The circular problem that names its rotating frame, or None.
         mass_kg: The mass at the start, if the engine gave one.
         others: The further distinct transfers that the search refined, by rising cost.
+        statement: The problem that was solved.
+        patches: Its unknowns, which `times`, `nodes`, `burns` and `thrust` show.
+        costates: The multipliers of each arc's gap, from which `primer` follows.
     """
 
     statement: Statement
