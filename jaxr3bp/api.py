@@ -14,7 +14,6 @@ from .flow.section import Section
 from .io.ephemeris.oem import write_oem
 from .io.ephemeris.reader import read_ephemeris
 from .io.ephemeris.spk import write_spk
-from .io.ephemeris.track import Track
 from .io.export import summarize, write_csv
 from .io.stored.storage import load, save
 from .io.tables.jpl import Catalogue, read_catalogue
@@ -22,6 +21,7 @@ from .io.tables.maps import read_samples
 from .mission.carry import to_ephemeris
 from .mission.keeping import StationKeeping, station_keeping
 from .mission.orbit import EphemerisOrbit
+from .mission.track import Track
 from .mission.transfer import ephemeris_transfer
 from .model.dates import format_date, parse_date
 from .model.ephemeris import Ephemeris

@@ -10,6 +10,8 @@ import pytest
 from support import ROOT
 
 import jaxr3bp as r3
+from jaxr3bp.mission.burns import Burn
+from jaxr3bp.mission.eclipses import Eclipse
 from jaxr3bp.mission.orbit import Actions, Flyby
 from jaxr3bp.model.libration import LibrationPoint
 from jaxr3bp.orbits.bifurcation import Bifurcation
@@ -30,6 +32,8 @@ RESULTS = [
     Bifurcation,
     DividedDifferences,
     DriftOrbit,
+    Burn,
+    Eclipse,
     ErrorTables,
     Flyby,
     InvariantCurve,

@@ -106,10 +106,14 @@ def _command(
         choices=["taylor", "dopri8"],
         help="integrator for connections and transfers; default taylor, which is the faster",
     )
-    running.add_argument("--no-cache", action="store_true", help="neither read nor write the cache")
-    running.add_argument("--devices", type=int, metavar="N", help="shard grids over N devices, or all with 0")
-    running.add_argument("--quiet", action="store_true", help="no progress bars")
+    _running_flags(running)
     return parser
+
+
+def _running_flags(group: Any) -> None:
+    group.add_argument("--no-cache", action="store_true", help="neither read nor write the cache")
+    group.add_argument("--devices", type=int, metavar="N", help="shard grids over N devices, or all with 0")
+    group.add_argument("--quiet", action="store_true", help="no progress bars")
 
 
 def names(text: str) -> list[str]:
@@ -122,6 +126,7 @@ def _force_flags(group: Any) -> None:
         "--perturbers", type=names, metavar="sun,moon,...", help="what pulls besides the Earth; default all planets too"
     )
     group.add_argument("--radiation-pressure", type=number, metavar="M_PER_S2", help="sunlight's push at 1 AU")
+    group.add_argument("--shadows", action="store_true", default=None, help="the Earth and the Moon shield it")
     for body in ("earth", "moon"):
         group.add_argument(
             f"--{body}-degree",
@@ -157,6 +162,41 @@ def _model_flags(parser: argparse.ArgumentParser, *, keeping: bool = True) -> An
     return group
 
 
+def start_phase(text: str) -> float | str:
+    return text.lower() if text.lower() == "least-eclipse" else number(text)
+
+
+def _transition_flags(parser: argparse.ArgumentParser) -> None:
+    group = _model_flags(parser)
+    group.add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
+    group.add_argument(
+        "--start-phase", type=start_phase, metavar="SHARE", help="of a period at the epoch, or least-eclipse; default 0"
+    )
+
+
+def _inspect_command(commands: Any) -> None:
+    summary = "list the burns and eclipses of an OEM, an SPK or a Horizons table, and convert it"
+    inspect = commands.add_parser("inspect", help=summary, description=summary)
+    inspect.add_argument("file", type=path, metavar="FILE")
+    inspect.add_argument("--body", metavar="NAME", help="the object's name or number, if the file has several")
+    inspect.add_argument(
+        "--to",
+        type=path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write it as .oem, .bsp or .csv; may repeat",
+    )
+    inspect.add_argument("--oem-form", choices=["standard", "gmat"], help="of an .oem")
+    inspect.add_argument("--out", type=path, metavar="DIR", help="write summary.json and report.html here")
+    inspect.add_argument("--system", metavar="NAME", help="the report's rotating frame: earth-moon or sun-earth")
+    inspect.add_argument("--least-burn", type=number, default=0.1, metavar="M_PER_S", help="to list; default 0.1")
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    _force_flags(inspect.add_argument_group("the forces that are no burn (by default with both fields to degree 4)"))
+    _running_flags(inspect.add_argument_group("running"))
+    inspect.set_defaults(mu=None, bodies=None, solver=None)
+
+
 def _orbit_commands(commands: Any) -> None:
     orbit = _command(commands, "orbit", "find one periodic orbit", problem=False, default="sun-earth")
     family = _command(commands, "family", "list a family of periodic orbits", problem=False, default="sun-earth")
@@ -180,7 +220,7 @@ def _orbit_commands(commands: Any) -> None:
     orbit.add_argument("--occurrence", type=int, metavar="K", help="which of several such orbits, from 0")
     orbit.add_argument("--json", action="store_true", help="print JSON")
     orbit.add_argument("--out", type=path, metavar="DIR", help="write the rows and report.html here")
-    _model_flags(orbit).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
+    _transition_flags(orbit)
     family.add_argument("--out", type=path, metavar="FILE.csv", help="write here, not to standard output")
     family.add_argument("--count", type=int, metavar="N", help="stop after N orbits")
     family.add_argument("--step", type=number, default=0.06, help="as a share of an orbit's size; default 0.06")
@@ -204,7 +244,7 @@ def _torus_commands(commands: Any) -> None:
     torus.add_argument("--max-harmonics", type=int, default=100, metavar="N", help="default 100")
     torus.add_argument("--json", action="store_true", help="print JSON")
     torus.add_argument("--out", type=path, metavar="FILE.npz", help="store it here; a folder with --model ephemeris")
-    _model_flags(torus).add_argument("--revolutions", type=number, metavar="N", help="periods to follow; default 1")
+    _transition_flags(torus)
 
     connect = _command(
         commands, "connect", "find the orbits from one torus or periodic orbit to another", problem=False
@@ -322,6 +362,7 @@ def build_parser() -> argparse.ArgumentParser:
     _orbit_commands(commands)
     _torus_commands(commands)
     _optimize_command(commands)
+    _inspect_command(commands)
     for each in (normal_form, homoclinics, heteroclinics, correct):
         each.add_argument("--json", action="store_true", help="print JSON")
     return parser

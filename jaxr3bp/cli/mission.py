@@ -24,10 +24,19 @@ from ..model.dates import DEFAULT_EPOCH, parse_date
 from ..model.ephemeris import DEFAULT_BODIES, Ephemeris
 from ..model.rotating import real_pair
 from ..model.rtbp import RTBP
+from ..model.shadows import SHADING_BODIES
 from ..transfer.trajectory import Trajectory
 from .output import output_folder
 
-_FORCE_FLAGS = ("radiation_pressure", "earth_degree", "moon_degree", "earth_field", "moon_field", "moon_orientation")
+_FORCE_FLAGS = (
+    "radiation_pressure",
+    "shadows",
+    "earth_degree",
+    "moon_degree",
+    "earth_field",
+    "moon_field",
+    "moon_orientation",
+)
 _MODEL_FLAGS = ("kernel", "perturbers", *_FORCE_FLAGS, "station_keeping", "errors")
 _DEFAULT_ERRORS = 1.0, 0.01, 1.0
 _PERCENTS = 50, 90, 99
@@ -43,10 +52,10 @@ def refuse_ephemeris_flags(arguments: Namespace, *more: str) -> None:
         raise InputError(f"{given[0]} needs --model ephemeris")
 
 
-def chosen_forces(arguments: Namespace) -> Ephemeris:
+def chosen_forces(arguments: Namespace, **defaults: Any) -> Ephemeris:
     given = {name: getattr(arguments, name) for name in _FORCE_FLAGS if getattr(arguments, name) is not None}
     bodies = DEFAULT_BODIES if arguments.perturbers is None else arguments.perturbers
-    return Ephemeris(arguments.kernel, bodies=bodies, **given)
+    return Ephemeris(arguments.kernel, bodies=bodies, **defaults | given)
 
 
 def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, float]:
@@ -76,7 +85,9 @@ def carry(
     with output_folder(arguments.out):
         found, name = choose()
         revolutions = 1.0 if arguments.revolutions is None else arguments.revolutions
-        orbit = to_ephemeris(found, epoch=epoch, revolutions=revolutions, model=model)
+        orbit = to_ephemeris(
+            found, epoch=epoch, revolutions=revolutions, model=model, phase=arguments.start_phase or 0.0
+        )
         summary = deliver(arguments, orbit, title := f"{name}, in {model.planets.name}", "orbit")
     if arguments.json:
         sys.stdout.write(format_json(figures(found) | {"ephemeris": summary}))
@@ -113,6 +124,14 @@ def deliver(
     return summary
 
 
+def describe_eclipses(eclipses: list[dict[str, Any]]) -> str:
+    parts = []
+    for body in SHADING_BODIES:
+        if minutes := [each["minutes"] for each in eclipses if each["body"] == body]:
+            parts.append(f"{len(minutes)} by the {body.title()}, of up to {max(minutes):.0f} minutes")
+    return "; ".join(parts) or "none"
+
+
 def print_summary(summary: dict[str, Any], title: str, arguments: Namespace) -> None:
     print(title)
     print(f"  from:     {summary['epoch']} TDB, for {summary['years']:.3f} years")
@@ -122,6 +141,7 @@ def print_summary(summary: dict[str, Any], title: str, arguments: Namespace) -> 
     print(f"  delta-v:  {summary['delta_v_m_s']:.6g} m/s")
     print(f"  defect:   {summary['max_gap_m']:.1e} m at most, from row to row")
     print(f"  closest:  Earth {summary['closest_earth_km']:.0f} km, Moon {summary['closest_moon_km']:.0f} km")
+    print(f"  eclipses: {describe_eclipses(summary['eclipses'])}")
     if keeping := summary.get("station_keeping"):
         costs = keeping["delta_v_m_s_a_year"]
         spread = ", ".join(f"{math.inf if cost is None else cost:.3g} ({percent}%)" for percent, cost in costs.items())

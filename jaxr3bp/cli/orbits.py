@@ -38,7 +38,7 @@ def show_orbit(arguments: Namespace, pipeline: Pipeline) -> None:
             return found, f"An orbit of {_title(arguments, members)}"
 
         return carry(arguments, pipeline.system, choose, _figures)
-    refuse_ephemeris_flags(arguments, "epoch", "revolutions", "oem_form")
+    refuse_ephemeris_flags(arguments, "epoch", "revolutions", "start_phase", "oem_form")
     if arguments.out is None:
         found = _selected(arguments, pipeline)[1]
     else:

@@ -31,7 +31,7 @@ def show_torus(arguments: Namespace, pipeline: Pipeline) -> None:
     if arguments.model == "ephemeris":
         title = f"An orbit on a {arguments.kind} torus at {arguments.point}"
         return carry(arguments, pipeline.system, lambda: (_selected(arguments, pipeline.system), title), _figures)
-    refuse_ephemeris_flags(arguments, "epoch", "revolutions", "oem_form")
+    refuse_ephemeris_flags(arguments, "epoch", "revolutions", "start_phase", "oem_form")
     if arguments.out is not None and (arguments.out.is_dir() or not arguments.out.resolve().parent.is_dir()):
         raise InputError(f"cannot write {arguments.out}: --out takes a file in a folder that exists")
     torus = _selected(arguments, pipeline.system)

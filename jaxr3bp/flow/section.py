@@ -11,22 +11,28 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import Tensor, as_count, finite, is_traced, namespace, scalar
 from ..core.errors import InputError
+from ..model.ephemeris import ephemeris_of
 from ..model.protocol import Model, squared_distances
+from ..model.shadows import SHADING_BODIES, apparent_places, shadow_margin
 
 COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 
 
 class BodyEvent(eqx.Module):
-    """The distance from one of a model's bodies, or half the rate of its square."""
+    """A `measure` of one of a model's bodies: "distance", half the "rate" of its square, "penumbra" or "umbra"."""
 
     body: int = eqx.field(static=True)
-    rate: bool = eqx.field(static=True)
+    measure: str = eqx.field(static=True)
 
     def of_model(self, model: Model, t: Array, state: Array, rates: Array) -> Float[Array, ""]:
+        if self.measure in ("penumbra", "umbra"):
+            ephemeris = ephemeris_of(model)
+            places = apparent_places(ephemeris.planets, SHADING_BODIES[self.body], t, state[:3])
+            return jnp.asarray(shadow_margin(*places, ephemeris.radii[self.body], umbra=self.measure == "umbra"))
         squares, changes = jax.jvp(lambda *at: squared_distances(model, *at), (t, state), (jnp.ones_like(t), rates))
         if self.body >= len(squares):
             raise InputError(f"the section is about body {self.body}, and the model has {len(squares)}, counted from 0")
-        return changes[self.body] / 2 if self.rate else jnp.sqrt(squares[self.body])
+        return changes[self.body] / 2 if self.measure == "rate" else jnp.sqrt(squares[self.body])
 
 
 class Section(eqx.Module):
@@ -95,7 +101,7 @@ class Section(eqx.Module):
         Returns:
             The section.
         """
-        return cls(_about(body, rate=True), direction=1)
+        return cls(_about(body, "rate"), direction=1)
 
     @classmethod
     def apoapsis(cls, body: int) -> "Section":
@@ -107,7 +113,7 @@ class Section(eqx.Module):
         Returns:
             The section.
         """
-        return cls(_about(body, rate=True), direction=-1)
+        return cls(_about(body, "rate"), direction=-1)
 
     @classmethod
     def distance(cls, body: int, radius: ArrayLike, *, direction: int = 0) -> "Section":
@@ -126,11 +132,25 @@ class Section(eqx.Module):
         """
         if not is_traced(radius) and not np.all(finite(radius, "radius") > 0):
             raise InputError(f"the radius must be positive, not {radius}")
-        return cls(_about(body, rate=False), radius, direction=direction)
+        return cls(_about(body, "distance"), radius, direction=direction)
+
+    @classmethod
+    def shadow(cls, body: int, *, umbra: bool = False, direction: int = 0) -> "Section":
+        """The edge of a shadow, in an `Ephemeris` or a model that holds one.
+
+        Args:
+            body: 0 for the Earth, and 1 for the Moon.
+            umbra: Take the inner edge, within which the eclipse is total or annular.
+            direction: -1 counts only entries, 1 only exits, and 0 both.
+
+        Returns:
+            The section.
+        """
+        return cls(BodyEvent(as_count(body, "body", 0, 1), "umbra" if umbra else "penumbra"), direction=direction)
 
 
-def _about(body: int, *, rate: bool) -> BodyEvent:
-    return BodyEvent(as_count(body, "body", 0, 999), rate)
+def _about(body: int, measure: str) -> BodyEvent:
+    return BodyEvent(as_count(body, "body", 0, 999), measure)
 
 
 def as_section(section: Any) -> Section | None:

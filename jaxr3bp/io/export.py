@@ -9,6 +9,7 @@ from ..core.arrays import Tensor
 from ..core.files import PathLike, write_text
 from ..flow.section import COORDINATES
 from ..mission.orbit import EphemerisOrbit
+from ..mission.track import Track, check_track
 from ..model.ephemeris import has_ephemeris
 from ..model.rtbp import RTBP
 from ..model.sky import describe_model
@@ -17,18 +18,18 @@ from ..shooting.samples import MAX_ROW_SPACING, Arcs, rows_along
 from ..targeting.result import OptimalTransfer
 from ..targeting.rows import transfer_rows
 from ..transfer.trajectory import Trajectory
-from .ephemeris.export import check_rows, summarize_orbit
+from .ephemeris.export import check_rows, summarize_orbit, summarize_track
 from .tables.reader import format_csv
 from .transfer_summary import summarize_transfer
 
 _FEWEST_ORBIT_ROWS = 201
 
 
-def summarize(trajectory: Trajectory | EphemerisOrbit | OptimalTransfer) -> dict[str, Any]:
+def summarize(trajectory: Trajectory | EphemerisOrbit | OptimalTransfer | Track) -> dict[str, Any]:
     """The figures of a transfer, or of an orbit in the real solar system, which is flown again to measure its gaps.
 
     Args:
-        trajectory: A `Trajectory`, an `EphemerisOrbit` or an `OptimalTransfer`.
+        trajectory: A `Trajectory`, an `EphemerisOrbit`, an `OptimalTransfer`, or a `Track`, whose burns it finds.
 
     Returns:
         Plain values for JSON, with the units in their keys, which docs/file-formats.md lists. A figure that does
@@ -39,6 +40,8 @@ def summarize(trajectory: Trajectory | EphemerisOrbit | OptimalTransfer) -> dict
     """
     if isinstance(trajectory, EphemerisOrbit):
         return summarize_orbit(trajectory)
+    if isinstance(trajectory, Track):
+        return summarize_track(trajectory)
     if isinstance(trajectory, OptimalTransfer):
         return summarize_transfer(trajectory)
     plan, units = trajectory.plan, trajectory.plan.nhim.system.units
@@ -80,13 +83,15 @@ def summarize(trajectory: Trajectory | EphemerisOrbit | OptimalTransfer) -> dict
     }
 
 
-def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | EphemerisOrbit | OptimalTransfer) -> None:
+def write_csv(
+    path: PathLike, trajectory: Trajectory | ConnectingOrbit | EphemerisOrbit | OptimalTransfer | Track
+) -> None:
     """Write the columns segment, t, x, y, z, vx, vy, vz, in full precision.
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        trajectory: A `Trajectory` or a `ConnectingOrbit`, in the units of its problem. Or an `EphemerisOrbit`, which
-            has `et` for t: seconds of TDB past J2000, with geocentric ICRF states in km and km/s. Or an
+        trajectory: A `Trajectory` or a `ConnectingOrbit`, in the units of its problem. Or an `EphemerisOrbit` or a
+            `Track`, with `et` for t: seconds of TDB past J2000, and geocentric ICRF states in km and km/s. Or an
             `OptimalTransfer` in either, which with an engine also has its mass m and its thrust ux, uy, uz.
 
     Raises:
@@ -95,6 +100,9 @@ def write_csv(path: PathLike, trajectory: Trajectory | ConnectingOrbit | Ephemer
     """
     if isinstance(trajectory, EphemerisOrbit):
         check_rows(trajectory)
+        _write_rows(path, trajectory.segment, trajectory.et, trajectory.states, clock="et")
+    elif isinstance(trajectory, Track):
+        check_track(trajectory)
         _write_rows(path, trajectory.segment, trajectory.et, trajectory.states, clock="et")
     elif isinstance(trajectory, OptimalTransfer):
         rows, clock = transfer_rows(trajectory), "et" if has_ephemeris(trajectory.model) else "t"

@@ -12,7 +12,7 @@ from ..model.protocol import is_plain_rtbp, name_of
 from ..model.sky import describe_model
 from ..targeting.engine import units_of
 from ..targeting.result import OptimalTransfer
-from .ephemeris.export import summarize_forces
+from .ephemeris.export import summarize_eclipses, summarize_forces
 
 
 def summarize_transfer(transfer: OptimalTransfer) -> dict[str, Any]:
@@ -21,6 +21,7 @@ def summarize_transfer(transfer: OptimalTransfer) -> dict[str, Any]:
     if has_ephemeris(model):
         about = summarize_forces(model)
         about |= {"epoch": format_date(float(transfer.times[0])), "end_date": format_date(float(transfer.times[-1]))}
+        about["eclipses"] = summarize_eclipses(transfer.eclipses())
     elif is_plain_rtbp(model):
         about = {"model": "circular", "model_note": describe_model(model)}
     else:

@@ -1,5 +1,6 @@
 """Carrying a periodic orbit or a torus of the circular problem into the ephemeris."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from ..tori.inner import TorusLevel
 from ..tori.nhim import NHIM
 from ..tori.torus import Torus
 from .orbit import TOLERANCE, EphemerisOrbit, fly, rows_of
+from .phasing import phases_by_eclipse
 
 _MOST_NODES = 200_000
 _FEWEST_NODES = 7  # in a revolution
@@ -38,6 +40,7 @@ _TRACK_LAPS, _TRACK_POINTS = 50, 2003
 _LONGEST_STAGE, _SHORTEST_STAGE = 8, 0.5
 _MOST_SLIP, _SLIP_POINTS = 0.25, 501
 _SHORTEST_ARC = 0.02
+_PHASES_SOLVED = 3  # of those that seem to have the shortest eclipses
 _FARTHEST_COAST = 1.5  # times as far as the part that is closed strays
 
 
@@ -48,6 +51,9 @@ class _Pattern(NamedTuple):
     period: float
     states: Callable[[np.ndarray], np.ndarray]
 
+    def started_at(self, phase: float) -> "_Pattern":
+        return self._replace(states=lambda times: self.states(times + phase * self.period))
+
 
 def to_ephemeris(
     orbit: PeriodicOrbit | Torus | TorusLevel,
@@ -57,6 +63,7 @@ def to_ephemeris(
     model: Model | None = None,
     action: float | None = None,
     phases: tuple[float, float] | None = None,
+    phase: float | str = 0.0,
 ) -> EphemerisOrbit:
     """A ballistic orbit in the real solar system that follows a periodic orbit or a torus of the circular problem.
 
@@ -67,9 +74,11 @@ def to_ephemeris(
         model: The forces, by default `Ephemeris()`, or your own module that holds one and adds to it.
         action: Which torus of an `NHIM` to follow.
         phases: Its (φ_p, φ_v) at the epoch, or (φ, θ) on a `Torus`, in radians. By default both are zero.
+        phase: Start this share of a period, or of a turn, farther along. With "least-eclipse" it is chosen so that the
+            longest eclipse is shortest.
 
     Returns:
-        An `EphemerisOrbit` with no burn, which starts near `orbit.state`. A long stable one may drift in phase.
+        An `EphemerisOrbit` with no burn, which starts near the state at that phase. A long stable one may drift.
 
     Raises:
         InputError: For a system with no ephemeris, an orbit through a body, or dates outside the kernel.
@@ -80,14 +89,37 @@ def to_ephemeris(
     require_pair_in(ephemeris_of(model), pattern.system)
     if (laps := as_number(revolutions, "revolutions")) <= 0:
         raise InputError(f"revolutions must be positive, not {revolutions}")
-    transition = _Transition(model, pattern, laps)
-    try:
-        closed = transition.at_once(start)
-    except SolveError:
-        closed = transition.in_stages(start)
-    if isinstance(orbit, NHIM):
-        return EphemerisOrbit(model, pattern.system, *rows_of(closed), orbit, np.full(2, action, dtype=float))
-    return EphemerisOrbit(model, pattern.system, *rows_of(closed))
+    tori = (orbit, np.full(2, action, dtype=float)) if isinstance(orbit, NHIM) else ()
+
+    def solved(share: float) -> EphemerisOrbit:
+        transition = _Transition(model, pattern.started_at(share), laps)
+        try:
+            closed = transition.at_once(start)
+        except SolveError:
+            closed = transition.in_stages(start)
+        return EphemerisOrbit(model, pattern.system, *rows_of(closed), *tori)
+
+    if not isinstance(phase, str):
+        return solved(as_number(phase, "phase"))
+    if phase != "least-eclipse":
+        raise InputError(f'phase must be a share of the period, or "least-eclipse", not {phase!r}')
+    return _least_eclipsed(solved, _Transition(model, pattern, laps).phases_by_eclipse(start))
+
+
+def _least_eclipsed(solved: Callable[[float], EphemerisOrbit], phases: np.ndarray) -> EphemerisOrbit:
+    found, failure = [], SolveError()
+    for phase in phases[:_PHASES_SOLVED].tolist():
+        try:
+            orbit = solved(phase)
+        except SolveError as error:
+            failure = error
+            continue
+        if not (eclipses := orbit.eclipses()):
+            return orbit
+        found.append((max(each.minutes for each in eclipses), phase, orbit))
+    if not found:
+        raise failure
+    return min(found)[2]
 
 
 class _Transition:
@@ -99,12 +131,17 @@ class _Transition:
         self._model, self._pattern, self._angles = model, pattern, _node_angles(pattern, laps)
         nodes = pattern.states(self._angles)
         distances = np.median(np.asarray(pattern.system.distances(nodes)), axis=0)
-        self._lay = _rigid_guess if distances[1] < _BOUND * hill_radius(pattern.system) else _pulsating_guess
+        self._lay = _rigid_layout if distances[1] < _BOUND * hill_radius(pattern.system) else _pulsating_layout
         self._size = float(distances.min())
         # A small orbit keeps its own, faster clock.
         self._pace = min(1.0, self._size / float(np.median(lengths(nodes[:, 3:]))))
         track = pattern.states(np.linspace(0, min(laps, _TRACK_LAPS) * pattern.period, _TRACK_POINTS))
         self._track = KDTree(track[:, :3])
+
+    def phases_by_eclipse(self, start: float) -> Float[np.ndarray, "phases"]:
+        ephemeris, (system, period, states) = ephemeris_of(self._model), self._pattern
+        layout = functools.partial(self._lay, ephemeris, system, start)
+        return phases_by_eclipse(ephemeris, states, period, self._angles[-1] / period, layout)
 
     def at_once(self, start: float) -> Chain:
         """Every revolution keeps the date that the circular problem gives it, and so a resonance keeps its phase."""
@@ -142,7 +179,9 @@ class _Transition:
         return np.append(first, later[: np.searchsorted(later, until) + 1])
 
     def _guess(self, date: float, angles: np.ndarray) -> Chain:
-        return self._lay(self._model, self._pattern.system, date, angles - angles[0], self._pattern.states(angles))
+        system, nodes = self._pattern.system, self._pattern.states(angles)
+        dates, states = self._lay(ephemeris_of(self._model), system, date, angles - angles[0], nodes)
+        return Chain(self._model, states, dates, tolerance=TOLERANCE)
 
     def _coasted(self, closed: Chain, reached: float) -> Chain | None:
         """The whole orbit, if it stays near the pattern to the end by itself, as a stable one does."""
@@ -227,28 +266,33 @@ def _node_angles(pattern: _Pattern, laps: float) -> Float[np.ndarray, "nodes"]:
     return angles[calm]
 
 
-def _pulsating_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+def _pulsating_layout(
+    model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """An orbit that both bodies shape swells with their distance, and keeps step with their turning."""
-    dates = dates_at(ephemeris_of(model), system, start, angles)
-    return Chain(model, ephemeris_of(model).from_rotating(system, nodes, dates), dates, tolerance=TOLERANCE)
+    dates = dates_at(model, system, start, angles)
+    return dates, np.asarray(model.from_rotating(system, nodes, dates))
 
 
-def _rigid_guess(model: Model, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray) -> Chain:
+def _rigid_layout(
+    model: Ephemeris, system: RTBP, start: float, angles: np.ndarray, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """An orbit bound to the smaller body keeps its size in km, and its period in seconds."""
     assert system.units is not None
     dates = start + angles * system.units.time_s
-    (planets := ephemeris_of(model).planets).require_dates(dates)
-    frame = rotating_frame(planets, system, dates)
+    model.require_times(dates)
+    frame = rotating_frame(model.planets, system, dates)
     axes = frame.matrix[:, :3, :3] / lengths(frame.matrix[:, :3, :3])[..., None]
-    inertial = convert(system, nodes, 0.0, target=Frame("inertial", "smaller", "km")).reshape(-1, 2, 3) @ axes
-    return Chain(model, frame.origin + inertial.reshape(-1, 6), dates, tolerance=TOLERANCE)
+    inertial = np.asarray(convert(system, nodes, 0.0, target=Frame("inertial", "smaller", "km")))
+    turned = inertial.reshape(*inertial.shape[:-1], 2, 3) @ axes
+    return dates, np.asarray(frame.origin + turned.reshape(*turned.shape[:-2], 6))
 
 
 def dates_at(model: Ephemeris, system: RTBP, start: float, angles: np.ndarray) -> Float[np.ndarray, "nodes"]:
     """When the real bodies have turned by these angles."""
     assert system.units is not None
     unit = system.units.time_s
-    model.planets.require_dates(start, start + 0.97 * angles[-1] * unit)
+    model.require_times(np.array([start, start + 0.97 * angles[-1] * unit]))
     beyond = start + (angles[-1] * 1.02 + 0.5) * unit
     dates = np.linspace(start, min(beyond, model.span[1]), int(20 * angles[-1]) + 20)
     rates = np.asarray(rotating_frame(model.planets, system, (dates[1:] + dates[:-1]) / 2).rate)

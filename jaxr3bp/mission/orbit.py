@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core.arrays import Tensor, is_traced, lengths, namespace, to_device, to_host, within
+from ..core.concrete import require_concrete
 from ..core.errors import InputError, SolveError
 from ..flow.propagation import Flow, propagate_on_host
 from ..model.dates import DAY, Dates, as_et, as_seconds
@@ -19,6 +20,8 @@ from ..shooting.chain import Chain
 from ..shooting.samples import Samples, with_middles
 from ..tori.level import ACTION_SCALE
 from ..tori.nhim import NHIM
+from .eclipses import Eclipse, find_eclipses
+from .interpolation import Interpolant
 
 # Rounding in the Sun's pull, on the craft less on the Earth, is not far below this.
 TOLERANCE = 1e-13
@@ -132,6 +135,18 @@ class EphemerisOrbit(eqx.Module):
             A state for each row, in the units of `system`, as `Ephemeris.to_rotating` gives it.
         """
         return self.ephemeris.to_rotating(self.system, self.states, self.et)
+
+    def eclipses(self) -> list[Eclipse]:
+        """The passes through the shadows of the Earth and the Moon. `Section.shadow` gives their slopes.
+
+        Returns:
+            Each `Eclipse`, in order of entry.
+
+        Raises:
+            InputError: Under a JAX transformation.
+        """
+        require_concrete("eclipses", self)
+        return find_eclipses(self.ephemeris, Interpolant(self.et, self.states, self.segment))
 
     def chain(self) -> Chain:
         """The rows as a `Chain`, whose `fly` gives the gaps from row to row and the closest approaches.

@@ -18,6 +18,7 @@ from .kernel import read_kernel
 from .planets import Planets
 from .rotating import RotatingFrame, rotating_frame
 from .rtbp import RTBP
+from .shadows import SHADING_BODIES, sunlight
 from .systems import AU_KM, EARTH_MOON
 
 # In km³/s², from the notes in JPL's DE440 kernel (Park, Folkner, Williams and Boggs 2021).
@@ -53,8 +54,8 @@ class Ephemeris(eqx.Module):
         kernel: The path of a planetary SPK file. By default JPL's DE440, which covers 1550 to 2650.
         bodies: Those that pull, besides the Earth. By default the Sun, the Moon and the planets from "mercury" to
             "neptune", each at the barycentre of its system. There is also "pluto".
-        radiation_pressure: A push away from the Sun, in m/s² at 1 AU. It falls with the square of the distance,
-            and there is no shadow.
+        radiation_pressure: A push away from the Sun, in m/s² at 1 AU. It falls with the square of the distance.
+        shadows: Whether the Earth and the Moon shield a craft from that pressure.
         gm: Values in km³/s² for any of the bodies by name, in place of DE440's.
         span: The first and last date to load from the kernel, as `parse_date` takes them. By default all of it.
         earth_degree: The degree and order of the Earth's field. 0 is a point mass, and up to 4 needs no file. Above 24
@@ -69,6 +70,7 @@ class Ephemeris(eqx.Module):
         bodies: The names of those that pull, the Earth first.
         gm: The gravitational parameter of each of `bodies`, in km³/s².
         radiation_pressure: In m/s² at 1 AU.
+        shadows: Whether the pressure heeds them.
         earth_field: None for a point mass. Otherwise it has the `degree`, and the fully normalised `cosines` and
             `sines`, indexed by degree and order.
         moon_field: The same for the Moon.
@@ -87,6 +89,7 @@ class Ephemeris(eqx.Module):
     gm: Float[Tensor, "bodies"]
     radiation_pressure: Float[Tensor, ""]
     bodies: tuple[str, ...] = eqx.field(static=True)
+    shadows: bool = eqx.field(static=True, default=False)
     earth_field: GravityField | None = None
     moon_field: GravityField | None = None
     error_units: ClassVar[tuple[float, float]] = 1e5, 1.0
@@ -97,6 +100,7 @@ class Ephemeris(eqx.Module):
         *,
         bodies: Sequence[str] = DEFAULT_BODIES,
         radiation_pressure: ArrayLike = 0.0,
+        shadows: bool = False,
         gm: Mapping[str, ArrayLike] | None = None,
         span: tuple[Date, Date] | None = None,
         earth_degree: int = 0,
@@ -112,6 +116,11 @@ class Ephemeris(eqx.Module):
         masses = [_amount(given.get(body, DE440_GM[body]), f"the gm of {body}") for body in self.bodies]
         self.gm = namespace(masses).stack(masses)
         self.radiation_pressure = _amount(radiation_pressure, "radiation_pressure")
+        if shadows not in (True, False):
+            raise InputError(f"shadows must be True or False, not {shadows!r}")
+        if shadows and not is_traced(self.radiation_pressure) and self.radiation_pressure == 0:
+            raise InputError("shadows change only the radiation pressure, which is zero. Eclipses are found without")
+        self.shadows = bool(shadows)
         dates = None if span is None else _dates(span)
         if isinstance(kernel, Planets):
             self.planets = kernel if dates is None else kernel.cut(*dates)
@@ -164,19 +173,24 @@ class Ephemeris(eqx.Module):
     ) -> Float[Tensor, "*batch 6"]:
         """The field at the date `start` + `elapsed`. Rounded to one float, that date would shake the Moon by 0.1 mm."""
         gm, pressure, state = to_host((self.gm, self.radiation_pressure, state))
-        others = [*self.bodies[1:], *["sun"][: "sun" not in self.bodies]]
+        others = [*self.bodies[1:], *(body for body in ("sun", "moon")[: 1 + self.shadows] if body not in self.bodies)]
         places = self.planets.positions(others, start, elapsed)
         position = state[..., :3]
         towards = inverse_square(places - position[..., None, :])
         tides = (towards - inverse_square(places))[..., : len(gm) - 1, :]
         push = pressure * (AU_KM**2 / 1000) * towards[..., others.index("sun"), :]
+
+        def offset(body: str) -> Tensor:
+            return position if body == "earth" else position - places[..., others.index(body), :]
+
+        for body, radius in zip(SHADING_BODIES, self.radii) if self.shadows else ():
+            push = push * sunlight(-offset("sun"), -offset(body), radius)[..., None]
         pulls, acceleration = gm[1:, None] * tides, -gm[0] * inverse_square(position) - push
         for terms in dict.fromkeys(map(_MINOR_TERMS.get, self.bodies[1:])):
             pull = sum(pulls[..., at, :] for at, body in enumerate(self.bodies[1:]) if _MINOR_TERMS.get(body) == terms)
             acceleration = acceleration + (pull if terms is None else minor(pull, terms))
         for body, field in self.fields.items():
-            offset = position if body == "earth" else position - places[..., others.index(body), :]
-            acceleration = acceleration + gm[self.bodies.index(body)] * field.pull(start, elapsed, offset)
+            acceleration = acceleration + gm[self.bodies.index(body)] * field.pull(start, elapsed, offset(body))
         xp = namespace(acceleration)
         return xp.concatenate(xp.broadcast_arrays(state[..., 3:], acceleration), axis=-1)
 
@@ -282,6 +296,10 @@ def ephemeris_of(model: Any) -> Ephemeris:
             f"holds {len(found) or 'none'}"
         )
     return found[0]
+
+
+def ephemeris_or_de440(model: Any) -> Ephemeris:
+    return Ephemeris() if model is None else ephemeris_of(model)
 
 
 def inverse_square(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:

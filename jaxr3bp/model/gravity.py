@@ -86,7 +86,7 @@ class GravityField(eqx.Module):
         fixed = (matrix @ position[..., None])[..., 0] / self.radius_km
         if self.degree > _MOST_TAYLOR_DEGREE:
             fixed = too_large(fixed, f"a gravity field above degree {_MOST_TAYLOR_DEGREE}")
-        pull = harmonic_pull(*to_host((self.cosines, self.sines)), fixed)
+        pull = harmonic_pull(to_host(self.cosines), to_host(self.sines), fixed)
         return (pull[..., None, :] @ matrix)[..., 0, :] / self.radius_km**2
 
 

@@ -16,7 +16,7 @@ from ..core.errors import InputError
 from .rtbp import RTBP, Units
 
 AU_KM = 149_597_870.7
-_SUN_RADIUS_KM = 695_700.0
+SUN_RADIUS_KM = 695_700.0
 _SYNODIC_MONTH_DAYS, _SIDEREAL_MONTH_DAYS = 29.530589, 27.321662
 
 
@@ -27,7 +27,7 @@ def _time_unit(period_days: float) -> float:
 # The mass ratio counts the Moon with the Earth, as Delshams, Gidea and Roldan do.
 SUN_EARTH = RTBP(
     3.040423398444176e-6,
-    Units(AU_KM, _time_unit(365.256363), (_SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
+    Units(AU_KM, _time_unit(365.256363), (SUN_RADIUS_KM, 6378.137), "sun-earth", ("Sun", "Earth")),
 )
 """The Sun and the Earth with the Moon's mass, as in the paper. They orbit 1 au apart in a sidereal year."""
 EARTH_MOON = RTBP(
@@ -35,7 +35,7 @@ EARTH_MOON = RTBP(
 )
 """The Earth and the Moon, as in JPL's catalogue. Its units make the month 27.85 days."""
 SUN_JUPITER = RTBP(
-    9.537e-4, Units(5.2026 * AU_KM, _time_unit(4332.589), (_SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
+    9.537e-4, Units(5.2026 * AU_KM, _time_unit(4332.589), (SUN_RADIUS_KM, 71492.0), "sun-jupiter", ("Sun", "Jupiter"))
 )
 """The Sun and Jupiter. They orbit 5.2026 au apart in Jupiter's sidereal period."""
 SATURN_TITAN = RTBP(
@@ -44,12 +44,12 @@ SATURN_TITAN = RTBP(
 )
 """Saturn and Titan, as in JPL's catalogue."""
 SUN_EARTH_JPL = RTBP(
-    3.0542e-6, Units(AU_KM, 5022635.34820215, (_SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
+    3.0542e-6, Units(AU_KM, 5022635.34820215, (SUN_RADIUS_KM, 6378.0), "sun-earth-jpl", ("Sun", "Earth"))
 )
 """The Sun and the Earth, as in JPL's catalogue. Its mass ratio is 0.45% larger than that of `SUN_EARTH`."""
 SUN_MARS = RTBP(
     3.227154996101724e-7,
-    Units(208321281.703548, 8253621.92588451, (_SUN_RADIUS_KM, 3389.5), "sun-mars", ("Sun", "Mars")),
+    Units(208321281.703548, 8253621.92588451, (SUN_RADIUS_KM, 3389.5), "sun-mars", ("Sun", "Mars")),
 )
 """The Sun and Mars, as in JPL's catalogue. Its units make a revolution 600 days."""
 JUPITER_EUROPA = RTBP(

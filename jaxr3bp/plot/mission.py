@@ -9,7 +9,10 @@ from ..core.arrays import as_count
 from ..core.errors import InputError
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
+from ..mission.track import Track, nearest_system
 from ..model.dates import DAY, format_date
+from ..model.ephemeris import ephemeris_or_de440
+from ..model.protocol import Model
 from ..model.rotating import real_pair
 from ..model.rtbp import RTBP, Units
 from ..tori.level import ACTION_SCALE
@@ -21,45 +24,69 @@ _MOON_DAYS = 2
 _GEOCENTRIC = RTBP(0.5, Units(1.0, 1.0, bodies=("", "Earth")))
 
 
-def ephemeris_orbit(orbit: EphemerisOrbit, ax: Any = None, *, frame: str = "rotating", view: str | None = None) -> Any:
+def ephemeris_orbit(
+    orbit: EphemerisOrbit | Track,
+    ax: Any = None,
+    *,
+    frame: str = "rotating",
+    view: str | None = None,
+    system: RTBP | None = None,
+    model: Model | None = None,
+) -> Any:
     """An orbit of the ephemeris, with a transfer's first and last turns picked out.
 
     Args:
-        orbit: From `to_ephemeris` or `ephemeris_transfer`.
+        orbit: From `to_ephemeris`, `ephemeris_transfer` or `read_ephemeris`.
         ax: The axes, by default new ones.
-        frame: "rotating" is that of the orbit's system, from the smaller primary and at the bodies' mean distance.
+        frame: "rotating" is that of `system`, from the smaller primary and at the bodies' mean distance.
             "inertial" is ICRF, from the Earth.
         view: "xyz", "xy", "xz" or "yz". By default "xyz", or "xy" on flat axes.
+        system: A Sun–Earth or an Earth–Moon system. By default the orbit's own, or that of `Track.rotating`.
+        model: Gives the bodies' positions. By default the orbit's own, or DE440 for a `Track`.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: For an unknown frame or view, or a 3-D view on flat axes.
+        InputError: For an unknown frame or view, a 3-D view on flat axes, or a system for the inertial frame.
     """
+    if not isinstance(orbit, EphemerisOrbit | Track):
+        raise InputError(f"ephemeris_orbit takes an EphemerisOrbit or a Track, not a {type(orbit).__name__}")
     if frame not in ("rotating", "inertial"):
         raise InputError(f'the frame must be "rotating" or "inertial", not {frame!r}')
-    moon = np.asarray(orbit.ephemeris.state_of("moon", orbit.et))
+    if frame == "inertial" and system is not None:
+        raise InputError("system names a rotating frame, and the inertial one has none")
+    if system is None:
+        system = nearest_system(orbit) if isinstance(orbit, Track) else orbit.system
+    bodies = ephemeris_or_de440(orbit.model if model is None and isinstance(orbit, EphemerisOrbit) else model)
+    both = np.stack([orbit.states, np.asarray(bodies.state_of("moon", orbit.et))])
     if frame == "rotating":
-        space, states = Space(orbit.system, ax, view), np.asarray(orbit.rotating())
-        moon = np.asarray(orbit.ephemeris.to_rotating(orbit.system, moon, orbit.et))
+        space, (states, moon) = Space(system, ax, view), np.asarray(bodies.to_rotating(system, both, orbit.et))
     else:
-        space, shift = Space(_GEOCENTRIC, ax, view), 0.5 * np.eye(6)[0]
-        states, moon = orbit.states + shift, moon + shift
-    if frame == "inertial" or real_pair(orbit.system) == "sun-earth":
+        space, (states, moon) = Space(_GEOCENTRIC, ax, view), both + 0.5 * np.eye(6)[0]
+    if frame == "inertial" or real_pair(system) == "sun-earth":
         space.draw(moon[orbit.et < orbit.et[0] + 30 * DAY], color=GREEN, linewidth=0.6, label="Moon")
-    if orbit.tori is None or orbit.tori[0] == orbit.tori[1]:
-        space.draw(states, color=BLUE, linewidth=0.6)
+    joints = np.flatnonzero(np.diff(orbit.segment))
+    if isinstance(orbit, Track):
+        for piece in np.split(states, joints + 1):
+            space.draw(piece, color=BLUE, linewidth=0.6)
     else:
-        first, last = orbit.end_turns()
-        space.draw(states, color=GREY, linewidth=0.8)
-        space.draw(states[orbit.et <= first[-1]], color=BLUE, label="first turn")
-        space.draw(states[orbit.et >= last[0]], color=ORANGE, label="last turn")
-    if len(burns := np.flatnonzero(np.diff(orbit.segment))):
-        space.draw(states[burns, None], "^", color="black", markersize=5, label="burn")
+        _draw_orbit(space, orbit, states)
+        if len(joints):
+            space.draw(states[joints, None], "^", color="black", markersize=5, label="burn")
     space.mark_primary()
     legend(space.ax, 5)
     return space.ax
+
+
+def _draw_orbit(space: Space, orbit: EphemerisOrbit, states: np.ndarray) -> None:
+    if orbit.tori is None or orbit.tori[0] == orbit.tori[1]:
+        space.draw(states, color=BLUE, linewidth=0.6)
+        return
+    first, last = orbit.end_turns()
+    space.draw(states, color=GREY, linewidth=0.8)
+    space.draw(states[orbit.et <= first[-1]], color=BLUE, label="first turn")
+    space.draw(states[orbit.et >= last[0]], color=ORANGE, label="last turn")
 
 
 def flyby(orbit: EphemerisOrbit, index: int = 0, ax: Any = None, *, view: str | None = "xy") -> Any:

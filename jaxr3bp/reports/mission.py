@@ -1,10 +1,14 @@
-"""The report of an orbit or a transfer in the ephemeris."""
+"""The report of an orbit or a transfer in the ephemeris, or of a file that holds one."""
 
+import functools
 from typing import Any
 
 from ..io.ephemeris.export import describe_forces
 from ..mission.keeping import StationKeeping
 from ..mission.orbit import EphemerisOrbit
+from ..mission.track import Track
+from ..model.ephemeris import Ephemeris
+from ..model.rtbp import RTBP
 from ..plot.mission import actions_by_date, ephemeris_orbit, flyby, keeping_cost
 from ..plot.style import BLUE
 from ..plot.transfers import action_history, trajectory
@@ -35,12 +39,8 @@ def mission_report(
     if summary["burns"]:
         page.table(["Date", "m/s"], [[burn["date"], burn["m_s"]] for burn in summary["burns"]], "Its burns.", digits=3)
 
-    page.heading("Both frames")
-    frame = "In the frame that turns and pulsates with the two bodies"
-    page.viewer(f"{frame}.", orbit.system, [Curve(orbit.rotating(), BLUE, width=0.9)])
-    for view in ("xy", "yz"):
-        page.figure(f"rotating-{view}", f"{frame}, on the {view} plane.", ephemeris_orbit, orbit, view=view)
-    page.figure("inertial", "From the Earth, in ICRF axes.", ephemeris_orbit, orbit, frame="inertial", view="xy")
+    _add_frames(page, orbit, orbit.system)
+    add_eclipses(page, summary["eclipses"])
     if orbit.nhim is not None:
         _add_actions(page, orbit, summary)
     if circular is not None:
@@ -48,6 +48,59 @@ def mission_report(
     if keeping is not None:
         _add_keeping(page, keeping, summary["station_keeping"])
     return page.html()
+
+
+def track_report(track: Track, summary: dict[str, Any], system: RTBP, model: Ephemeris) -> str:
+    page = Page(track.name)
+    rows = [
+        ["First row, in TDB", summary["epoch"]],
+        ["Last row", summary["end_date"]],
+        ["Rows", summary["rows"]],
+        ["Segments", summary["segments"]],
+        ["Nearest row to the Earth's centre, km", f"{summary['closest_earth_km']:,.0f}"],
+        ["Nearest row to the Moon's centre, km", f"{summary['closest_moon_km']:,.0f}"],
+    ]
+    page.table(["", "Value"], rows, "The file.")
+    _add_frames(page, track, system, model=model)
+    page.heading("Burns")
+    page.paragraph(f"The changes of velocity that these forces do not explain. {summary['model_note']}")
+    burns = [[burn["date"][:19], burn["seconds"], burn["m_s"]] for burn in summary["burns"]]
+    page.table(
+        ["Last row before, in TDB", "Seconds to the first after", "m/s"], burns, f"{len(burns)} found.", digits=5
+    )
+    add_eclipses(page, summary["eclipses"])
+    return page.html()
+
+
+def add_eclipses(page: Page, eclipses: list[dict[str, Any]]) -> None:
+    page.heading("Eclipses")
+    if not eclipses:
+        page.paragraph("It enters neither the Earth's shadow nor the Moon's.")
+        return
+    header = ["Body", "Entry, in TDB", "Exit", "Minutes", "Of them total", "Share of the Sun hidden"]
+    rows = [
+        [
+            each["body"].title(),
+            each["entry"][:19],
+            each["exit"][:19],
+            each["minutes"],
+            each["umbra_minutes"],
+            each["depth"],
+        ]
+        for each in eclipses
+    ]
+    page.table(header, rows, "From first to last contact.", digits=3)
+
+
+def _add_frames(page: Page, orbit: EphemerisOrbit | Track, system: RTBP, model: Ephemeris | None = None) -> None:
+    page.heading("Both frames")
+    frame = "In the frame that turns and pulsates with the two bodies"
+    rotating = orbit.rotating(system, model=model) if isinstance(orbit, Track) else orbit.rotating()
+    page.viewer(f"{frame}.", system, [Curve(rotating, BLUE, width=0.9)])
+    draw = functools.partial(ephemeris_orbit, model=model)
+    for view in ("xy", "yz"):
+        page.figure(f"rotating-{view}", f"{frame}, on the {view} plane.", draw, orbit, view=view, system=system)
+    page.figure("inertial", "From the Earth, in ICRF axes.", draw, orbit, frame="inertial", view="xy")
 
 
 def _add_actions(page: Page, orbit: EphemerisOrbit, summary: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from ..plot.optimal import controls, end_outlines, optimal_transfer, primer
 from ..plot.style import BLUE, GREEN, GREY
 from ..targeting.result import OptimalTransfer
 from ..targeting.rows import in_rotating_frame, transfer_rows
+from .mission import add_eclipses
 from .page import Curve, Page
 
 _COLUMNS = {
@@ -43,4 +44,6 @@ def optimal_report(transfer: OptimalTransfer, summary: dict[str, Any], title: st
     page.figure("controls", "When the engine runs." if is_steered else "The size of each burn.", controls, transfer)
     rule = "The engine runs where it is over one." if is_steered else "Over one, a further burn would pay."
     page.figure("primer", f"The primer vector. {rule * (summary['least'] == 'fuel')}", primer, transfer)
+    if "eclipses" in summary:
+        add_eclipses(page, summary["eclipses"])
     return page.html()

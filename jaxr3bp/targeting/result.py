@@ -11,6 +11,7 @@ from ..core.arrays import Tensor, namespace, scalar, to_device, to_host, within
 from ..core.concrete import require_concrete
 from ..core.errors import SolveError
 from ..core.slopes import unknown_slopes
+from ..mission.eclipses import Eclipse
 from ..model.dates import DAY, Date, parse_date
 from ..model.ephemeris import Ephemeris, ephemeris_of
 from ..model.protocol import Model, require_plain_rtbp
@@ -23,6 +24,7 @@ from ..shooting.patches import Patches
 from .engine import physical_units
 from .primer import costates, primer
 from .refining import adapted
+from .rows import in_smooth_pieces
 from .search import by_cost, each
 from .statement import EXACT, Statement
 from .transition import real_guess, real_statement
@@ -149,6 +151,17 @@ class OptimalTransfer(eqx.Module):
         wanted = self._times(times, "primer")
         vectors = primer(self.statement, self.patches, np.asarray(self.costates), wanted.ravel())
         return to_device(vectors.reshape(*wanted.shape, 3))
+
+    def eclipses(self) -> list[Eclipse]:
+        """The passes through the shadows of the Earth and the Moon.
+
+        Returns:
+            Each `Eclipse`, in order of entry.
+
+        Raises:
+            InputError: If the transfer is not in the ephemeris, or under a JAX transformation.
+        """
+        return in_smooth_pieces(self).eclipses()
 
     def to_ephemeris(self, epoch: Date, model: Model | None = None) -> "OptimalTransfer":
         """The optimum near this transfer in the real solar system, with the same ends, engine and limits.

@@ -1,6 +1,6 @@
 """A transfer as rows that are close enough to draw and to interpolate."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,7 +10,9 @@ from ..core.errors import InputError
 from ..mission.orbit import EphemerisOrbit
 from ..model.ephemeris import ephemeris_of, has_ephemeris
 from ..model.systems import EARTH_MOON
-from .result import OptimalTransfer
+
+if TYPE_CHECKING:
+    from .result import OptimalTransfer
 
 _ROW_SHARE = 0.07  # of the local time
 _FEWEST_STEPS = 8  # of a piece that a reader has to interpolate by itself
@@ -26,7 +28,7 @@ class TransferRows(NamedTuple):
     thrust: Float[np.ndarray, "rows 3"]  # held until the next row
 
 
-def _along_arcs(transfer: OptimalTransfer, fewest: Int[np.ndarray, "#arcs"] | int) -> tuple[np.ndarray, ...]:
+def _along_arcs(transfer: "OptimalTransfer", fewest: Int[np.ndarray, "#arcs"] | int) -> tuple[np.ndarray, ...]:
     """The arc, the time and the state of rows from the start of each arc to its end."""
     require_concrete("sampling a transfer", transfer)
     statement, patches = transfer.statement, transfer.patches
@@ -37,7 +39,7 @@ def _along_arcs(transfer: OptimalTransfer, fewest: Int[np.ndarray, "#arcs"] | in
     return arc, times, statement.states_at(patches, times, arc)
 
 
-def transfer_rows(transfer: OptimalTransfer) -> TransferRows:
+def transfer_rows(transfer: "OptimalTransfer") -> TransferRows:
     arc, times, states = _along_arcs(transfer, 1)
     burns, patches = np.asarray(transfer.burns), transfer.patches
     is_burn, before = np.asarray(burns.any(axis=1)), patches.states[:1] - burns[:1] @ np.eye(3, states.shape[1], 3)
@@ -53,8 +55,8 @@ def transfer_rows(transfer: OptimalTransfer) -> TransferRows:
     )
 
 
-def in_smooth_pieces(transfer: OptimalTransfer) -> EphemerisOrbit:
-    """For the writers of ephemeris files alone: a new segment begins at each burn and at each change of thrust."""
+def in_smooth_pieces(transfer: "OptimalTransfer") -> EphemerisOrbit:
+    """For its rows alone, since it has no engine: a new segment begins at each burn and at each change of thrust."""
     if not has_ephemeris(transfer.model):
         raise InputError("this transfer has no real dates: use its to_ephemeris first")
     vectors = transfer.patches.vectors
@@ -66,7 +68,9 @@ def in_smooth_pieces(transfer: OptimalTransfer) -> EphemerisOrbit:
     return EphemerisOrbit(transfer.model, system, times[kept], states[kept, :6], piece[arc[kept]])
 
 
-def in_rotating_frame(transfer: OptimalTransfer, times: np.ndarray, states: np.ndarray) -> Float[np.ndarray, "rows 6"]:
+def in_rotating_frame(
+    transfer: "OptimalTransfer", times: np.ndarray, states: np.ndarray
+) -> Float[np.ndarray, "rows 6"]:
     if transfer.system is None:
         raise InputError("this transfer has no circular problem, and so no rotating frame: draw its states yourself")
     if not has_ephemeris(transfer.model):

@@ -8,13 +8,17 @@ import numpy as np
 from ...core.arrays import lengths
 from ...core.concrete import require_concrete
 from ...core.errors import InputError
+from ...mission.eclipses import Eclipse
+from ...mission.interpolation import Interpolant
 from ...mission.orbit import EphemerisOrbit
+from ...mission.track import Track, check_track, coasting_model
 from ...model.dates import DAY, format_dates
 from ...model.ephemeris import DE440_GM, Ephemeris, ephemeris_of
 from ...model.protocol import Model
+from ...model.rtbp import SECONDS_PER_YEAR
 from ...targeting.result import OptimalTransfer
 from ...targeting.rows import in_smooth_pieces
-from .oem_message import Segment
+from .oem_message import FEWEST_ROWS, Segment
 
 
 def check_rows(orbit: EphemerisOrbit) -> None:
@@ -32,11 +36,23 @@ def check_rows(orbit: EphemerisOrbit) -> None:
         raise InputError(f"the orbit's et must rise, and repeat only at a burn: see row {wrong[0] + 2}")
 
 
-def _segments_of(orbit: EphemerisOrbit) -> list[Segment]:
-    check_rows(orbit)
+def _segments_of(orbit: EphemerisOrbit | Track) -> list[Segment]:
+    if isinstance(orbit, Track):
+        check_track(orbit)
+    else:
+        check_rows(orbit)
     cuts = np.flatnonzero(np.diff(orbit.segment)) + 1
-    parts = (np.split(np.asarray(part, dtype=float), cuts) for part in (orbit.et, orbit.states))
+    parts = (np.split(np.array(part, dtype=float), cuts) for part in (orbit.et, orbit.states))
     return [Segment(*pair) for pair in zip(*parts)]
+
+
+def _filled(segment: Segment) -> Segment:
+    """With enough rows between its own for any reader to interpolate it."""
+    if not 1 < (count := len(segment.et)) < FEWEST_ROWS:
+        return segment
+    parts = math.ceil((FEWEST_ROWS - 1) / (count - 1))
+    et = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), segment.et)
+    return Segment(et, Interpolant(*segment, np.zeros(count, dtype=int))(et))
 
 
 def describe_forces(whole: Model) -> list[str]:
@@ -46,6 +62,7 @@ def describe_forces(whole: Model) -> list[str]:
         f"{body} {gm!r}" for body, gm in zip(model.bodies, np.asarray(model.gm).tolist()) if gm != DE440_GM[body]
     ]
     pressure = float(model.radiation_pressure)
+    shadows = "the shadows of the Earth and the Moon" if model.shadows else "no shadow"
     return [
         f"Point masses at the positions of {model.planets.name}: {', '.join(model.bodies)}.",
         "Each planet but the Earth is the barycentre of its system.",
@@ -54,7 +71,7 @@ def describe_forces(whole: Model) -> list[str]:
             f"The {body.title()} has the field of {field.name} to degree {field.degree}, oriented by {field.axes.name}."
             for body, field in model.fields.items()
         ),
-        f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with no shadow." if pressure else "No radiation pressure.",
+        f"Radiation pressure: {pressure!r} m/s^2 at 1 AU, with {shadows}." if pressure else "No radiation pressure.",
         *[f"The user's model {type(whole).__name__} adds forces of its own."] * (type(whole) is not Ephemeris),
     ]
 
@@ -67,6 +84,7 @@ def summarize_forces(whole: Model) -> dict[str, Any]:
         "kernel": model.planets.name,
         "bodies": list(model.bodies),
         "radiation_pressure": float(model.radiation_pressure),
+        "shadows": model.shadows,
         "gravity_fields": {
             body: {"field": field.name, "degree": field.degree, "orientation": field.axes.name}
             for body, field in model.fields.items()
@@ -74,8 +92,12 @@ def summarize_forces(whole: Model) -> dict[str, Any]:
     }
 
 
-def segments_and_comments(orbit: EphemerisOrbit | OptimalTransfer) -> tuple[list[Segment], list[str]]:
+def segments_and_comments(orbit: EphemerisOrbit | OptimalTransfer | Track) -> tuple[list[Segment], list[str]]:
     """All that an ephemeris file holds."""
+    if isinstance(orbit, Track):
+        return list(map(_filled, _segments_of(orbit))), [
+            f"The rows of {orbit.name}, from a file. Its forces are not known."
+        ]
     if isinstance(orbit, EphemerisOrbit):
         return _segments_of(orbit), describe_forces(orbit.model)
     segments, comments = _segments_of(in_smooth_pieces(orbit)), describe_forces(orbit.model)
@@ -98,13 +120,7 @@ def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:
         **summarize_forces(orbit.model),
         "system": units and units.name,
         "mu": float(orbit.system.mu),
-        "epoch": _date(start),
-        "epoch_utc": _utc(start),
-        "end_date": _date(end),
-        "start_et": start,
-        "end_et": end,
-        "years": float(orbit.years),
-        "days": (end - start) / DAY,
+        **_dates(start, end),
         "delta_v_m_s": orbit.delta_v_m_s,
         "burns": [{"date": _date(et), "et": et, "m_s": size} for et, size in burns],
         "segments": int(orbit.segment[-1]) + 1,
@@ -113,8 +129,57 @@ def summarize_orbit(orbit: EphemerisOrbit) -> dict[str, Any]:
         "velocity_gaps_m_s": _number(gaps_m[:, 1].sum()),
         "closest_earth_km": _number(closest[0]),
         "closest_moon_km": _number(closest[1]),
+        "eclipses": summarize_eclipses(orbit.eclipses()),
     }
     return summary | _on_tori(orbit)
+
+
+def summarize_track(track: Track, model: Model | None = None, **burn_options: float) -> dict[str, Any]:
+    check_track(track)
+    model, start, end = coasting_model(track) if model is None else model, track.et.min(), track.et.max()
+    burns = track.burns(model=model, **burn_options)
+    earth, moon = lengths(np.asarray(ephemeris_of(model).separations(track.et, track.states))).min(axis=0).tolist()
+    return {
+        "name": track.name,
+        **summarize_forces(model),
+        **_dates(float(start), float(end)),
+        "delta_v_m_s": math.fsum(burn.m_s for burn in burns),
+        "burns": [
+            {"date": _date(burn.start), "et": burn.start, "seconds": burn.end - burn.start, "m_s": burn.m_s}
+            for burn in burns
+        ],
+        "segments": int(np.count_nonzero(np.diff(track.segment))) + 1,
+        "rows": len(track.et),
+        "closest_earth_km": earth,
+        "closest_moon_km": moon,
+        "eclipses": summarize_eclipses(track.eclipses(model=model)),
+    }
+
+
+def _dates(start: float, end: float) -> dict[str, Any]:
+    return {
+        "epoch": _date(start),
+        "epoch_utc": _utc(start),
+        "end_date": _date(end),
+        "start_et": start,
+        "end_et": end,
+        "years": (end - start) / SECONDS_PER_YEAR,
+        "days": (end - start) / DAY,
+    }
+
+
+def summarize_eclipses(eclipses: list[Eclipse]) -> list[dict[str, Any]]:
+    return [
+        {
+            "body": each.body,
+            "entry": _date(each.entry),
+            "exit": _date(each.exit),
+            "minutes": each.minutes,
+            "depth": each.depth,
+            "umbra_minutes": _number((each.umbra_exit - each.umbra_entry) / 60) or 0.0,
+        }
+        for each in eclipses
+    ]
 
 
 def _on_tori(orbit: EphemerisOrbit) -> dict[str, Any]:

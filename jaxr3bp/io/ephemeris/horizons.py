@@ -15,8 +15,8 @@ from ...model.date_text import MONTHS, day_number, split_julian_date
 from ...model.dates import DAY, to_et
 from ...model.systems import AU_KM
 from ..tables.cells import Line
+from .file_states import FileStates, centre_of, from_ecliptic, without_repeats
 from .spice import body_number
-from .track import FileStates, centre_of, from_ecliptic, without_repeats
 
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
 _RANGE = ("LT", "RG", "RR")

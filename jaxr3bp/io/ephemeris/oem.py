@@ -10,6 +10,7 @@ from ...core.errors import InputError
 from ...core.files import PathLike, write_text
 from ...flow.propagation import propagate_on_host
 from ...mission.orbit import EphemerisOrbit
+from ...mission.track import Track
 from ...model.dates import DEFAULT_EPOCH, Date, format_dates, parse_date
 from ...model.rtbp import RTBP, Units
 from ...model.sky import describe_model, orientation
@@ -26,7 +27,7 @@ _Rows = tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows 6"]]
 
 def write_oem(
     path: PathLike,
-    trajectory: Trajectory | EphemerisOrbit | OptimalTransfer,
+    trajectory: Trajectory | EphemerisOrbit | OptimalTransfer | Track,
     *,
     epoch: Date | None = None,
     form: str = "standard",
@@ -38,8 +39,8 @@ def write_oem(
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        trajectory: A `Trajectory` whose system has `Units`, an `EphemerisOrbit`, or an `OptimalTransfer` in the
-            ephemeris, which is written as one.
+        trajectory: A `Trajectory` whose system has `Units`, or an `EphemerisOrbit`. A `Track`, or an
+            `OptimalTransfer` in the ephemeris, is written as the latter.
         epoch: The date of t = 0, as `parse_date` takes it, by default 2030-01-01. The primaries of a named
             system then have about their real direction. An `EphemerisOrbit` has its own dates, and takes none.
         form: "standard" is version 2.0, in TDB, with Hermite interpolation. "gmat" is what GMAT reads:
@@ -50,20 +51,23 @@ def write_oem(
             an epoch, or a file for GMAT would reach outside 1972 to February 2100.
         OSError: If the file cannot be written.
     """
-    if not isinstance(trajectory, EphemerisOrbit | OptimalTransfer):
+    if not isinstance(trajectory, EphemerisOrbit | OptimalTransfer | Track):
         write_text(path, _circular_message(trajectory, DEFAULT_EPOCH if epoch is None else epoch, form))
     elif epoch is None:
         write_text(path, _ephemeris_message(trajectory, form))
     else:
-        raise InputError("an EphemerisOrbit has its own dates: leave epoch out, or compute the orbit for that epoch")
+        raise InputError(
+            f"this {type(trajectory).__name__} has its own dates: leave epoch out, or compute the orbit for that epoch"
+        )
 
 
-def _ephemeris_message(orbit: EphemerisOrbit | OptimalTransfer, form: str) -> str:
+def _ephemeris_message(orbit: EphemerisOrbit | OptimalTransfer | Track, form: str) -> str:
     (segments, comments), frame = segments_and_comments(orbit), "ICRF"
     if form == "gmat":
         frame = "EME2000"
         comments.append("The axes are the ICRF's, called EME2000 for GMAT. The frame bias of 23 mas is not applied.")
-    return format_message(segments, centre="EARTH", frame=frame, name="ORBIT", comments=comments, form=form)
+    name = orbit.name if isinstance(orbit, Track) and orbit.name.strip() else "ORBIT"
+    return format_message(segments, centre="EARTH", frame=frame, name=name, comments=comments, form=form)
 
 
 def _circular_message(trajectory: Trajectory, epoch: Date, form: str) -> str:

@@ -15,8 +15,8 @@ from ...core.text import parse_number, split_lines
 from ...model.date_text import day_number
 from ...model.dates import to_et
 from ..cut_numbers import ROWS_COMPARED, Ending, describe_cut, describe_doubt, ending_of
+from .file_states import FileStates, centre_of, from_ecliptic, without_repeats
 from .spice import body_number, solar_system_number
-from .track import FileStates, centre_of, from_ecliptic, without_repeats
 
 _EQUATORIAL = ("ICRF", "ICRF1", "ICRF2", "ICRF3", "GCRF", "EME2000", "J2000")
 _ECLIPTIC = ("ECLIPJ2000", "J2000_ECLIPTIC")

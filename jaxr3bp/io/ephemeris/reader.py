@@ -11,12 +11,13 @@ from ...core.concrete import require_concrete
 from ...core.errors import InputError
 from ...core.files import PathLike
 from ...core.text import ARCHIVES, DecodedText, read_text
+from ...mission.track import Track
 from ...model.dates import Dates, as_et
 from ...model.ephemeris import Ephemeris
+from .file_states import joined
 from .horizons import is_horizons, read_horizons
 from .oem_reader import is_oem, read_oem
 from .spk_reader import is_spice_file, read_spk
-from .track import Track, joined
 
 
 def read_ephemeris(

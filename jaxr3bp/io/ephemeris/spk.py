@@ -11,6 +11,7 @@ from ...core.errors import InputError
 from ...core.files import PathLike, atomic_file
 from ...core.version import VERSION
 from ...mission.orbit import EphemerisOrbit
+from ...mission.track import Track
 from ...model.planets import BODY_NUMBERS
 from ...targeting.result import OptimalTransfer
 from .export import segments_and_comments
@@ -21,7 +22,7 @@ DEGREE = 11
 _WINDOW = (DEGREE + 1) // 2  # each row gives a value and a slope
 
 
-def write_spk(path: PathLike, orbit: EphemerisOrbit | OptimalTransfer, *, body: int = -999) -> None:
+def write_spk(path: PathLike, orbit: EphemerisOrbit | OptimalTransfer | Track, *, body: int = -999) -> None:
     """Write a SPICE kernel of the orbit about the Earth (399), in J2000, which is SPICE's name for the ICRF.
 
     Each segment of the orbit is one of type 13 with the same rows, which SPICE interpolates by Hermite's method.
@@ -29,7 +30,7 @@ def write_spk(path: PathLike, orbit: EphemerisOrbit | OptimalTransfer, *, body: 
 
     Args:
         path: The file to write. It is replaced only once the new one is whole.
-        orbit: From `to_ephemeris` or `ephemeris_transfer`, or an `OptimalTransfer` in the ephemeris.
+        orbit: From `to_ephemeris`, `ephemeris_transfer` or `read_ephemeris`, or an `OptimalTransfer` in the ephemeris.
         body: The craft's NAIF number, which is negative.
 
     Raises:
@@ -37,7 +38,7 @@ def write_spk(path: PathLike, orbit: EphemerisOrbit | OptimalTransfer, *, body: 
             problem, or a segment has too few rows to interpolate.
         OSError: If the file cannot be written.
     """
-    if not isinstance(orbit, EphemerisOrbit | OptimalTransfer):
+    if not isinstance(orbit, EphemerisOrbit | OptimalTransfer | Track):
         raise InputError(f"write_spk takes an EphemerisOrbit, not a {type(orbit).__name__}: use to_ephemeris first")
     number = as_count(body, "body, the NAIF number of a craft,", -(2**31), -1)
     segments, forces = segments_and_comments(orbit)

@@ -13,10 +13,11 @@ from jaxtyping import Float
 
 from ...core.errors import InputError
 from ...core.files import PathLike
+from ...mission.track import Track
 from ...model.coverage import Coverage
 from ...model.ephemeris import Ephemeris
+from .file_states import CENTRES, FileStates, centre_of, from_ecliptic, joined
 from .spice import body_number, spice_alone
-from .track import CENTRES, FileStates, Track, centre_of, from_ecliptic, joined
 
 _J2000, _ECLIPJ2000 = 1, 17
 _TYPES_WITH_ROWS = (9, 13)

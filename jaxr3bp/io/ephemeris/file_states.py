@@ -1,14 +1,15 @@
-"""`Track`, and the way to it from a file's own centre, axes and light time."""
+"""The way to a `Track` from a file's own centre, axes and light time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import erfa
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ...core.arrays import lengths
 from ...core.errors import InputError
+from ...mission.track import Track
 from ...model.ephemeris import Ephemeris
 from ...model.planets import BODY_NUMBERS, SOLAR_SYSTEM_BARYCENTRE
 
@@ -17,22 +18,6 @@ CENTRES = {number: name for name, number in BODY_NUMBERS.items()} | {199: "mercu
 _LIGHT_KM_S = erfa.CMPS / 1000
 # Horizons and SPICE both turn the ICRF about x by the IAU's obliquity of 1976.
 _TO_ECLIPTIC = erfa.rx(84381.448 * erfa.DAS2R, np.eye(3))
-
-
-class Track(NamedTuple):
-    """The rows of an ephemeris file, as geometric states from the Earth's centre in ICRF axes.
-
-    Attributes:
-        et: Each row's seconds of TDB past J2000.
-        states: In km and km/s.
-        segment: Counts the file's blocks or segments from 0. Never interpolate across a change of it.
-        name: The object, as the file calls it.
-    """
-
-    et: Float[np.ndarray, "rows"]
-    states: Float[np.ndarray, "rows 6"]
-    segment: Int[np.ndarray, "rows"]
-    name: str
 
 
 class FileStates(NamedTuple):
