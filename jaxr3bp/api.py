@@ -19,7 +19,7 @@ from .io.stored.storage import load, save
 from .io.tables.jpl import Catalogue, read_catalogue
 from .io.tables.maps import read_samples
 from .mission.carry import to_ephemeris
-from .mission.keeping import StationKeeping, station_keeping
+from .mission.keeping.monte_carlo import StationKeeping, station_keeping
 from .mission.orbit import EphemerisOrbit
 from .mission.track import Track
 from .mission.transfer import ephemeris_transfer

@@ -16,6 +16,7 @@ _FAMILIES = (
     "planar, vertical, halo-north, halo-south, axial, axial-south, short, long, butterfly-north, butterfly-south, "
     "dragonfly-north, dragonfly-south, dro, dpo, lpo-east, lpo-west, resonant-P:Q or resonant-P:Q-opposite"
 )
+KEEPING_FLAGS = "errors", "keeping_law", "keeping_days", "least_burn", "insertion_errors", "pressure_error", "impulses"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -153,11 +154,19 @@ def _model_flags(parser: argparse.ArgumentParser, *, keeping: bool = True) -> An
     )
     _force_flags(group)
     if not keeping:
-        parser.set_defaults(station_keeping=None, errors=None)
+        parser.set_defaults(**dict.fromkeys(("station_keeping", *KEEPING_FLAGS)))
         return group
     group.add_argument("--station-keeping", type=int, metavar="RUNS", help="also fly it this many times, with errors")
     group.add_argument(
         "--errors", type=numbers, metavar="KM,M_PER_S,PERCENT", help="of navigation and of burns; default 1,0.01,1"
+    )
+    group.add_argument("--keeping-law", type=str.lower, choices=["regulator", "crossing"], help="default regulator")
+    group.add_argument("--keeping-days", type=number, metavar="D", help="between burns; the default suits the orbit")
+    group.add_argument("--least-burn", type=number, metavar="M_PER_S", help="a smaller correction is not made")
+    group.add_argument("--insertion-errors", type=numbers, metavar="KM,M_PER_S", help="default those of navigation")
+    group.add_argument("--pressure-error", type=number, metavar="PERCENT", help="of the radiation pressure")
+    group.add_argument(
+        "--impulses", type=numbers, metavar="M_PER_S[,DAYS]", help="unmodelled; default one between burns"
     )
     return group
 

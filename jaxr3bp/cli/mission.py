@@ -18,7 +18,7 @@ from ..io.ephemeris.spk import write_spk
 from ..io.export import summarize, write_csv
 from ..io.stored.storage import save
 from ..mission.carry import to_ephemeris
-from ..mission.keeping import MOST_RUNS, station_keeping
+from ..mission.keeping.monte_carlo import MOST_RUNS, station_keeping
 from ..mission.orbit import EphemerisOrbit
 from ..model.dates import DEFAULT_EPOCH, parse_date
 from ..model.ephemeris import DEFAULT_BODIES, Ephemeris
@@ -26,6 +26,7 @@ from ..model.rotating import real_pair
 from ..model.rtbp import RTBP
 from ..model.shadows import SHADING_BODIES
 from ..transfer.trajectory import Trajectory
+from .arguments import KEEPING_FLAGS
 from .output import output_folder
 
 _FORCE_FLAGS = (
@@ -37,8 +38,9 @@ _FORCE_FLAGS = (
     "moon_field",
     "moon_orientation",
 )
-_MODEL_FLAGS = ("kernel", "perturbers", *_FORCE_FLAGS, "station_keeping", "errors")
-_DEFAULT_ERRORS = 1.0, 0.01, 1.0
+_MODEL_FLAGS = ("kernel", "perturbers", *_FORCE_FLAGS, "station_keeping", *KEEPING_FLAGS)
+_DEFAULT_ERRORS = {"position_error_km": 1.0, "velocity_error_m_s": 0.01, "burn_error": 0.01}
+_PERCENTAGES = "burn_error", "pressure_error"
 _PERCENTS = 50, 90, 99
 
 
@@ -58,16 +60,43 @@ def chosen_forces(arguments: Namespace, **defaults: Any) -> Ephemeris:
     return Ephemeris(arguments.kernel, bodies=bodies, **defaults | given)
 
 
+def _keeping_options(arguments: Namespace) -> dict[str, Any]:
+    """Those of `station_keeping`, or none if it is not wanted."""
+    given = {name: getattr(arguments, name) for name in KEEPING_FLAGS if getattr(arguments, name) is not None}
+    if arguments.station_keeping is None:
+        if given:
+            raise InputError(f"{flag(next(iter(given)))} needs --station-keeping")
+        return {}
+
+    def named(name: str, keys: tuple[str, ...], fewest: int, meaning: str) -> dict[str, float]:
+        values = np.ravel(given.get(name, [])).tolist()
+        if name in given and not (fewest <= len(values) <= len(keys) and min(values) >= 0):
+            raise InputError(f"{flag(name)} takes {meaning}")
+        return {key: value / 100 if key in _PERCENTAGES else value for key, value in zip(keys, values)}
+
+    if arguments.pressure_error and not arguments.radiation_pressure:
+        raise InputError("--pressure-error needs --radiation-pressure")
+    one = "a number, zero or more"
+    return {
+        "runs": as_count(arguments.station_keeping, "--station-keeping", 1, MOST_RUNS),
+        "law": arguments.keeping_law or "regulator",
+        **_DEFAULT_ERRORS,
+        **named(
+            "errors", tuple(_DEFAULT_ERRORS), 3, "three numbers, zero or more: km, m/s, and the percentage of a burn"
+        ),
+        **named("insertion_errors", ("insertion_error_km", "insertion_error_m_s"), 2, "km and m/s, each zero or more"),
+        **named("impulses", ("impulse_m_s", "impulse_days"), 1, "m/s and perhaps days, each zero or more"),
+        **named("keeping_days", ("interval_days",), 1, one),
+        **named("least_burn", ("least_burn_m_s",), 1, one),
+        **named("pressure_error", ("pressure_error",), 1, one),
+    }
+
+
 def chosen_ephemeris(arguments: Namespace, system: RTBP) -> tuple[Ephemeris, float]:
     """The model and the epoch. Whatever would fail after the long work fails here."""
     real_pair(system)
     epoch = parse_date(arguments.epoch or DEFAULT_EPOCH)
-    if arguments.station_keeping is not None:
-        as_count(arguments.station_keeping, "--station-keeping", 1, MOST_RUNS)
-    if arguments.errors is not None and arguments.station_keeping is None:
-        raise InputError("--errors needs --station-keeping")
-    if arguments.errors is not None and (len(arguments.errors) != 3 or min(arguments.errors) < 0):
-        raise InputError("--errors takes three numbers, zero or more: km, m/s, and the percentage of a burn")
+    _keeping_options(arguments)
     model = chosen_forces(arguments)
     model.require_times(np.asarray(epoch))
     check_form(arguments.oem_form or "standard", epoch)
@@ -106,14 +135,11 @@ def deliver(
     save(folder / f"{name}.npz", orbit)
     write_spk(folder / "trajectory.bsp", orbit)
     write_oem(folder / "trajectory.oem", orbit, form=arguments.oem_form or "standard")
-    if arguments.station_keeping is not None:
-        position, velocity, percent = arguments.errors or _DEFAULT_ERRORS
-        errors = {"position_error_km": position, "velocity_error_m_s": velocity, "burn_error": percent / 100}
-        keeping = station_keeping(orbit, runs=arguments.station_keeping, **errors)  # type: ignore[arg-type]
+    if options := _keeping_options(arguments):
+        keeping = station_keeping(orbit, **options)
         # JSON has no infinity.
         costs = [None if math.isinf(cost) else cost for cost in keeping.percentiles(_PERCENTS).tolist()]
-        summary["station_keeping"] = errors | {
-            "runs": arguments.station_keeping,
+        summary["station_keeping"] = options | {
             "share_lost": keeping.share_lost,
             "delta_v_m_s_a_year": dict(zip(map(str, _PERCENTS), costs)),
         }

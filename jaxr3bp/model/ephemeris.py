@@ -12,6 +12,7 @@ from ..core.arrays import Tensor, as_float, finite, is_traced, namespace, to_dev
 from ..core.errors import InputError
 from ..core.files import PathLike
 from ..core.marks import minor
+from .body_axes import BodyAxes
 from .dates import Date, Dates, as_et, as_seconds
 from .gravity import GravityField, gravity_field
 from .kernel import read_kernel
@@ -300,6 +301,15 @@ def ephemeris_of(model: Any) -> Ephemeris:
 
 def ephemeris_or_de440(model: Any) -> Ephemeris:
     return Ephemeris() if model is None else ephemeris_of(model)
+
+
+def for_dates(model: Any, first: float, last: float) -> Any:
+    """The same model, with only the records of its tables that these dates need."""
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, Planets | BodyAxes)
+
+    return jax.tree.map(lambda node: node.cut(first, last) if is_table(node) else node, model, is_leaf=is_table)
 
 
 def inverse_square(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3"]:

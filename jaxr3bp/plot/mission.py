@@ -7,7 +7,7 @@ from matplotlib import dates as date_axis
 
 from ..core.arrays import as_count
 from ..core.errors import InputError
-from ..mission.keeping import StationKeeping
+from ..mission.keeping.monte_carlo import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..mission.track import Track, nearest_system
 from ..model.dates import DAY, format_date

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from ..io.ephemeris.export import describe_forces
-from ..mission.keeping import StationKeeping
+from ..mission.keeping.monte_carlo import StationKeeping
 from ..mission.orbit import EphemerisOrbit
 from ..mission.track import Track
 from ..model.ephemeris import Ephemeris
@@ -14,6 +14,17 @@ from ..plot.style import BLUE
 from ..plot.transfers import action_history, trajectory
 from ..transfer.trajectory import Trajectory
 from .page import Curve, Page
+
+_KEEPING_ASSUMPTIONS = {
+    "law": "Law",
+    "interval_days": "Days between burns",
+    "least_burn_m_s": "Least burn, m/s",
+    "insertion_error_km": "Error of insertion, km",
+    "insertion_error_m_s": "Error of insertion, m/s",
+    "pressure_error": "Error of the radiation pressure, as a share",
+    "impulse_m_s": "Unmodelled impulses, m/s",
+    "impulse_days": "Days between them",
+}
 
 
 def mission_report(
@@ -147,6 +158,8 @@ def _add_keeping(page: Page, keeping: StationKeeping, figures: dict[str, Any]) -
         f"{figures['position_error_km']:g} km, {figures['velocity_error_m_s']:g} m/s and "
         f"{100 * figures['burn_error']:g}% of each burn. Lost: {keeping.lost.sum()} of them."
     )
+    if assumed := [[label, figures[key]] for key, label in _KEEPING_ASSUMPTIONS.items() if key in figures]:
+        page.table(["", "Value"], assumed, "The further assumptions. Each error is that of one component.")
     rows = [[percent, "∞" if cost is None else cost] for percent, cost in figures["delta_v_m_s_a_year"].items()]
     page.table(["Percentile", "m/s a year"], rows, "Over all flights. A lost one counts as infinite.", digits=3)
     page.figure("keeping", "The cost of each flight.", keeping_cost, keeping)

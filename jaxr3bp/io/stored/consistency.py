@@ -7,7 +7,7 @@ import numpy as np
 
 from ...connections.channel import Channel
 from ...connections.connecting import ConnectingOrbit
-from ...mission.keeping import StationKeeping
+from ...mission.keeping.monte_carlo import StationKeeping
 from ...mission.orbit import EphemerisOrbit
 from ...model.body_axes import BodyAxes
 from ...model.ephemeris import DE440_GM, Ephemeris

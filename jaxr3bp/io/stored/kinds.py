@@ -16,11 +16,11 @@ from ...connections.channel import Channel
 from ...connections.connecting import ConnectingOrbit
 from ...connections.jumps import make_route
 from ...core.errors import InputError
-from ...mission.keeping import StationKeeping
+from ...mission.keeping.monte_carlo import StationKeeping
 from ...mission.orbit import EphemerisOrbit
 from ...model.body_axes import BodyAxes
 from ...model.dates import DAY
-from ...model.ephemeris import DE440_GM, Ephemeris, has_ephemeris
+from ...model.ephemeris import DE440_GM, Ephemeris, for_dates, has_ephemeris
 from ...model.gravity import GravityField
 from ...model.planets import Link, Planets
 from ...model.problem import NUMERICAL, Problem
@@ -98,12 +98,7 @@ def _with_own_planets(result: Any, where: Callable[[Any], Any], et: Any) -> Any:
     if type(model := where(result)) is not Ephemeris:
         raise InputError(f"cannot store an orbit in a {type(model).__name__}: only the plain Ephemeris is stored")
     model.require_times(et)
-
-    def tables(whole: Any) -> list[Any]:
-        return [where(whole).planets, *(field.axes for field in where(whole).fields.values())]
-
-    first, last = float(et[0]) - _MARGIN_S, float(et[-1]) + _MARGIN_S
-    return eqx.tree_at(tables, result, replace_fn=lambda table: table.cut(first, last))
+    return eqx.tree_at(where, result, for_dates(model, float(et[0]) - _MARGIN_S, float(et[-1]) + _MARGIN_S))
 
 
 def _with_own_dates(orbit: EphemerisOrbit) -> EphemerisOrbit:

@@ -11,7 +11,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.files import PathLike, atomic_file, read_bytes
 from ...core.version import VERSION
-from ...mission.keeping import StationKeeping
+from ...mission.keeping.monte_carlo import StationKeeping
 from ...model.ephemeris import Ephemeris, has_ephemeris
 from ...model.problem import NUMERICAL
 from .archive import Archive, Damage

@@ -1,0 +1,65 @@
+"""When an orbit is corrected, and how errors grow in between."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+from ...core.arrays import lengths
+from ...model.rotating import rotating_frame
+from ..orbit import EphemerisOrbit, fly, passing_times
+
+_USUAL_INTERVAL = 0.25  # in the time units of the orbit's system
+# An orbit whose errors grow less than this from one apoapsis to the next needs no burn in between.
+_MILD_GROWTH = 5.0
+
+
+def usual_interval(orbit: EphemerisOrbit) -> float:
+    """In seconds."""
+    assert orbit.system.units is not None
+    return _USUAL_INTERVAL * orbit.system.units.time_s
+
+
+def burn_dates(orbit: EphemerisOrbit, interval: float | None) -> Float[np.ndarray, "burns"]:
+    """With the first row and the orbit's own burns. With no interval, they suit the orbit."""
+    if interval is not None or (dates := _apoapses_if_mild(orbit)) is None:
+        dates = _evenly(orbit, usual_interval(orbit) if interval is None else interval)
+    return np.union1d(dates, [orbit.et[0], *orbit.burn_et])
+
+
+def _evenly(orbit: EphemerisOrbit, interval: float) -> np.ndarray:
+    dates = np.arange(orbit.et[0], orbit.et[-1] - interval / 2, interval)
+    passing = passing_times(orbit.model, dates, np.asarray(orbit.states_at(dates)))
+    # In a close pass a small error of position is a large one of energy.
+    return dates[passing > min(interval, np.median(passing) if len(dates) else 0.0) / 4]
+
+
+def distances_from_smaller(system_mu: float, rotating: Float[np.ndarray, "rows 6"]) -> Float[np.ndarray, "rows"]:
+    return np.asarray(lengths(rotating[:, :3] - (1 - system_mu) * np.eye(3)[0]))
+
+
+def _apoapses_if_mild(orbit: EphemerisOrbit) -> np.ndarray | None:
+    """The rows farthest from the smaller primary, no more often than the usual interval."""
+    distances = distances_from_smaller(float(orbit.system.mu), np.asarray(orbit.rotating()))
+    peaks = orbit.et[1:-1][(distances[1:-1] > distances[:-2]) & (distances[1:-1] >= distances[2:])]
+    interval, dates = usual_interval(orbit), [orbit.et[0]]
+    for date in peaks[peaks < orbit.et[-1] - interval / 2]:
+        if date >= dates[-1] + interval:
+            dates.append(date)
+    # The rows may end before another apoapsis comes, but not long before.
+    if len(dates) < 3 or orbit.et[-1] - dates[-1] > 1.5 * np.diff(dates).max():
+        return None
+    frames = np.asarray(rotating_frame(orbit.ephemeris.planets, orbit.system, np.array(dates[1:])).matrix)
+    growths = frames[1:] @ transition_matrices(orbit, np.array(dates[1:]))[:-1] @ np.linalg.inv(frames[:-1])
+    if not np.isfinite(growths).all():
+        return None
+    return np.array(dates) if np.percentile(abs(np.linalg.eigvals(growths)).max(axis=1), 75) < _MILD_GROWTH else None
+
+
+def transition_matrices(orbit: EphemerisOrbit, dates: np.ndarray) -> Float[np.ndarray, "legs 6 6"]:
+    """From each date to the next, or to the end, in short arcs: a long one would leave an unstable orbit."""
+    starts = np.union1d(dates, np.arange(dates[0], orbit.et[-1], usual_interval(orbit)))
+    arcs = fly(orbit.model, np.asarray(orbit.states_at(starts)), starts, np.append(starts[1:], orbit.et[-1]), stm=True)
+    legs = np.split(np.asarray(arcs.stm), np.searchsorted(starts, dates[1:]))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array([functools.reduce(np.matmul, leg[::-1]) for leg in legs])
