@@ -9,6 +9,8 @@ halos      a halo family against HITEN
 tori       one torus from its neighbour, and a family of 50
 assist     half-year arcs in DE440 against ASSIST at equal error, on one core each
 ephemeris  cold transfers in DE440 on five dates, and station-keeping on the last
+gravity    low Earth orbits at degree 20 against heyoka at equal error, on one core each
+keeping    1,000 runs of a year on the 9:2 halo against release ebbc0b2, on one core each
 dopri      the Taylor path against Dopri8 at equal error, on one core
 job        whole transfers, with an empty cache and with a full one
 release    the flow and arcs in DE440 against release ebbc0b2, which it takes from git, on one core each
@@ -182,6 +184,17 @@ def ephemeris(bench: Bench) -> Figures:
     return figures | {"station-keeping, 1000 runs": bench.ours("keeping", "out")}
 
 
+def gravity(bench: Bench) -> Figures:
+    worker = WORKERS / "gravity.py"
+    return bench.duel(bench.peers_python(), "heyoka", [worker, "heyoka"], [worker, "ours"], ["degree_20"], rounds=3)
+
+
+def keeping(bench: Bench) -> Figures:
+    """Each side with its own defaults."""
+    worker = [WORKERS / "ours.py", "halo_year"]
+    return bench.duel(bench.python, RELEASE, worker, worker, ["keeping_a_year"], rounds=1)
+
+
 def job(bench: Bench) -> Figures:
     return {
         "dijkstra, no refinement, cold": bench.command("transfer", "--planner", "dijkstra", "--no-refine", cache="a"),
@@ -262,6 +275,8 @@ PARTS: dict[str, Callable[[Bench], Figures]] = {
     "tori": tori,
     "assist": assist,
     "ephemeris": ephemeris,
+    "gravity": gravity,
+    "keeping": keeping,
     "dopri": lambda bench: {"dopri8": bench.ours("dopri", one_core=True)},
     "job": job,
     "release": release,

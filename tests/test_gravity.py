@@ -22,6 +22,7 @@ from jaxr3bp.model.harmonics import harmonic_pull
 SPAN = "2021-12-01", "2023-02-01"
 ET = r3.parse_date("2022-06-01")
 POINTS = np.array([[0.3, -0.9, 0.5], [-1.2, 0.1, -0.2], [0, 0, 1.05], [0, 0, -1.3], [1e-9, 0, 1.1]])
+STORED_FORCES = {"earth_degree": 2, "moon_degree": 2, "radiation_pressure": 1e-7, "shadows": True}
 LOW = np.array([5000.0, -3000, 3800, 3.89, 6.49, 0.0])
 
 
@@ -269,3 +270,10 @@ def test_only_an_orbit_with_a_field_needs_the_third_format(tmp_path):
     for each, version in ((orbit, 2), (oblate, 3)):
         r3.save(tmp_path / "orbit.npz", each)
         assert json.loads(np.load(tmp_path / "orbit.npz")["metadata"].item())["version"] == version
+
+
+def test_the_stored_orbit_of_the_third_format_opens_whole():
+    orbit = r3.load(ROOT / "tests" / "fixtures" / "format-3" / "ephemeris_orbit.npz")
+    assert orbit.model.shadows and [field.degree for field in orbit.model.fields.values()] == [2, 2]
+    whole = r3.Ephemeris(bodies=["sun", "moon"], span=orbit.model.span, **STORED_FORCES)
+    close(orbit.model(orbit.et, orbit.states), whole(orbit.et, orbit.states), 1e-18, 1e-12)

@@ -153,6 +153,13 @@ def keeping(folder: str) -> Figures:
     return figures | dict(zip(("m_s_50", "m_s_90", "m_s_99"), result.percentiles())) | {"lost": result.share_lost}
 
 
+def halo_year(_: str) -> Task:
+    halo = r3.periodic_orbit(r3.EARTH_MOON, "halo-south", "L2", resonance="9:2")
+    orbit = r3.to_ephemeris(halo, epoch="2030-01-01", revolutions=56)
+    median = float(r3.station_keeping(orbit, runs=32).percentiles(50))
+    return Task(lambda: r3.station_keeping(orbit, runs=1000), 1, {"m_s_50": median})
+
+
 def rates() -> Figures:
     channel = r3.find_channels(paper_nhim())[0]
     fit = r3.fit_scattering_map(channel)
@@ -232,7 +239,7 @@ if __name__ == "__main__":
         "optimiser": lambda: optimiser(int(sys.argv[2])),
         "scale": lambda: scale(int(sys.argv[2])),
     }
-    if duel := {"halos": halos, "equal_arcs": equal_arcs}.get(sys.argv[1]):
+    if duel := {"halos": halos, "equal_arcs": equal_arcs, "halo_year": halo_year}.get(sys.argv[1]):
         serve(duel)
     else:
         print(json.dumps(tasks[sys.argv[1]]()))
