@@ -56,6 +56,12 @@ def test_its_burns_are_found_inside_a_segment_and_between_two(track, model):
     close([burn.m_s for burn in track.burns(model=model, least_m_s=2)], [5], 0.02)
 
 
+def test_a_step_that_hides_its_burns_gives_a_warning(track, model):
+    rows = [0, 1, 49, 50]
+    with pytest.warns(r3.AccuracyWarning, match="1 of the 3 steps"):
+        assert r3.Track(*(part[rows] for part in track[:3]), "").burns(model=model) == []
+
+
 def test_artemis_has_its_four_main_burns(data):
     track = r3.read_ephemeris(data / "flown" / "Post_TLI_Orion_AsFlown_20221213_EPH_OEM.asc")
     close([burn.m_s for burn in track.burns(least_m_s=50)], [179.55, 110.63, 138.48, 292.77], rtol=0.01)

@@ -1,11 +1,13 @@
 """The burns in the rows of a flight: where the next row is not where gravity leads."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import lengths
+from ..core.errors import AccuracyWarning
 from ..model.dates import DAY
 from ..model.ephemeris import DE440_GM, ephemeris_of
 from ..model.protocol import Model
@@ -39,6 +41,12 @@ def find_burns(model: Model, et: np.ndarray, states: np.ndarray, segment: np.nda
     # Over a long gap between two segments, anything may have happened.
     rows = np.flatnonzero((np.diff(segment) == 0) | (abs(steps) <= DAY))
     changes = states[rows + 1, 3:] - np.asarray(fly(model, states[rows], et[rows], et[rows + 1]).state)[:, 3:]
+    if unseen := len(steps) - np.isfinite(changes[:, 0]).sum():
+        warnings.warn(
+            f"no burn can be seen in {unseen} of the {len(steps)} steps, which meet a body or span a gap of over a day",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     doubt = _unmodelled(model, et, states)
     burning = lengths(np.nan_to_num(changes)) > np.maximum(doubt[1:], doubt[:-1])[rows] * abs(steps[rows])
     rows, changes, burns = rows[burning], changes[burning], []
