@@ -67,6 +67,13 @@ def test_a_new_version_gets_its_own_program(store, monkeypatch):
     close(counted(jnp.cos, [])(1.0), np.cos(1.0), 1e-15)
 
 
+def test_programs_that_differ_in_a_large_constant_alone_are_kept_apart(store):
+    for _ in range(2):
+        for number in (1.0, 2.0):
+            table = np.arange(5000.0) * number
+            close(Program(lambda x, table=table: x * table, f"table {number}")(np.ones(5000)), table)
+
+
 def test_a_users_own_class_is_never_stored(store):
     class Own(eqx.Module):
         value: np.ndarray

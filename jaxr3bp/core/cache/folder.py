@@ -86,7 +86,9 @@ class CacheFolder:
         name = f"program_{uuid.uuid4().hex}"
         lowered = lower(name)
         text = lowered.as_text().replace(name, "")
-        code = self._path(f"{options} {text}", device)
+        # Newer versions of JAX keep large constants out of the text, though the stored program holds them.
+        unseen = label.name if "jax.const" in text else ""
+        code = self._path(f"{options} {text}{unseen}", device)
         trees = lowered.in_tree, lowered.out_tree
         # A cache that cannot be written only costs time.
         unwritable = contextlib.suppress(OSError, ValueError, NotImplementedError)
