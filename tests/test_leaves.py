@@ -450,7 +450,7 @@ def test_each_slope_is_right_or_nan(case):
 # What the manual lists, and the walk leaves out.
 NOT_WALKED = {
     "they have tests of their own": "close optimize",
-    "they search, build or count": "bifurcation select branch manifold chain with_solver with_controls flybys",
+    "they search, build or count": "bifurcation select branch manifold chain with_solver with_controls flybys eclipses",
     "they are flags, constants or parts": "converged clears_bodies radii span ephemeris",
     "they take no traced orbit, and raise": "end_actions",
 }

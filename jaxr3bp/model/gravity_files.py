@@ -36,7 +36,7 @@ class _Term(NamedTuple):
     cells: list[str]  # degree, order, C, and perhaps S and the errors
 
 
-class _Listing(NamedTuple):
+class _FieldFile(NamedTuple):
     gm: float
     radius_km: float
     is_normalised: bool
@@ -48,20 +48,20 @@ def read_coefficients(path: PathLike, degree: int) -> Coefficients:
     """Up to `degree`, all of which the file must hold."""
     lines = split_lines(read_text(path).content)
     try:
-        listing = _listing(lines)
-        cosines, sines = _table(listing, degree, len(lines))
+        file = _field_file(lines)
+        cosines, sines = _table(file, degree, len(lines))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if not listing.is_normalised:
+    if not file.is_normalised:
         cosines, sines = (_normalised(part) for part in (cosines, sines))
-    return Coefficients(Path(path).name, listing.gm, listing.radius_km, cosines, sines)
+    return Coefficients(Path(path).name, file.gm, file.radius_km, cosines, sines)
 
 
 def _cells(line: str) -> list[str]:
     return [cell for cell in _SEPARATORS.split(line) if cell]
 
 
-def _listing(lines: list[str]) -> _Listing:
+def _field_file(lines: list[str]) -> _FieldFile:
     filled = ((number, line.strip()) for number, line in enumerate(lines, 1) if line.strip(" \t,;"))
     above: list[str] = []
     for _, line in filled:
@@ -85,7 +85,7 @@ def _numbers(cells: list[str], place: str) -> list[float]:
     return [number for number in numbers if number is not None]
 
 
-def _icgem(header: list[str], lines: Iterator[tuple[int, str]]) -> _Listing:
+def _icgem(header: list[str], lines: Iterator[tuple[int, str]]) -> _FieldFile:
     # Free text may come first, so the last use of a keyword counts.
     keys = {cells[0].lower().removeprefix("earth_"): cells[1].lower() for cells in map(str.split, header) if cells[1:]}
     if (product := keys.get("product_type", "gravity_field")) != "gravity_field":
@@ -106,10 +106,10 @@ def _icgem(header: list[str], lines: Iterator[tuple[int, str]]) -> _Listing:
         if varies:
             warnings.warn("the gravity field's trends and periodic terms are left out", stacklevel=2)
 
-    return _Listing(gm / 1e9, radius / 1e3, _NORMS[norm], np.inf, terms())
+    return _FieldFile(gm / 1e9, radius / 1e3, _NORMS[norm], np.inf, terms())
 
 
-def _shadr(header: list[float], lines: Iterator[tuple[int, str]]) -> _Listing:
+def _shadr(header: list[float], lines: Iterator[tuple[int, str]]) -> _FieldFile:
     radius, gm, _, _, order, normalisation, *reference = header
     if normalisation not in (0, 1):
         raise InputError(f"its normalisation state is {normalisation:g}, and must be 1 (normalised) or 0")
@@ -118,7 +118,7 @@ def _shadr(header: list[float], lines: Iterator[tuple[int, str]]) -> _Listing:
     # The standard says km, and some producers write metres. No planet has a radius of 100,000 km.
     unit = 1e3 if radius > 1e5 else 1.0
     terms = (_Term(number, _cells(line)) for number, line in lines if not line.startswith("#"))
-    return _Listing(gm / unit**3, radius / unit, normalisation == 1, order, terms)
+    return _FieldFile(gm / unit**3, radius / unit, normalisation == 1, order, terms)
 
 
 def _in_columns(line: str, first: int) -> list[str]:
@@ -128,7 +128,7 @@ def _in_columns(line: str, first: int) -> list[str]:
     return _JOINED.sub(" -", line[first:]).split()
 
 
-def _gmat(header: str, lines: Iterator[tuple[int, str]]) -> _Listing:
+def _gmat(header: str, lines: Iterator[tuple[int, str]]) -> _FieldFile:
     if len(numbers := _numbers(_in_columns(header, 8), "its POTFIELD line")) != 6:
         raise InputError("its POTFIELD line must have a degree, an order, a flag, GM, the radius and the normalisation")
     _, order, _, gm, radius, normalisation = numbers
@@ -137,12 +137,12 @@ def _gmat(header: str, lines: Iterator[tuple[int, str]]) -> _Listing:
         for number, line in lines
         if line.upper().startswith("RECOEF")
     )
-    return _Listing(gm / 1e9, radius / 1e3, normalisation != 0, order, terms)
+    return _FieldFile(gm / 1e9, radius / 1e3, normalisation != 0, order, terms)
 
 
-def _table(listing: _Listing, degree: int, last_line: int) -> Float[np.ndarray, "2 degrees degrees"]:
+def _table(file: _FieldFile, degree: int, last_line: int) -> Float[np.ndarray, "2 degrees degrees"]:
     table, highest = np.full((2, degree + 1, degree + 1), np.nan), 0
-    for line, cells in listing.terms:
+    for line, cells in file.terms:
         if len(cells) < 3 or not all(cell.isdecimal() for cell in cells[:2]) or int(cells[1]) > int(cells[0]):
             raise InputError(f"line {line} is not a degree, an order and their coefficients")
         n, m = int(cells[0]), int(cells[1])
@@ -159,7 +159,7 @@ def _table(listing: _Listing, degree: int, last_line: int) -> Float[np.ndarray, 
     if highest < degree:
         raise InputError(f"it ends at degree {highest}, and degree {degree} was asked for")
     n, m = np.indices(table.shape[1:])
-    if len(gaps := np.argwhere(np.isnan(table[0]) & (n >= 2) & (m <= n) & (m <= listing.highest_order))):
+    if len(gaps := np.argwhere(np.isnan(table[0]) & (n >= 2) & (m <= n) & (m <= file.highest_order))):
         raise InputError(f"it has no term of degree {gaps[0, 0]} and order {gaps[0, 1]}: it may be cut off")
     return np.nan_to_num(table)
 
