@@ -450,9 +450,9 @@ def test_each_slope_is_right_or_nan(case):
 # What the manual lists, and the walk leaves out.
 NOT_WALKED = {
     "they have tests of their own": "close optimize",
-    "they search, build or count": "bifurcation select branch manifold chain with_solver with_controls flybys eclipses",
+    "they search, build or count": "bifurcation select branch manifold chain with_solver with_controls flybys",
     "they are flags, constants or parts": "converged clears_bodies radii span ephemeris",
-    "they take no traced orbit, and raise": "end_actions",
+    "they take no traced orbit, and raise": "end_actions eclipses",
 }
 
 

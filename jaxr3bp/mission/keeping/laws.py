@@ -31,7 +31,7 @@ class Gains(NamedTuple):
 
     def burn(self, deviation: Float[Array, "6"]) -> Float[Array, "3"]:
         late = self.lateness @ deviation
-        return -self.linear @ deviation + jnp.where(jnp.abs(late) > 1, late, 0.0) * self.catching_up
+        return jnp.where(jnp.abs(late) > 1, late, 0.0) * self.catching_up - self.linear @ deviation
 
 
 def regulator_gains(orbit: EphemerisOrbit, dates: np.ndarray, weight: float) -> Gains:
