@@ -477,22 +477,3 @@ PARTS = {
     ),
 }
 KINDS = RESULTS | PARTS
-
-
-def describe(result: Any) -> dict[str, Any]:
-    """Those of PROBLEM_KEYS that apply to a result."""
-    if isinstance(result, StationKeeping):
-        return {}
-    if isinstance(result, OptimalTransfer):
-        return {} if result.system is None else {"mu": float(result.system.mu)}
-    if isinstance(result, EphemerisOrbit) and result.nhim is not None:
-        return describe(result.nhim)
-    if isinstance(result, TorusFamily):
-        return describe(result.tori[0])
-    if isinstance(result, PeriodicOrbit | EphemerisOrbit | Torus | ConnectingOrbit):
-        return {"mu": float(result.system.mu)}
-    if isinstance(result, NormalForm | ResonantNormalForm):
-        return {"mu": float(result.system.mu), "point": result.point, "order": result.order}
-    result = result.plan if isinstance(result, Trajectory) else result
-    problem = (result.nhim if isinstance(result, Plan) else result).problem
-    return {} if problem is None else {name: getattr(problem, name) for name in consistency.PROBLEM_KEYS}

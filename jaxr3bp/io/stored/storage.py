@@ -17,7 +17,8 @@ from ...model.problem import NUMERICAL
 from .archive import Archive, Damage
 from .consistency import PROBLEM_KEYS
 from .fields import Many, Place, Reader, Record, Whole
-from .kinds import KINDS, RESULTS, describe
+from .kinds import KINDS, RESULTS
+from .problem_keys import describe
 
 FORMAT = "jaxr3bp"
 FORMAT_VERSION = 3

@@ -1,0 +1,35 @@
+"""Which problem a stored result belongs to."""
+
+from typing import Any
+
+from ...connections.connecting import ConnectingOrbit
+from ...mission.keeping.monte_carlo import StationKeeping
+from ...mission.orbit import EphemerisOrbit
+from ...normal_form.birkhoff import NormalForm
+from ...normal_form.resonant import ResonantNormalForm
+from ...orbits.periodic import PeriodicOrbit
+from ...planning.plan import Plan
+from ...targeting.result import OptimalTransfer
+from ...tori.family import TorusFamily
+from ...tori.torus import Torus
+from ...transfer.trajectory import Trajectory
+from . import consistency
+
+
+def describe(result: Any) -> dict[str, Any]:
+    """Those of PROBLEM_KEYS that apply to a result."""
+    if isinstance(result, StationKeeping):
+        return {}
+    if isinstance(result, OptimalTransfer):
+        return {} if result.system is None else {"mu": float(result.system.mu)}
+    if isinstance(result, EphemerisOrbit) and result.nhim is not None:
+        return describe(result.nhim)
+    if isinstance(result, TorusFamily):
+        return describe(result.tori[0])
+    if isinstance(result, PeriodicOrbit | EphemerisOrbit | Torus | ConnectingOrbit):
+        return {"mu": float(result.system.mu)}
+    if isinstance(result, NormalForm | ResonantNormalForm):
+        return {"mu": float(result.system.mu), "point": result.point, "order": result.order}
+    result = result.plan if isinstance(result, Trajectory) else result
+    problem = (result.nhim if isinstance(result, Plan) else result).problem
+    return {} if problem is None else {name: getattr(problem, name) for name in consistency.PROBLEM_KEYS}
