@@ -11,7 +11,7 @@ from .planets import SOLAR_SYSTEM_BARYCENTRE, Planets
 from .systems import SUN_RADIUS_KM
 
 SHADING_BODIES = "earth", "moon"
-_LIGHT_KM_S = erfa.CMPS / 1000
+LIGHT_KM_S = erfa.CMPS / 1000
 # The logistic curve of this slope is nearest to the share of a disc that a straight edge covers.
 _STEEPNESS = 3.0
 # The norm of this order stands for the larger of two radii.
@@ -59,7 +59,7 @@ def apparent_places(
     """From a craft to the Sun and to the body, each where it was when the light that arrives now passed it."""
     offsets = planets.positions(["sun", body], et) - position[..., None, :]
     speeds = planets.positions(["sun", body], et, centre=SOLAR_SYSTEM_BARYCENTRE, derivative=1)
-    delays = namespace(offsets).linalg.norm(offsets, axis=-1, keepdims=True) / _LIGHT_KM_S
+    delays = namespace(offsets).linalg.norm(offsets, axis=-1, keepdims=True) / LIGHT_KM_S
     places = offsets - delays * speeds
     return places[..., 0, :], places[..., 1, :]
 

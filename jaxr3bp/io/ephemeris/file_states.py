@@ -12,10 +12,10 @@ from ...core.errors import InputError
 from ...mission.track import Track
 from ...model.ephemeris import Ephemeris
 from ...model.planets import BODY_NUMBERS, SOLAR_SYSTEM_BARYCENTRE
+from ...model.shadows import LIGHT_KM_S
 
 # By NAIF number. Mercury and Venus have no moons, and those of Mars move it by 0.2 m.
 CENTRES = {number: name for name, number in BODY_NUMBERS.items()} | {199: "mercury", 299: "venus", 499: "mars"}
-_LIGHT_KM_S = erfa.CMPS / 1000
 # Horizons and SPICE both turn the ICRF about x by the IAU's obliquity of 1976.
 _TO_ECLIPTIC = erfa.rx(84381.448 * erfa.DAS2R, np.eye(3))
 
@@ -74,7 +74,7 @@ def _geocentric(
         return rows.et, rows.states + np.asarray(model.state_of(rows.centre, rows.et))
     # Light runs straight in the barycentre's frame. Horizons gives the plain difference of the two velocities there,
     # and not the rate of the delayed position.
-    sent = rows.et - lengths(rows.states[:, :3]) / _LIGHT_KM_S
+    sent = rows.et - lengths(rows.states[:, :3]) / LIGHT_KM_S
     centre = np.asarray(model.state_of(rows.centre, rows.et, centre=SOLAR_SYSTEM_BARYCENTRE))
     earth = np.asarray(model.state_of("earth", sent, centre=SOLAR_SYSTEM_BARYCENTRE))
     return sent, rows.states + (centre - earth)

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from ...core.arrays import lengths
 from ...model.rotating import rotating_frame
 from ..orbit import EphemerisOrbit, fly, passing_times
 
@@ -34,13 +33,9 @@ def _evenly(orbit: EphemerisOrbit, interval: float) -> np.ndarray:
     return dates[passing > min(interval, np.median(passing) if len(dates) else 0.0) / 4]
 
 
-def distances_from_smaller(system_mu: float, rotating: Float[np.ndarray, "rows 6"]) -> Float[np.ndarray, "rows"]:
-    return np.asarray(lengths(rotating[:, :3] - (1 - system_mu) * np.eye(3)[0]))
-
-
 def _apoapses_if_mild(orbit: EphemerisOrbit) -> np.ndarray | None:
     """The rows farthest from the smaller primary, no more often than the usual interval."""
-    distances = distances_from_smaller(float(orbit.system.mu), np.asarray(orbit.rotating()))
+    distances = np.asarray(orbit.system.distances(np.asarray(orbit.rotating())))[:, 1]
     peaks = orbit.et[1:-1][(distances[1:-1] > distances[:-2]) & (distances[1:-1] >= distances[2:])]
     interval, dates = usual_interval(orbit), [orbit.et[0]]
     for date in peaks[peaks < orbit.et[-1] - interval / 2]:

@@ -12,7 +12,7 @@ from ...core.errors import InputError, SolveError
 from ...model.rotating import rotating_frame
 from ..interpolation import Interpolant
 from ..orbit import EphemerisOrbit
-from .dates import distances_from_smaller, transition_matrices
+from .dates import transition_matrices
 
 # Crossing control aims this many crossings ahead, unless errors grow by more than this on the way.
 _CROSSINGS_AHEAD, _MOST_GROWTH = 7, 1e6
@@ -100,7 +100,7 @@ def crossing_gains(orbit: EphemerisOrbit, dates: np.ndarray, weight: float) -> G
 def _near_crossings(orbit: EphemerisOrbit) -> tuple[Float[np.ndarray, "n"], Float[np.ndarray, "n 2 6"]]:
     """The dates of those on the side of the smaller primary, and the slopes of their x-velocity and their date."""
     rotating = np.asarray(orbit.rotating())
-    heights, distances = rotating[:, 1], distances_from_smaller(float(orbit.system.mu), rotating)
+    heights, distances = rotating[:, 1], np.asarray(orbit.system.distances(rotating))[:, 1]
     ways = [np.flatnonzero((way * heights[:-1] < 0) & (way * heights[1:] >= 0)) for way in (1, -1)]
     if min(map(len, ways)) < 2:
         raise InputError("crossing control needs an orbit that keeps crossing the xz plane of its rotating frame")
