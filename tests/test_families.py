@@ -109,12 +109,12 @@ def test_jpls_jacobi_constants_give_its_periods(data, name, kind, point):
 
 
 def test_selection_at_a_branch_point():
-    """The equations are singular there, so each solve wanders with its rounding."""
+    """The equations are singular there, so a solve could wander with its rounding towards the other family."""
     members = family("vertical", "L4")
     branch, offsets = members.bifurcations[0].orbit, np.outer([-1, 1], np.logspace(-14, -9, 30)).ravel()
-    periods = np.asarray(members.select(jacobi=branch.jacobi + offsets).period)
-    assert np.isnan(periods).mean() < 0.1
-    close(periods[np.isfinite(periods)], branch.period, 1e-8)
+    orbits = members.select(jacobi=branch.jacobi + offsets)
+    close(orbits.period, branch.period, 1e-8)
+    close(orbits.state - branch.state, 0, 1e-6)
 
 
 def test_an_empty_selection():

@@ -50,6 +50,22 @@ def test_rounding_of_the_unknown_does_not_spoil_a_root(solve):
     close(solve(Newton(), lambda x: 1e12 * (x**2 - 2), 1.0).value, np.sqrt(2), 1e-15)
 
 
+def cliff(height):
+    """A line that leads to 1, and flattens just before it at this height."""
+    return lambda x: jnp.where(x > 1 + 1e-9, x - 1, height + 1e-13 * (x - 1))
+
+
+@BOTH
+def test_a_singular_jacobian_does_not_throw_a_root_away(solve):
+    close(solve(Newton(), cliff(1e-16), 1 + 1e-7).value, 1.0, 1e-15)
+
+
+@BOTH
+@pytest.mark.parametrize("height, guess", [(1e-7, 1 + 1e-7), (1e-9, 1.1)], ids=["unmet", "reached by a long step"])
+def test_a_plateau_is_no_root(solve, height, guess):
+    assert not solve(Newton(), cliff(height), guess).converged.any()
+
+
 def test_the_equations_are_traced_once_and_an_exact_guess_takes_one_step():
     traces, steps = [], []
 

@@ -16,6 +16,7 @@ from .failures import tangent_unless_failed
 Equations = Callable[[Float[Array, "n"], Any], tuple[Float[Array, "m"], Float[Array, "k"]]]
 
 _WANDERING = 0.05  # of the longest step
+_NEARLY_SHORT = 100  # tolerances
 _ROUNDING = 16 * np.finfo(float).eps  # of an unknown, whose size counts as one or more
 
 
@@ -34,6 +35,9 @@ class Newton(NamedTuple):
     A root is a point at which the equations were evaluated and hold, and from which the next step is short. That step
     is still taken, so the remaining error is near its square. A short step alone proves nothing, since any steep
     equation gives one. Only the part of a residual that the rounding of the unknowns cannot explain counts.
+
+    Where a nearly short step led to a point at which the equations hold, a longer step from there is rounding that a
+    singular Jacobian has magnified, as at a branch point. That step is not taken, and the point is a root too.
     """
 
     tolerance: float = 1e-8  # of the last step
@@ -59,7 +63,7 @@ class Newton(NamedTuple):
         """
         rows, before = np.arange(len(guess)), _Sizes(np.inf, np.inf)
         with np.errstate(all="ignore"):
-            now = found = _NewtonStep(*map(np.array, self._step(guess, linearise(guess, rows))))
+            now = found = _NewtonStep(*map(np.array, self._step(guess, linearise(guess, rows), before.step)))
             for _ in range(self.max_iterations - 1):
                 going = self._goes_on(now, before)
                 if not going.any() or (
@@ -67,13 +71,13 @@ class Newton(NamedTuple):
                 ):
                     break
                 rows, before = rows[going], _Sizes(now.size[going], now.miss[going])
-                now = self._step(now.value[going], linearise(now.value[going], rows))
+                now = self._step(now.value[going], linearise(now.value[going], rows), before.step)
                 for whole, part in zip(found, now):
                     whole[rows] = part
         value, outputs, jacobian = self._masked(found)
         return Root(value, outputs, jacobian, np.isfinite(value).all(axis=-1))  # type: ignore[arg-type]
 
-    def _step(self, value: Any, linearised: Any) -> "_NewtonStep":
+    def _step(self, value: Any, linearised: Any, size_before: Any) -> "_NewtonStep":
         (jacobian, output_jacobian), (residual, outputs) = linearised
         xp = namespace(value, linearised)
         step = -(
@@ -82,7 +86,10 @@ class Newton(NamedTuple):
         size, left = abs(step).max(axis=(-1, -2)), abs(residual + (jacobian @ step)[..., 0]).max(axis=-1)
         rounding = _ROUNDING * (abs(jacobian) * xp.maximum(abs(value), 1.0)[..., None, :]).sum(axis=-1)
         miss = (abs(residual) - rounding).max(axis=-1)
-        step = step * xp.minimum(1.0, self.max_step / size)[..., None, None]
+        grew = size > xp.maximum(size_before, self.tolerance)
+        settled = grew & (size_before <= _NEARLY_SHORT * self.tolerance) & (miss <= self.max_residual)
+        step = step * xp.where(settled, 0.0, xp.minimum(1.0, self.max_step / size))[..., None, None]
+        size = xp.where(settled, 0.0, size)
         return _NewtonStep(value + step[..., 0], outputs + (output_jacobian @ step)[..., 0], jacobian, size, miss, left)
 
     def _goes_on(self, last: "_NewtonStep", before: "_Sizes") -> Any:
@@ -166,8 +173,8 @@ def _linearise(equations: Equations, value: Float[Array, "n"], parameters: Any) 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], parameters: Any) -> Any:
     @jax.jit
-    def improve(value: Float[Array, "n"]) -> _NewtonStep:
-        return options._step(value, _linearise(equations, value, parameters))
+    def improve(value: Float[Array, "n"], size_before: Float[Array, ""]) -> _NewtonStep:
+        return options._step(value, _linearise(equations, value, parameters), size_before)
 
     def unfinished(carry: Any) -> Bool[Array, ""]:
         count, before, last = carry
@@ -175,9 +182,11 @@ def _solve(equations: Equations, options: Newton, guess: Float[Array, "n"], para
 
     def iterate(carry: Any) -> Any:
         count, _, last = carry
-        return count + 1, _Sizes(last.size, last.miss), improve(last.value)
+        return count + 1, _Sizes(last.size, last.miss), improve(last.value, last.size)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), improve.eval_shape(guess))
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), improve.eval_shape(guess, jnp.zeros((), guess.dtype))
+    )
     start = blank._replace(value=guess, size=blank.size + jnp.inf)
     *_, last = jax.lax.while_loop(unfinished, iterate, (0, _Sizes(start.size, start.miss), start))
     return options._masked(last)

@@ -18,8 +18,7 @@ from .tracing import Tracer, hermite
 _SAMPLES = 6  # of each arc, to find an orbit's extremes
 _PARTS = 8  # of each step of the table, so that a value close to a fold is seen twice
 _BISECTIONS = 40
-# Where another family crosses, the equations are singular, and rounding keeps the steps long after they hold.
-_NEWTON = Newton(tolerance=1e-7, max_iterations=30, max_step=0.1, step_noise=1e-4)
+_NEWTON = Newton(tolerance=1e-7, max_iterations=15, max_step=0.1)
 
 
 class Measures(NamedTuple):
