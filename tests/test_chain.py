@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from support import PAPER_MU, ROOT, close, field, scipy_flow
 
 import jaxr3bp as r3
+from jaxr3bp.shooting.samples import samples_between_burns
 
 # The size of a change in a coordinate, and in a time, that makes one unit for the optimiser.
 LENGTH, TIME = 1e-5, 1e-3
@@ -130,6 +131,16 @@ def test_a_traced_trajectory_gives_its_figures(pseudo):
 
     for traced, concrete in zip(eqx.filter_jit(figures)(pseudo), figures(pseudo)):
         np.testing.assert_allclose(traced, concrete, rtol=1e-10)
+
+
+def test_samples_follow_the_chains_own_force():
+    def pushed(t, state, force):
+        return r3.EARTH_MOON(t, state).at[3].add(force)
+
+    start = np.array([0.5, 0, 0, 0, 0.9, 0])
+    chain = r3.Chain(pushed, [start, r3.propagate(pushed, start, 0.2, args=0.1).state], [0.0, 0.2], args=0.1)
+    samples = samples_between_burns(chain, 0.05, lambda times, _: np.ones_like(times))
+    close(samples.states, r3.propagate(pushed, start, samples.times, args=0.1).state, 1e-10)
 
 
 def test_bad_chains():
