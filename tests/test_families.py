@@ -12,7 +12,7 @@ from support import close, differences, jacobi, scipy_flow
 
 import jaxr3bp as r3
 from jaxr3bp.cli.main import main
-from jaxr3bp.orbits.seeds import POINTS
+from jaxr3bp.orbits.seeds import POINTS, find_seed, tracer_for
 from jaxr3bp.orbits.selection import Places
 
 pytestmark = pytest.mark.filterwarnings("ignore:the .* occurs")
@@ -115,6 +115,16 @@ def test_selection_at_a_branch_point():
     orbits = members.select(jacobi=branch.jacobi + offsets)
     close(orbits.period, branch.period, 1e-8)
     close(orbits.state - branch.state, 0, 1e-6)
+
+
+def test_a_southern_seed_that_is_a_member_has_its_own_monodromy():
+    """Without it, a bifurcation next to the seed would be missed."""
+    system = r3.RTBP(r3.SUN_EARTH.mu)
+    seed = find_seed(tracer_for(system, "L2"), "L2", "butterfly-south")
+    flow = r3.propagate(system, seed.start.value[:6], seed.start.value[-1], stm=True)
+    assert not seed.singular
+    close(seed.start.monodromy, flow.stm, 1e-6 * abs(flow.stm).max())
+    close(seed.start.closest, flow.closest, rtol=1e-6)
 
 
 def test_an_empty_selection():

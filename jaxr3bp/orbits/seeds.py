@@ -89,8 +89,7 @@ def tracer_for(system: RTBP, point: str | None) -> Tracer:
 def find_seed(tracer: Tracer, point: str | None, name: str) -> Seed:
     if name.endswith("-south"):
         north = find_seed(tracer, point, family_name(name.replace("-south", "-north")))
-        mirror = shooting_vector(np.tile([1.0, 1.0, -1.0], (ARCS, 2)), 1.0)
-        return north._replace(start=as_start(north.start.value * mirror, north.start.tangent * mirror))
+        return north._replace(start=_mirrored_in_z(north.start))
     if (resonance := MeanMotionResonance.named(name)) is not None:
         return _resonant(tracer, resonance)
     if name in ("dro", "lpo-west"):
@@ -110,6 +109,12 @@ def find_seed(tracer: Tracer, point: str | None, name: str) -> Seed:
             raise SolveError("at this mass ratio the L2 halos lack the doubling that starts the dragonfly family")
         return Seed(start, singular=True)
     return Seed(_branch(tracer, point, name), singular=True)
+
+
+def _mirrored_in_z(orbit: Solved) -> Solved:
+    signs = np.tile([1.0, 1.0, -1.0], 2)
+    mirror = shooting_vector(np.tile(signs, (ARCS, 1)), 1.0)
+    return Solved(orbit.value * mirror, orbit.tangent * mirror, orbit.monodromy * np.outer(signs, signs), orbit.closest)
 
 
 def _linear_mode(system: RTBP, point: str, name: str) -> Solved:
