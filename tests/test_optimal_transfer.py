@@ -285,7 +285,7 @@ def test_zhangs_transfer_from_a_geostationary_transfer_orbit():
     engine = r3.Engine(newtons=10, isp_s=3000, mass_kg=1500)
     best = r3.optimal_transfer(start, target, model=system, days=8.6404, engine=engine)
     assert_sound(best, start, target, engine.in_units_of(system)[0])
-    close(1 - best.fuel, 0.9105, 5e-5)
+    close(1 - best.fuel, 0.9105, 1e-5)
     assert len(r3.summarize(best)["thrust_arcs"]) == 7
 
 
