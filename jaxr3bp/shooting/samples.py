@@ -1,5 +1,6 @@
 """Orbits as samples that are close enough to draw and to interpolate."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -87,9 +88,11 @@ def samples_between_burns(chain: Chain, longest: float, passing_times: Pace) -> 
     """Samples along a closed chain of any model, at most `longest` apart. They end before the last arc's burn."""
     times, burns = np.asarray(chain.times), np.asarray(chain.burns)
     cuts, parts = [0, *(np.flatnonzero(burns[:-1].any(axis=1)) + 1), len(times) - 1], []
-    options = {"args": chain.args, "solver": chain.solver, "tolerance": chain.tolerance}
     for number, (first, last) in enumerate(itertools.pairwise(cuts)):
-        piece = Chain(chain.model, chain.nodes[first : last + 1], times[first : last + 1], **options)
+        rows = slice(first, last + 1)
+        piece = dataclasses.replace(
+            chain, nodes=chain.nodes[rows], times=times[rows], burns=np.zeros((last - first, 3))
+        )
         samples = _coast_samples(piece, longest, passing_times)
         samples.states[-1, 3:] -= burns[last - 1]
         parts.append(samples._replace(segment=samples.segment + number))
